@@ -1,0 +1,21 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+
+namespace lagssm::cpu {
+
+/// How many of torch's threads a job of this many multiply-adds is worth.
+int64_t workers_for(double multiply_adds);
+
+struct Share {
+  int64_t worker;
+  int64_t begin;
+  int64_t end;
+};
+
+/// Gives each worker a fixed, even, non-empty share of [0, tasks), so results repeat exactly.
+/// Subnormal numbers, which are slow, count as zero meanwhile; each thread's mode is restored.
+void run_workers(int64_t workers, int64_t tasks, const std::function<void(const Share&)>& work);
+
+}  // namespace lagssm::cpu

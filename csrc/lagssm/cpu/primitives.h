@@ -1,0 +1,97 @@
+// The few loops that are compiled once per instruction set. Every algorithm is built from them, and
+// is compiled once. Nothing here may pull in containers: their inline code would be shared between
+// the copies, and leak AVX into the baseline.
+#pragma once
+
+#include <cstdint>
+
+namespace lagssm::cpu {
+
+/// Widths of products are multiples of this, the widest vector.
+inline constexpr int64_t kPad = 16;
+
+/// Which half of the right factor is zero, and so skipped. Such a factor must be square.
+enum class Shape : uint8_t { dense, upper, lower };
+
+/// Cache lines that will be needed soon. Products fetch a few per step, under their arithmetic.
+struct Prefetch {
+  struct Run {
+    uintptr_t address;
+    int64_t stride;
+    int64_t lines;
+  };
+  Run* next = nullptr;
+  Run* end = nullptr;
+};
+
+template <typename T>
+struct Rows {
+  T* data;
+  int64_t stride;
+};
+
+/// out[r][c] (+)= sum_k left[r][k] right[k][c] (+ diagonal[c] left[r][c])
+template <typename T>
+struct Product {
+  int64_t rows;
+  int64_t depth;
+  int64_t columns;
+  Rows<const T> left;
+  Rows<const T> right;
+  Rows<T> out;
+  bool accumulate = false;
+  Shape shape = Shape::dense;
+  int64_t left_step = 1;  ///< the stride of k in `left`
+  const T* diagonal = nullptr;
+  Prefetch* prefetch = nullptr;
+};
+
+/// A matrix with any strides.
+template <typename T>
+struct Strided {
+  T* data;
+  int64_t row_stride;
+  int64_t column_stride;
+};
+
+template <typename T>
+struct Primitives {
+  void (*multiply)(const Product<T>& product);
+
+  /// out[r][c] = sum_k left[r][k] right[c][k], for any sizes. Reads only the first six fields.
+  void (*multiply_transposed)(const Product<T>& product);
+
+  /// out[j] (+)= sum_{i <= j} signal[i] kernel[j - i]. `length` is a multiple of kPad, and the kPad
+  /// entries before `kernel` are zero.
+  void (*convolve)(int64_t length, const T* signal, const T* kernel, T* out, bool accumulate);
+
+  /// Copy between any strides and contiguous rows, transposing or reversing in registers.
+  void (*gather)(int64_t rows, int64_t columns, Strided<const T> from, Rows<T> to);
+  void (*scatter)(int64_t rows, int64_t columns, Rows<const T> from, Strided<T> to);
+
+  /// out[n][j] = P_n(2 scale z[j] - 1) for n < size, with ratios[n] = n / (n + 1).
+  void (*legendre)(int64_t size, int64_t width, const T* z, T scale, const T* ratios, T* out);
+
+  /// Runs register-only multiply-adds and returns how many: the benchmark's yardstick.
+  int64_t (*spin)(int64_t rounds, T* sink);
+};
+
+struct InstructionSet {
+  const char* name;
+  Primitives<float> single;
+  Primitives<double> twice;
+};
+
+/// The widest set that the processor has, or the one named by LAGSSM_ISA.
+const InstructionSet& instruction_set();
+
+template <typename T>
+const Primitives<T>& primitives() {
+  if constexpr (sizeof(T) == sizeof(float)) {
+    return instruction_set().single;
+  } else {
+    return instruction_set().twice;
+  }
+}
+
+}  // namespace lagssm::cpu

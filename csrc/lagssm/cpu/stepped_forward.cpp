@@ -1,0 +1,85 @@
+// The recurrence as written, in float64 on A itself: a step needs no tables, and so no cache.
+#include "lagssm/cpu/kernels.h"
+#include "lagssm/cpu/parallel.h"
+
+namespace lagssm::cpu {
+namespace {
+
+constexpr int64_t kSteppedSequences = 24;
+
+
+
+// Sequences [begin, end) of one timescale, numbered row by row.
+template <typename T>
+void step_sequences(const Problem& problem, const double* A, const double* B, const Forward<T>& args,
+                    int64_t group, int64_t begin, int64_t end, double* states, double* next) {
+  const int64_t size = problem.size;
+  const int64_t width = round_up(size, kPad);
+  const int64_t first = problem.first_channel(group);
+  const int64_t channels = problem.first_channel(group + 1) - first;
+  const auto each_sequence = [&](const auto& body) {
+    int64_t row = begin / channels;
+    int64_t h = begin % channels;
+    for (int64_t s = 0; s < end - begin; ++s) {
+      body(row, first + h, s * width);
+      if (++h == channels) h = 0, ++row;
+    }
+  };
+
+  each_sequence([&](int64_t row, int64_t channel, int64_t at) {
+    if (args.initial) {
+      std::copy_n(args.initial + problem.state_offset(row, channel), size, states + at);
+    } else {
+      std::fill_n(states + at, size, 0.0);
+    }
+  });
+  for (int64_t time = 0; time < problem.length; ++time) {
+    primitives<double>().multiply_transposed({.rows = end - begin,
+                                              .depth = size,
+                                              .columns = size,
+                                              .left = {states, width},
+                                              .right = {A + group * size * size, size},
+                                              .out = {next, width}});
+    std::swap(states, next);
+    each_sequence([&](int64_t row, int64_t channel, int64_t at) {
+      const int64_t length = problem.length_of(row);
+      if (time >= length) return;
+      double* const state = states + at;
+      const double u = *args.u.at(row, time, channel);
+      for (int64_t n = 0; n < size; ++n) state[n] += B[group * size + n] * u;
+      if (args.y.data) {
+        *args.y.at(row, time, channel) =
+            static_cast<T>(dot(args.C + channel * size, state, size) + (args.D ? args.D[channel] * u : 0));
+      }
+      if (time + 1 == length) std::copy_n(state, size, args.final + problem.state_offset(row, channel));
+    });
+  }
+}
+
+}  // namespace
+
+template <typename T>
+void stepped_forward(const Problem& problem, const double* A, const double* B, const Forward<T>& args) {
+  const int64_t blocks =
+      ceil_div(problem.batch * ceil_div(problem.channels, problem.groups), kSteppedSequences);
+  const auto cost = static_cast<double>(2 * problem.batch * problem.length * problem.channels *
+                                        problem.size * problem.size);
+  run_workers(workers_for(cost), problem.groups * blocks, [&](const Share& share) {
+    const int64_t room = kSteppedSequences * round_up(problem.size, kPad);
+    const Buffer<double> states(2 * room);
+    for (int64_t task = share.begin; task < share.end; ++task) {
+      const int64_t group = task / blocks;
+      const int64_t sequences =
+          problem.batch * (problem.first_channel(group + 1) - problem.first_channel(group));
+      const int64_t begin = task % blocks * kSteppedSequences;
+      if (begin >= sequences) continue;
+      step_sequences(problem, A, B, args, group, begin, std::min(begin + kSteppedSequences, sequences),
+                     states.data(), states + room);
+    }
+  });
+}
+
+template void stepped_forward(const Problem&, const double*, const double*, const Forward<float>&);
+template void stepped_forward(const Problem&, const double*, const double*, const Forward<double>&);
+
+}  // namespace lagssm::cpu

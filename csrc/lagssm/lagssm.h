@@ -1,0 +1,8 @@
+// Everything that a LibTorch program needs.
+#pragma once
+
+#include "lagssm/nn/block.h"
+#include "lagssm/nn/checkpoint.h"
+#include "lagssm/nn/layer.h"
+#include "lagssm/nn/tensors.h"
+#include "lagssm/nn/time_varying_layer.h"

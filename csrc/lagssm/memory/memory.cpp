@@ -1,0 +1,90 @@
+#include "lagssm/memory/memory.h"
+
+#include "lagssm/memory/closed_forms.h"
+#include "lagssm/memory/lag_integral.h"
+
+namespace lagssm {
+namespace {
+
+template <typename T>
+std::shared_ptr<T> not_null(const char* name, std::shared_ptr<T> pointer) {
+  require(pointer != nullptr, name, " must not be null");
+  return pointer;
+}
+
+void check_ages(const Array& ages) {
+  for (const double age : ages) {
+    if (age >= 0 && std::isfinite(age)) continue;
+    throw std::invalid_argument(text("ages must be finite and not negative, got ", age));
+  }
+}
+
+}  // namespace
+
+Memory::Memory(std::shared_ptr<const Warp> warp, std::shared_ptr<const Basis> basis)
+    : warp_(not_null("warp", std::move(warp))),
+      basis_(not_null("basis", std::move(basis))),
+      size_(require_size("basis size", basis_->size())),
+      survey_(check_warp(*warp_)),
+      warped_(basis_->warped(*warp_)) {}
+
+std::string Memory::describe() const { return warp_->describe() + " + " + basis_->describe(); }
+
+std::optional<double> Memory::legs_rate() const {
+  if (!is_exact() || dynamic_cast<const bases::Legendre*>(basis_.get()) == nullptr) return {};
+  return warp_->measure(single(0))[0];
+}
+
+LagIntegral Memory::lag_integral() const { return {*warp_, survey_, warped_, basis_->kinks()}; }
+
+Vector Memory::impulse() const { return warped_.functions(single(0)) * warp_->measure(single(0))[0]; }
+
+System Memory::discretize(double dt, Hold hold) const {
+  require_positive("dt", dt);
+  if (const auto rate = legs_rate()) {
+    return apply_hold(hold, legendre_transition(size_, *rate * dt), lag_integral().inputs(dt),
+                      impulse());
+  }
+  if (!is_exact()) return discretize_by_quadrature(dt, hold);
+  const System continuous = generator();
+  const auto [A, inputs] = exponentiate(continuous, dt);
+  return apply_hold(hold, A, inputs, continuous.B);
+}
+
+System Memory::discretize_by_quadrature(double dt, Hold hold) const {
+  require_positive("dt", dt);
+  const LagIntegral integral = lag_integral();
+  return apply_hold(hold, integral.transition(dt), integral.inputs(dt), impulse());
+}
+
+System Memory::generator() const {
+  return is_exact() ? muntz_generator(warped_.exponents, warp_->measure(single(0))[0])
+                    : generator_by_quadrature();
+}
+
+System Memory::generator_by_quadrature() const { return lag_integral().generator(); }
+
+Matrix Memory::functions(const Array& ages) const {
+  check_ages(ages);
+  const Matrix psi = warped_.functions(ages);
+  return survey_.ends ? weighted(psi, (ages <= survey_.oldest).cast<double>()) : psi;
+}
+
+Array Memory::measure(const Array& ages) const {
+  check_ages(ages);
+  return warp_->measure(ages);
+}
+
+// The paper integrates over all of (0, 1]: our A, plus the stretch that the new sample occupies.
+Matrix Memory::lag_matrix(double dt) const {
+  return discretize(dt).A + lag_integral().overhang(dt);
+}
+
+// The overhang tends to dt b psi(0)^T.
+Matrix Memory::lag_generator() const {
+  if (const auto rate = legs_rate()) return *rate * legendre_lag_generator(size_);
+  const System continuous = generator();
+  return continuous.A + continuous.B * warped_.functions(single(0)).transpose();
+}
+
+}  // namespace lagssm

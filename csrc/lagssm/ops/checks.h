@@ -1,0 +1,25 @@
+#pragma once
+
+#include "lagssm/ops/operands.h"
+
+namespace lagssm::ops {
+
+/// Shapes, dtypes and devices, on symbolic sizes too. Values are read only from plain CPU tensors.
+void check_operands(const Operands& operands);
+
+void check_input(const at::Tensor& u);
+void check_lengths(const at::Tensor& lengths, const at::Tensor& u);
+void check_state(const at::Tensor& state, const at::Tensor& u, const c10::SymInt& size);
+
+/// `meaning` names the dimensions, as in "(batch, length)".
+void check_shape(const char* name, const at::Tensor& tensor, const char* meaning, c10::SymIntArrayRef expected);
+void check_device(const char* name, const at::Tensor& tensor, const at::Tensor& u);
+
+void check_gradients(const Operands& operands, const at::Tensor& states, const Results& grads, Wanted wanted);
+
+
+
+/// The values of a plain CPU tensor of steps, (batch, length, any), up to each row's end.
+void check_step_values(const char* name, const at::Tensor& steps, const at::Tensor& lengths);
+
+}  // namespace lagssm::ops

@@ -1,0 +1,178 @@
+// The CPU dispatch key: prepares tensors, picks an algorithm, and calls it.
+#include <ATen/ops/empty_like.h>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+#include "lagssm/cpu/legs.h"
+#include "lagssm/cpu/plan.h"
+#include "lagssm/memory/quadrature.h"
+#include "lagssm/ops/checks.h"
+#include "lagssm/ops/registration.h"
+#include "lagssm/ops/table_cache.h"
+#include "lagssm/ops/views.h"
+
+namespace lagssm::ops {
+namespace {
+
+// Faulting in a large fresh output 4 KB at a time costs as much as computing it.
+void ask_for_huge_pages([[maybe_unused]] const at::Tensor& tensor) {
+#ifdef __linux__
+  constexpr size_t kHugePage = size_t{2} << 20;
+  if (!tensor.defined() || tensor.nbytes() < 2 * kHugePage) return;
+  void* start = tensor.mutable_data_ptr();
+  size_t bytes = tensor.nbytes();
+  std::align(kHugePage, kHugePage, start, bytes);
+  madvise(start, bytes / kHugePage * kHugePage, MADV_HUGEPAGE);  // only advice: failure is harmless
+#endif
+}
+
+// Everything in the dtype of the state, but for what float32 cannot hold.
+Operands prepared(const Operands& x) {
+  const at::ScalarType type = x.state_type();
+  return {{as_type(x.u, type), x.A, x.B, as_contiguous(x.C, type), as_contiguous(x.D, type),
+           as_contiguous(x.state, type), as_contiguous(x.decays, at::kDouble)},
+          as_contiguous(x.lengths, at::kLong),
+          x.size};
+}
+
+// Where a kernel writes a result: the result itself, or a stand-in of the kernel's dtype.
+at::Tensor writable(const at::Tensor& result, at::ScalarType type) {
+  if (!result.defined()) return {};
+  const at::Tensor target = result.scalar_type() == type ? result : at::empty_like(result, type);
+  ask_for_huge_pages(target);
+  return target;
+}
+
+void copy_back(const at::Tensor& result, const at::Tensor& written) {
+  if (result.defined() && !result.is_same(written)) result.copy_(written);
+}
+
+// Kernels leave the padding unwritten.
+void zero_padding(const Problem& problem, const at::Tensor& sequences) {
+  for (int64_t row = 0; problem.lengths && sequences.defined() && row < problem.batch; ++row) {
+    if (problem.lengths[row] < problem.length) sequences[row].slice(0, problem.lengths[row]).zero_();
+  }
+}
+
+// Nor do they pass a state through a row of length 0.
+void pass_through_empty_rows(const Problem& problem, const at::Tensor& to, const at::Tensor& from) {
+  for (int64_t row = 0; problem.lengths && to.defined() && row < problem.batch; ++row) {
+    if (problem.lengths[row] == 0) copy_or_zero(to[row], from.defined() ? from[row] : from);
+  }
+}
+
+cpu::LegsSteps legs_steps(const Operands& x, const Problem& problem) {
+  const Rule& rule = gauss_legendre(problem.size);
+  return {data_of<const double>(x.decays), rule.nodes.data(), rule.weights.data()};
+}
+
+cpu::Plan plan_for(const Operands& x, const Problem& problem, bool outputs, bool at_rest) {
+  if (!outputs) return cpu::plan_encoding(problem);
+  // Only a guess, for the cost model: the tables look for themselves.
+  const auto* const bytes = static_cast<const char*>(x.A.const_data_ptr());
+  const char* const corner = bytes + (problem.size - 1) * x.A.stride(2) * x.A.element_size();
+  const bool triangular = std::all_of(corner, corner + x.A.element_size(), [](char c) { return c == 0; });
+  return cpu::plan_outputs(problem, triangular, at_rest);
+}
+
+template <typename T>
+void run_sequences(const Operands& x, const Problem& problem, const cpu::Forward<T>& args) {
+  const cpu::Plan plan = plan_for(x, problem, args.C != nullptr, args.initial == nullptr);
+  const auto tables = cached_tables<T>(x.A, x.B, plan.chunk);
+  (plan.direct ? cpu::direct_forward<T> : cpu::segmented_forward<T>)(problem, tables, args);
+}
+
+template <typename T>
+void forward_as(const Operands& x, const Problem& problem, const Results& out) {
+  const cpu::Forward<T> args{signal_of<const T>(x.u),    data_of<const T>(x.C), data_of<const T>(x.D),
+                             data_of<const T>(x.state), signal_of<T>(out.y),   data_of<T>(out.state)};
+  if (x.decays.defined()) {
+    cpu::legs_forward(problem, legs_steps(x, problem), args, data_of<T>(out.states));
+  } else if (out.states.defined()) {
+    cpu::states_forward(problem, cached_tables<T>(x.A, x.B, 1), args, data_of<T>(out.states));
+  } else if (cpu::prefers_stepping(problem)) {
+    const at::Tensor A = as_contiguous(x.A, at::kDouble);
+    const at::Tensor B = as_contiguous(x.B, at::kDouble);
+    cpu::stepped_forward(problem, data_of<const double>(A), data_of<const double>(B), args);
+  } else {
+    run_sequences(x, problem, args);
+  }
+}
+
+Results cpu_forward(const Operands& operands, Request request) {
+  check_operands(operands);
+  const Results results = empty_results(operands, request);
+  if (operands.u.numel() == 0) {
+    copy_or_zero(results.state, operands.state);
+    return results;
+  }
+  const Operands x = prepared(operands);
+  const Problem problem = problem_of(x);
+  const at::ScalarType type = x.state_type();
+  const Results out{writable(results.y, type), results.state, writable(results.states, type)};
+  (type == at::kDouble ? forward_as<double> : forward_as<float>)(x, problem, out);
+  zero_padding(problem, out.y);
+  zero_padding(problem, out.states);
+  pass_through_empty_rows(problem, out.state, x.state);
+  copy_back(results.y, out.y);
+  return results;
+}
+
+template <typename T>
+void backward_as(const Operands& x, Problem problem, const at::Tensor& states, const Results& grads, const Floats& out) {
+  const cpu::Backward<T> args{signal_of<const T>(x.u), data_of<const T>(x.C), data_of<const T>(x.D),
+                              data_of<const T>(x.state), signal_of<const T>(grads.y), data_of<const T>(grads.state),
+                              signal_of<T>(out.u), data_of<T>(out.A), data_of<T>(out.B), data_of<T>(out.C),
+                              data_of<T>(out.D), data_of<T>(out.state)};
+  const auto* const grad_states = data_of<const T>(grads.states);
+  if (x.decays.defined()) {
+    cpu::legs_backward(problem, legs_steps(x, problem), args, grad_states, data_of<double>(out.decays));
+  } else if (grad_states != nullptr) {
+    cpu::states_backward(problem, cached_tables<T>(x.A, x.B, 1), args, data_of<const T>(states), grad_states);
+  } else if (args.initial || args.grad_final || args.grad_A || args.grad_B) {
+    const cpu::Plan plan = plan_for(x, problem, args.C != nullptr, false);
+    cpu::chunked_backward(problem, cached_tables<T>(x.A, x.B, plan.chunk), args);
+  } else {
+    problem.reversed = true;  // see Forward::weights
+    run_sequences<T>(x, problem,
+                     {.u = args.grad_y,
+                      .C = args.C,
+                      .D = args.D,
+                      .y = args.grad_u,
+                      .weights = args.grad_C || args.grad_D ? args.u : Signal<const T>{},
+                      .grad_C = args.grad_C,
+                      .grad_D = args.grad_D});
+  }
+}
+
+void cpu_backward(const Operands& operands, const at::Tensor& states, const Results& incoming, const Floats& results) {
+  const Operands x = prepared(operands);
+  const Problem problem = problem_of(x);
+  const at::ScalarType type = x.state_type();
+  const Results grads{as_type(incoming.y, type), as_contiguous(incoming.state, type),
+                      as_contiguous(incoming.states, type)};
+  Floats out;
+  for (const auto member : kFloats) {
+    out.*member = writable(results.*member, member == &Floats::decays ? at::kDouble : type);
+    if (member != &Floats::u && member != &Floats::state) copy_or_zero(out.*member, {});
+  }
+  if (x.u.numel() == 0) {
+    copy_or_zero(out.state, grads.state);
+  } else {
+    (type == at::kDouble ? backward_as<double> : backward_as<float>)(x, problem, as_contiguous(states, type), grads, out);
+    zero_padding(problem, out.u);
+    pass_through_empty_rows(problem, out.state, grads.state);
+  }
+  for (const auto member : kFloats) copy_back(results.*member, out.*member);
+}
+
+}  // namespace
+
+TORCH_LIBRARY_IMPL(lagssm, CPU, library) {
+  register_forward<cpu_forward>(library);
+  register_backward<cpu_backward>(library);
+}
+
+}  // namespace lagssm::ops

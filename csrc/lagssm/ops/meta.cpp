@@ -1,0 +1,24 @@
+// Shapes without data, for torch.compile, torch.export and the meta device.
+#include "lagssm/ops/checks.h"
+#include "lagssm/ops/registration.h"
+
+namespace lagssm::ops {
+namespace {
+
+Results meta_forward(const Operands& operands, Request request) {
+  check_operands(operands);
+  return empty_results(operands, request);
+}
+
+// run_backward has allocated the gradients, and they have no data to fill.
+void meta_backward(const Operands& /*operands*/, const at::Tensor& /*states*/, const Results& /*grads*/,
+                   const Floats& /*results*/) {}
+
+}  // namespace
+
+TORCH_LIBRARY_IMPL(lagssm, Meta, library) {
+  register_forward<meta_forward>(library);
+  register_backward<meta_backward>(library);
+}
+
+}  // namespace lagssm::ops

@@ -1,0 +1,67 @@
+// One description of a call, shared by every dispatch key, so that each handles all six operators
+// in one function.
+#pragma once
+
+#include <array>
+#include <bitset>
+
+#include "lagssm/ops/ops.h"
+
+namespace lagssm::ops {
+
+enum class Request : uint8_t { outputs, all_states, last_state };
+
+/// The differentiable arguments, or their gradients. Absent ones are undefined.
+struct Floats {
+  at::Tensor u{};
+  at::Tensor A{};
+  at::Tensor B{};
+  at::Tensor C{};
+  at::Tensor D{};
+  at::Tensor state{};
+  at::Tensor decays{};  ///< in place of A and B, for the legs_ operators
+};
+
+inline constexpr std::array kFloats{&Floats::u, &Floats::A,     &Floats::B,     &Floats::C,
+                                    &Floats::D, &Floats::state, &Floats::decays};
+inline constexpr std::array kFloatNames{"u", "A", "B", "C", "D", "state", "decays"};
+
+/// Which gradients are wanted, in the order of kFloats.
+using Wanted = std::bitset<kFloats.size()>;
+
+struct Operands : Floats {
+  at::Tensor lengths{};
+  std::optional<int64_t> size{};  ///< N, where no tensor gives it
+
+  c10::SymInt state_size() const {
+    if (size) return *size;
+    return A.defined() ? A.sym_size(2) : C.sym_size(1);
+  }
+
+  /// Half types round only inputs and outputs.
+  at::ScalarType state_type() const { return u.scalar_type() == at::kDouble ? at::kDouble : at::kFloat; }
+};
+
+/// What a request returns, or its gradients.
+struct Results {
+  at::Tensor y{};
+  at::Tensor state{};
+  at::Tensor states{};
+};
+
+inline at::Tensor or_undefined(const OptionalTensor& tensor) { return tensor.value_or(at::Tensor()); }
+
+inline OptionalTensor or_none(const at::Tensor& tensor) {
+  return tensor.defined() ? OptionalTensor(tensor) : std::nullopt;
+}
+
+/// Calls the matching operator through the dispatcher.
+Results dispatch(const Operands& operands, Request request);
+
+/// Likewise for backward. `states` is the forward result of all_states, needed for A's gradient.
+Floats dispatch_backward(const Operands& operands, const at::Tensor& states, const Results& grads, Wanted wanted);
+
+/// Uninitialised results with their final shapes, strides and dtypes.
+Results empty_results(const Operands& operands, Request request);
+
+}  // namespace lagssm::ops

@@ -1,0 +1,41 @@
+// The operators, for C++ callers. docs/operators.md has their shapes and dtypes.
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <optional>
+#include <string>
+#include <tuple>
+
+namespace lagssm {
+
+using OptionalTensor = std::optional<at::Tensor>;
+using TensorPair = std::tuple<at::Tensor, at::Tensor>;
+
+/// y and the last state of c[k] = A c[k-1] + B u[k], y[k] = C . c[k] + D u[k].
+TensorPair ssm(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B, const at::Tensor& C,
+               const OptionalTensor& D = {}, const OptionalTensor& state = {},
+               const OptionalTensor& lengths = {});
+
+/// Every state: (batch, length, channels, N).
+at::Tensor states(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                  const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
+
+/// The last state alone.
+at::Tensor encode(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                  const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
+
+struct BuildInfo {
+  std::string version;
+  std::string instruction_set;
+  bool cuda;
+};
+
+BuildInfo build_info();
+
+namespace detail {
+// Including this header keeps the library, and so its registrations, linked under --as-needed.
+[[gnu::used]] static const auto kKeepLinked = &build_info;
+}  // namespace detail
+
+}  // namespace lagssm

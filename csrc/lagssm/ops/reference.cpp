@@ -1,0 +1,93 @@
+#include "lagssm/ops/reference.h"
+
+#include <ATen/Functions.h>
+#include <ATen/TensorOperators.h>
+
+#include "lagssm/ops/checks.h"
+#include "lagssm/ops/registration.h"
+
+namespace lagssm::ops {
+namespace {
+
+// c[k] = A c[k-1] + B u[k], held still past each row's end. `matrices(k)` gives each channel's A
+// and B. Returns the initial state and then every other, (batch, length + 1, channels, N).
+template <typename Matrices>
+at::Tensor recurrence(const at::Tensor& u, at::Tensor c, const at::Tensor& within, const Matrices& matrices) {
+  std::vector<at::Tensor> history{c};
+  for (const at::Tensor& sample : u.unbind(1)) {
+    const int64_t k = std::ssize(history) - 1;
+    const auto [A, B] = matrices(k);
+    const at::Tensor next = at::einsum("...hnm,...hm->...hn", {A, c}) + B * sample.unsqueeze(-1);
+    c = at::where(within.select(1, k).view({-1, 1, 1}), next, c);
+    history.push_back(c);
+  }
+  return at::stack(history, 1);
+}
+
+at::Tensor state_history(const Operands& x, const at::Tensor& u, const at::Tensor& within) {
+  const int64_t size = x.state_size().guard_int(__FILE__, __LINE__);
+  const int64_t channels = u.size(2);
+  const int64_t groups = x.A.defined() ? x.A.size(0) : x.decays.size(2);
+  const at::Tensor group = (at::arange(channels, u.options().dtype(at::kLong)) * groups)
+                               .div(std::max<int64_t>(channels, 1), "floor");
+  const at::Tensor start = x.state.defined() ? x.state.to(u.dtype()) : u.new_zeros({u.size(0), channels, size});
+  if (x.A.defined()) {
+    const TensorPair fixed{x.A.to(u.dtype()).index_select(0, group), x.B.to(u.dtype()).index_select(0, group)};
+    return recurrence(u, start, within, [&](int64_t) -> const TensorPair& { return fixed; });
+  }
+  // Where the checks cannot read values, as under vmap, a negative step still must not pass quietly.
+  const at::Tensor decays = at::where(within.unsqueeze(-1), at::where(x.decays < 0, NAN, x.decays), 0).to(u.dtype());
+  const at::Tensor G = legs_generator(size, u.options());
+  return recurrence(u, start, within, [&](int64_t k) {
+    const at::Tensor A = at::matrix_exp(decays.select(1, k).unsqueeze(-1).unsqueeze(-1) * G).index_select(1, group);
+    return TensorPair{A, at::eye(size, u.options())[0] - A.select(-1, 0)};
+  });
+}
+
+}  // namespace
+
+Results reference(const Operands& x, Request request) {
+  check_operands(x);
+  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
+  const at::ScalarType precise = x.u.is_mps() ? at::kFloat : at::kDouble;
+  const at::Tensor within = within_lengths(x.u, x.lengths);
+  const at::Tensor u = at::where(within.unsqueeze(-1), x.u, 0).to(precise);
+
+  const at::Tensor history = state_history(x, u, within);
+  const at::Tensor last = history.select(1, -1).to(x.state_type(), false, true, at::MemoryFormat::Contiguous);
+  if (request == Request::last_state) return {.state = last};
+  const at::Tensor all = at::where(within.unsqueeze(-1).unsqueeze(-1), history.slice(1, 1), 0);
+  if (request == Request::all_states) return {.states = all.to(x.state_type()).contiguous()};
+
+  at::Tensor y = (all * x.C.to(precise)).sum(-1);
+  if (x.D.defined()) y = y + x.D.to(precise) * u;
+  // Adding to zeros of u's layout gives y that layout.
+  return {at::zeros_like(x.u) + y.to(x.u.dtype()), last};
+}
+
+at::Tensor within_lengths(const at::Tensor& u, const at::Tensor& lengths) {
+  if (!lengths.defined()) return at::ones_symint({u.sym_size(0), u.sym_size(1)}, u.options().dtype(at::kBool));
+  check_lengths(lengths, u);
+  return at::arange(at::Scalar(u.sym_size(1)), lengths.options()) < lengths.unsqueeze(1);
+}
+
+at::Tensor legs_generator(int64_t size, const at::TensorOptions& options) {
+  const at::Tensor n = at::arange(size, options);
+  const at::Tensor r = (2 * n + 1).sqrt();
+  return -at::outer(r, r).tril(-1) - at::diag(n + 1);
+}
+
+TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
+  register_forward<reference>(library, "_reference");
+}
+
+// Devices with no kernel of ours.
+TORCH_LIBRARY_IMPL(lagssm, CompositeExplicitAutograd, library) { register_forward<reference>(library); }
+
+// torch.func cannot see through a C++ autograd Function, but it can through ATen.
+TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {
+  register_forward<reference>(library);
+  register_forward<reference>(library, "_reference");
+}
+
+}  // namespace lagssm::ops

@@ -1,0 +1,54 @@
+// From checked tensors to the plain views that kernels take.
+#pragma once
+
+#include "lagssm/ops/operands.h"
+#include "lagssm/problem.h"
+
+namespace lagssm::ops {
+
+/// The tensor in another dtype, if it is present.
+inline at::Tensor as_type(const at::Tensor& tensor, at::ScalarType type) {
+  return !tensor.defined() || tensor.scalar_type() == type ? tensor : tensor.to(type);
+}
+
+inline at::Tensor as_contiguous(const at::Tensor& tensor, at::ScalarType type) {
+  return tensor.defined() ? as_type(tensor, type).contiguous() : tensor;
+}
+
+template <typename T>
+T* data_of(const at::Tensor& tensor) {
+  if (!tensor.defined()) return nullptr;
+  if constexpr (std::is_const_v<T>) {
+    return tensor.const_data_ptr<std::remove_const_t<T>>();
+  } else {
+    return tensor.mutable_data_ptr<T>();
+  }
+}
+
+template <typename T>
+Signal<T> signal_of(const at::Tensor& tensor) {
+  if (!tensor.defined()) return {};
+  return {data_of<T>(tensor), tensor.stride(0), tensor.stride(1), tensor.stride(2)};
+}
+
+/// `x.lengths` must be contiguous int64, and outlive the result.
+inline Problem problem_of(const Operands& x) {
+  return {.batch = x.u.size(0),
+          .length = x.u.size(1),
+          .channels = x.u.size(2),
+          .size = x.state_size().expect_int(),
+          .groups = x.A.defined() ? x.A.size(0) : x.decays.size(2),
+          .lengths = data_of<const int64_t>(x.lengths)};
+}
+
+/// With no samples, the final state is the initial one, and its gradient passes straight back.
+inline void copy_or_zero(const at::Tensor& to, const at::Tensor& from) {
+  if (!to.defined()) return;
+  if (from.defined()) {
+    to.copy_(from);
+  } else {
+    to.zero_();
+  }
+}
+
+}  // namespace lagssm::ops

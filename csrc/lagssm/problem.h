@@ -1,0 +1,57 @@
+// The sizes and views that every kernel, on the CPU or on CUDA, works from.
+#pragma once
+
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define LAGSSM_HOST_DEVICE __host__ __device__
+#else
+#define LAGSSM_HOST_DEVICE
+#endif
+
+namespace lagssm {
+
+LAGSSM_HOST_DEVICE constexpr int64_t ceil_div(int64_t value, int64_t divisor) {
+  return (value + divisor - 1) / divisor;
+}
+
+LAGSSM_HOST_DEVICE constexpr int64_t round_up(int64_t value, int64_t multiple) {
+  return ceil_div(value, multiple) * multiple;
+}
+
+/// A (batch, length, channels) array with any strides. Null data means "absent".
+template <typename T>
+struct Signal {
+  T* data = nullptr;
+  int64_t batch_stride = 0;
+  int64_t time_stride = 0;
+  int64_t channel_stride = 0;
+
+  LAGSSM_HOST_DEVICE T* at(int64_t row, int64_t time, int64_t channel) const {
+    return data + row * batch_stride + time * time_stride + channel * channel_stride;
+  }
+};
+
+struct Problem {
+  int64_t batch = 0;
+  int64_t length = 0;
+  int64_t channels = 0;
+  int64_t size = 0;    ///< N, the numbers in one state
+  int64_t groups = 0;  ///< timescales: runs of channels that share A and B
+  const int64_t* lengths = nullptr;
+  bool reversed = false;  ///< each row runs from its end to its start
+
+  LAGSSM_HOST_DEVICE int64_t length_of(int64_t row) const {
+    return lengths != nullptr ? lengths[row] : length;
+  }
+  LAGSSM_HOST_DEVICE int64_t group_of(int64_t channel) const { return channel * groups / channels; }
+  LAGSSM_HOST_DEVICE int64_t first_channel(int64_t group) const {
+    return ceil_div(group * channels, groups);
+  }
+  /// Where a sequence's state starts in a contiguous (batch, channels, size) array.
+  LAGSSM_HOST_DEVICE int64_t state_offset(int64_t row, int64_t channel) const {
+    return (row * channels + channel) * size;
+  }
+};
+
+}  // namespace lagssm

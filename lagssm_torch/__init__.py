@@ -1,0 +1,21 @@
+"""Lag operator state space layers: pick a time warp and a basis, and get a memory."""
+
+from ._library import BuildInfo, __version__, build_info
+
+# isort: split
+from . import bases, distributed, warps
+from ._core import ConvergenceError
+from .bases import Basis
+from .block import LagSSMBlock
+from .checkpoint import CheckpointError, load_checkpoint, read_extras, save_checkpoint
+from .layer import LagSSMLayer, frozen, resampled
+from .memory import Memory, TimeVaryingMemory
+from .time_varying import TimeVaryingLayer
+from .warps import TimeWarp, Warp
+
+__all__ = [
+    "Basis", "BuildInfo", "CheckpointError", "ConvergenceError", "LagSSMBlock", "LagSSMLayer",
+    "Memory", "TimeVaryingLayer", "TimeVaryingMemory", "TimeWarp", "Warp", "__version__", "bases",
+    "build_info", "distributed", "frozen", "load_checkpoint", "read_extras", "resampled",
+    "save_checkpoint", "warps",
+]

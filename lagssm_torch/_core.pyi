@@ -1,0 +1,6 @@
+from typing import Any
+
+class ConvergenceError(RuntimeError): ...
+
+# The rest is private, and typed by the modules that wrap it.
+def __getattr__(name: str) -> Any: ...

@@ -1,0 +1,43 @@
+"""A residual block around the layer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ._module import Device, Lengths
+from .layer import LagSSMLayer
+
+
+class LagSSMBlock(nn.Module):
+    """x + GLU(mix(GELU(layer(norm(x))))). It takes the layer's arguments, and streams as it does."""
+
+    def __init__(
+        self, channels: int, *args: Any, device: Device = None, dtype: torch.dtype | None = None, **options: Any
+    ) -> None:
+        super().__init__()
+        self.layer = LagSSMLayer(channels, *args, device=device, dtype=dtype, **options)
+        self.norm = nn.LayerNorm(channels, device=device, dtype=dtype)
+        self.mix = nn.Linear(channels, 2 * channels, device=device, dtype=dtype)
+
+    def forward(
+        self, x: Tensor, state: Tensor | None = None, lengths: Lengths = None, *, steps: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        lengths = self.layer._checked(x, lengths)
+        if lengths is None:
+            y, last = self.layer(self.norm(x), state, steps=steps)
+            return x + self._mixed(y), last
+        # Cleared before the norm, whose parameters would take a NaN gradient from the padding.
+        within = torch.ops.lagssm._within_lengths(x, lengths).unsqueeze(2)
+        x = x.where(within, 0)
+        y, last = self.layer(self.norm(x), state, lengths, steps=steps)
+        return (x + self._mixed(y)).where(within, 0), last
+
+    def step(self, x: Tensor, state: Tensor | None = None, *, steps: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        self.layer._as_sequence(x)
+        y, last = self.layer.step(self.norm(x), state, steps=steps)
+        return x + self._mixed(y), last
+
+    def _mixed(self, y: Tensor) -> Tensor:
+        return functional.glu(self.mix(functional.gelu(y)))

@@ -1,0 +1,121 @@
+"""A warp and a basis together: the matrices, and the way back from a state to a signal."""
+
+from typing import Any
+
+from torch import Tensor
+
+from . import _core
+from ._convert import Points, real_number, to_array, to_tensor
+from .bases import Basis
+from .warps import TimeWarp, Warp
+
+
+def _expect(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__} instance, got {value!r}")
+
+
+def _read_back(state: Tensor, functions: Tensor) -> Tensor:
+    size = len(functions)
+    if state.dim() == 0 or state.shape[-1] not in (size, size + 1):
+        raise ValueError(
+            f"state must have shape (..., {size}), or one more under foh, got {tuple(state.shape)}"
+        )
+    if not state.is_floating_point():
+        raise TypeError(f"state must have a floating dtype, got {state.dtype}")
+    return (state[..., :size].double() @ functions.to(state.device)).to(state.dtype)
+
+
+class Memory:
+    """The state is c_n = ∫ u(t - a) psi_n(a) w(a) da, and the history is the sum of c_n psi_n(a).
+
+    Results are float64 tensors on the CPU. A bad warp, basis or pair is refused with the reason.
+    """
+
+    def __init__(self, warp: Warp, basis: Basis) -> None:
+        _expect("warp", warp, Warp)
+        _expect("basis", basis, Basis)
+        self.warp = warp
+        self.basis = basis
+        self._native = _core.Memory(warp._native(), basis._native())
+        self.size: int = self._native.size()
+        self.is_exact: bool = self._native.is_exact()
+        """Whether the state is the exact projection of the history, and A = expm(dt G)."""
+        self._legs_rate: float | None = self._native.legs_rate()
+
+    def discretize(self, dt: float, hold: str = "zoh", *, quadrature: bool = False) -> tuple[Tensor, Tensor]:
+        """A and B of c[k] = A c[k-1] + B u[k]. Under "foh" they have one more entry, the last.
+
+        `quadrature` takes the general integrator even where there is a closed form.
+        """
+        A, B = self._native.discretize(real_number("dt", dt), str(hold), quadrature)
+        return to_tensor(A), to_tensor(B)
+
+    def generator(self, *, quadrature: bool = False) -> tuple[Tensor, Tensor]:
+        """G and b of dc/dt = G c + b u."""
+        G, b = self._native.generator(quadrature)
+        return to_tensor(G), to_tensor(b)
+
+    def functions(self, ages: Points) -> Tensor:
+        """psi_n at each age, shaped (size, K); zero where the warp has ended."""
+        return to_tensor(self._native.functions(to_array("ages", ages)))
+
+    def measure(self, ages: Points) -> Tensor:
+        """How much each age matters. It integrates to 1."""
+        return to_tensor(self._native.measure(to_array("ages", ages)))
+
+    def reconstruct(self, state: Tensor, ages: Points) -> Tensor:
+        """The history that states (..., N) hold at K ages: (..., K), differentiable in `state`."""
+        return _read_back(state, self.functions(ages))
+
+    def lag_matrix(self, dt: float) -> Tensor:
+        """The paper's literal A_Δ, for analysis: a recurrence on it diverges."""
+        return to_tensor(self._native.lag_matrix(real_number("dt", dt)))
+
+    def lag_generator(self) -> Tensor:
+        """The paper's literal A_gen."""
+        return to_tensor(self._native.lag_generator())
+
+    def __str__(self) -> str:
+        return self._native.describe()
+
+    def __repr__(self) -> str:
+        return f"Memory({self})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, (self.warp, self.basis)
+
+
+class TimeVaryingMemory:
+    """A time-dependent warp and a basis. The signal starts at time 0."""
+
+    def __init__(self, warp: TimeWarp, basis: Basis) -> None:
+        _expect("warp", warp, TimeWarp)
+        _expect("basis", basis, Basis)
+        self.warp = warp
+        self.basis = basis
+        self._native = _core.TimeVaryingMemory(warp._native(), basis._native())
+        self.size: int = self._native.size()
+        self._is_scaled_legendre: bool = self._native.is_scaled_legendre()
+
+    def discretize(self, time: float, dt: float) -> tuple[Tensor, Tensor]:
+        """A_t and B_t for a sample held from `time` to `time + dt`."""
+        A, B = self._native.discretize(real_number("time", time), real_number("dt", dt))
+        return to_tensor(A), to_tensor(B)
+
+    def functions(self, time: float, moments: Points) -> Tensor:
+        """The functions at `time` for K moments, shaped (size, K); zero where forgotten."""
+        return to_tensor(self._native.functions(real_number("time", time), to_array("moments", moments)))
+
+    def reconstruct(self, state: Tensor, time: float, moments: Points) -> Tensor:
+        """The signal at K moments, from states (..., N) taken at `time`."""
+        return _read_back(state, self.functions(time, moments))
+
+    def __str__(self) -> str:
+        return self._native.describe()
+
+    def __repr__(self) -> str:
+        return f"TimeVaryingMemory({self})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TimeVaryingMemory, (self.warp, self.basis)

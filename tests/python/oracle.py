@@ -1,0 +1,96 @@
+"""Answers that share no code with the library."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+import torch
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def hippo(size):
+    """HiPPO-LegS's generator and input vector, from its published formula."""
+    r = np.sqrt(2 * np.arange(size) + 1)
+    return -np.tril(np.outer(r, r), -1) - np.diag(np.arange(size) + 1.0), r
+
+
+def legs_system(size, dts):
+    G, b = hippo(size)
+    A = np.stack([scipy.linalg.expm(dt * G) for dt in dts])
+    B = np.stack([np.linalg.solve(G, (a - np.eye(size)) @ b) for a in A])
+    return torch.from_numpy(np.tril(A)), torch.from_numpy(B)
+
+
+def dense_system(size, groups):
+    rotation = torch.linalg.qr(torch.randn(groups, size, size, dtype=torch.float64))[0]
+    return 0.98 * rotation, torch.randn(groups, size, dtype=torch.float64) / size**0.5
+
+
+def loop(u, A, B, C=None, D=None, state=None, lengths=None):
+    """The recurrence in float64, differentiable. Returns y, the last state and all states.
+
+    A and B may instead be functions of (row, time).
+    """
+    batch, length, channels = u.shape
+    u = u.cpu().double()
+    at = (lambda _row, _time: (A, B)) if B is not None else A
+    groups, size = at(0, 0)[1].shape
+    bounds = [-(-g * channels // groups) for g in range(groups + 1)]
+    rows, last = [], []
+    for row in range(batch):
+        c = u.new_zeros(channels, size) if state is None else state[row].cpu().double()
+        history = []
+        for time, sample in enumerate(u[row, : length if lengths is None else int(lengths[row])]):
+            a, b = (matrix.cpu().double() for matrix in at(row, time))
+            c = torch.cat(
+                [
+                    c[first:end] @ a[g].T + sample[first:end, None] * b[g]
+                    for g, (first, end) in enumerate(zip(bounds, bounds[1:], strict=False))
+                ]
+            )
+            history.append(c)
+        last.append(c)
+        rows.append(torch.stack(history + [torch.zeros_like(c)] * (length - len(history))))
+    states = torch.stack(rows)
+    y = None
+    if C is not None:
+        y = (states * C.cpu().double()).sum(-1)
+        if lengths is not None:
+            u = u.where((torch.arange(length) < lengths.cpu()[:, None])[..., None], 0)
+        y = y if D is None else y + D.cpu().double() * u
+    return y, torch.stack(last), states
+
+
+def long_loop(signal, A, B, C):
+    """One long signal, in NumPy. Returns y and the last state."""
+    A, B, C = (tensor.detach().cpu().double().numpy() for tensor in (A, B, C))
+    c, y = np.zeros(len(B)), np.empty(len(signal))
+    for time, sample in enumerate(signal.tolist()):
+        c = A @ c + B * sample
+        y[time] = C @ c
+    return torch.from_numpy(y), torch.from_numpy(c)
+
+
+def error(actual, expected):
+    """The largest difference, relative to the largest expected value. NaN if either has one."""
+    actual, expected = (torch.as_tensor(x).detach().cpu().double() for x in (actual, expected))
+    assert actual.shape == expected.shape
+    if expected.numel() == 0:
+        return 0.0
+    return ((actual - expected).abs().max() / expected.abs().max().clamp(min=1e-30)).item()
+
+
+def run(*command, check=True, cwd=None, **environment):
+    """Runs a program, with the Python of this test run if it is a script or a flag."""
+    command = [str(part) for part in command]
+    if command[0].endswith(".py") or command[0].startswith("-"):
+        command.insert(0, sys.executable)
+    result = subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env={**os.environ, **environment}, timeout=1500
+    )
+    assert not check or result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    return result
