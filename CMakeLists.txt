@@ -64,16 +64,16 @@ target_link_libraries(lagssm PRIVATE ${torch_openmp})
 
 function(lagssm_instruction_set name)
   add_library(lagssm_${name} OBJECT csrc/lagssm/cpu/simd/primitives.cpp)
-  target_compile_definitions(lagssm_${name} PRIVATE CPU_CAPABILITY=${name} CPU_CAPABILITY_${name})
-  target_compile_options(lagssm_${name} PRIVATE ${ARGN})
-  target_link_libraries(lagssm_${name} PRIVATE lagssm_headers)
+  target_compile_definitions(lagssm_${name} PRIVATE LAGSSM_ISA=${name})
+  target_compile_options(lagssm_${name} PRIVATE -ffp-contract=fast -fopenmp-simd ${ARGN})
+  target_include_directories(lagssm_${name} PRIVATE csrc)
   target_sources(lagssm PRIVATE $<TARGET_OBJECTS:lagssm_${name}>)
 endfunction()
 
 lagssm_instruction_set(DEFAULT) # NEON on ARM; first, so that the linker prefers its inline code
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  lagssm_instruction_set(AVX2 -mavx2 -mfma -mf16c -mtune=haswell)
-  lagssm_instruction_set(AVX512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mf16c -mtune=skylake-avx512)
+  lagssm_instruction_set(AVX2 -mavx2 -mfma -mtune=haswell)
+  lagssm_instruction_set(AVX512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512 -mprefer-vector-width=512)
 endif()
 
 if(LAGSSM_WITH_CUDA)

@@ -165,7 +165,7 @@ class LagSSMLayer(MemoryModule):
         return buffer
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
-        return self._discretize(self.dt) if self.learn_dt else (self.A, self.B)
+        return self._discretize(self.dt) if self.learn_dt else (self._buffer("A"), self._buffer("B"))
 
     def _discretize(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         if self.learn_dt:

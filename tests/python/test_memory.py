@@ -91,7 +91,7 @@ def test_properties_of_every_pair(warp, basis, seed):
             assert (general_B - newest).abs().max() < 1e-9
 
     G, b = memory.generator()
-    short = 1e-7
+    short = 1e-6  # any shorter, and float64 cannot add it accurately to the oldest ages
     (A, B), (A2, B2) = memory.discretize(short), memory.discretize(2 * short)
     assert error((4 * A - A2 - 3 * identity) / (2 * short), G) < 1e-5  # extrapolated to dt = 0
     assert error((4 * B - B2) / (2 * short), b) < 1e-5

@@ -33,7 +33,7 @@ class Cosines(lag.Basis):
     size = 6
 
     def evaluate(self, z):
-        values = 2**0.5 * torch.cos(torch.pi * torch.arange(self.size)[:, None] * z)
+        values = 2**0.5 * torch.cos(torch.pi * z * torch.arange(self.size)[:, None])
         values[0] = 1
         return values
 

@@ -247,9 +247,9 @@ template <typename T>
 void chunked_backward(const Problem& problem, const TableSet<T>& tables, const Backward<T>& args) {
   const bool inner_channels = channels_are_inner(args.u) || channels_are_inner(args.grad_y) ||
                               channels_are_inner(args.grad_u);
-  // Long tiles, because a sequence that fits in one needs no pass to save its states.
+  
   const Tiling tiling =
-      chunk_tiling(problem, *tables[0], inner_channels, 96, static_cast<double>(6 * tables[0]->width));
+      chunk_tiling(problem, *tables[0], inner_channels, static_cast<double>(6 * tables[0]->width));
   const PartialSums<T> grad_C(args.grad_C, problem.channels * problem.size, tiling.parts);
   const PartialSums<T> grad_D(args.grad_D, problem.channels, tiling.parts);
   SharedGradients<T> shared(tables, tiling.workers, args.grad_A, args.grad_B);

@@ -110,7 +110,7 @@ template <typename T>
 void chunked_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args) {
   const bool inner_channels =
       channels_are_inner(args.u) || channels_are_inner(args.y) || channels_are_inner(args.weights);
-  const Tiling tiling = chunk_tiling(problem, *tables[0], inner_channels, 48,
+  const Tiling tiling = chunk_tiling(problem, *tables[0], inner_channels,
                                      static_cast<double>((args.y.data ? 3 : 1) * tables[0]->width));
   const PartialSums<T> grad_C(args.grad_C, problem.channels * problem.size, tiling.parts);
   const PartialSums<T> grad_D(args.grad_D, problem.channels, tiling.parts);

@@ -28,7 +28,7 @@ class DirectWorker {
         outputs_(args.y.data ? tiling.tile_size() : 0),
         kernels_(Buffer<T>::zeros(args.y.data ? tiling.channels * (kPad + span_) : 0)),
         grad_kernels_(args.weights.data ? tiling.channels * span_ : 0),
-        states_(kDirectChannels * span_ / chunk_ * width_),
+        states_(kDirectChannels * tiling.rows * span_ / chunk_ * width_),
         scratch_(kDirectChannels * (kPad + span_)) {}
 
   void run(int64_t task, T* grad_C, T* grad_D) {
@@ -39,7 +39,11 @@ class DirectWorker {
                    [&](int64_t first, int64_t count) { build_kernels(block, first, count); });
     }
     grad_kernels_.clear();
-    for (const Tile& tile : tiles) run_tile(tile);
+    for (size_t i = 0; i < tiles.size(); ++i) {
+      queue_.clear();
+      if (i + 1 < tiles.size() ) queue_.add(problem_, tiles[i + 1], args_.u);
+      run_tile(tiles[i], queue_.start());
+    }
     if (args_.weights.data) {
       for_each_run(problem_, block, kDirectChannels, [&](int64_t first, int64_t count) {
         finish_gradients(block, first, count, grad_C, grad_D);
@@ -75,26 +79,44 @@ class DirectWorker {
     }
   }
 
-  void run_tile(const Tile& tile) {
+  void run_tile(const Tile& tile, Prefetch* prefetch) {
     const Primitives<T>& simd = primitives<T>();
-    const int64_t length = tile.samples;
+    const int64_t length = round_up(std::min(tile.samples, problem_.length), kPad);
     load_tile(problem_, tile, args_.u, inputs_.data());
     if (args_.weights.data) load_tile(problem_, tile, args_.weights, weights_.data());
     for (int64_t s = 0; s < tile.sequences(); ++s) {
       const int64_t h = s / tile.rows;
-      const T* const inputs = inputs_ + s * length;
+      const T* const inputs = inputs_ + s * tile.samples;
       if (args_.y.data) {
         const auto product = [&](const T* from, T* to) { simd.convolve(length, from, kernel(h), to, false); };
-        product(inputs, outputs_ + s * length);
-        keep_causal(length, Direction::forward, inputs, outputs_ + s * length, product);
+        T* const outputs = outputs_ + s * tile.samples;
+        product(inputs, outputs);
+        keep_causal(length, Direction::forward, inputs, outputs, product);
       }
       if (args_.weights.data) {  // a correlation: convolve with the weights backwards
         std::fill_n(scratch_.data(), kPad, T(0));
-        simd.gather(1, length, {weights_ + ((s + 1) * length - 1), 0, -1}, {scratch_ + kPad, 0});
+        simd.gather(1, length, {weights_ + (s * tile.samples + length - 1), 0, -1}, {scratch_ + kPad, 0});
         simd.convolve(length, inputs, scratch_ + kPad, grad_kernels_ + ((h + 1) * span_ - length), true);
       }
     }
     if (args_.y.data) store_tile(problem_, tile, outputs_.data(), args_.y);
+    if (!args_.final) return;
+    for_each_run(problem_, tile, kDirectChannels, [&](int64_t first, int64_t count) { encode(tile, first, count, prefetch); });
+  }
+
+  // With no initial state, moving each row's end to the tile's end leaves no partial chunk.
+  void encode(const Tile& tile, int64_t first, int64_t count, Prefetch* prefetch) {
+    T* const inputs = inputs_ + first * tile.rows * tile.samples;
+    for (int64_t r = 0; r < tile.rows; ++r) {
+      const int64_t gap = tile.samples - problem_.length_of(tile.row + r);
+      for (int64_t h = 0; gap > 0 && h < count; ++h) {
+        T* const row = inputs + (h * tile.rows + r) * tile.samples;
+        std::fill(row, std::shift_right(row, row + tile.samples, gap), T(0));
+      }
+    }
+    const int64_t chunks = tile.samples / chunk_;
+    scan_ends<T>(*tables_[problem_.group_of(tile.channel + first)], count * tile.rows, chunks, inputs, nullptr, states_.data(), prefetch);
+    store_states<T>(problem_, tile.run(first, count), states_ + (chunks - 1) * width_, chunks * width_, args_.final);
   }
 
   void finish_gradients(const Tile& block, int64_t first, int64_t count, T* grad_C, T* grad_D) {
@@ -124,14 +146,15 @@ class DirectWorker {
   Buffer<T> grad_kernels_;  // each backwards
   Buffer<T> states_;
   Buffer<T> scratch_;
+  PrefetchQueue queue_;
 };
 
 }  // namespace
 
 template <typename T>
 void direct_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args) {
-  const int64_t length = round_up(problem.length, kPad);
-  const Tiling tiling(problem, kPad, ceil_div(256, length), length, kPad,
+  const int64_t length = round_up(problem.length, tables[0]->chunk);
+  const Tiling tiling(problem, kPad, ceil_div(256, length), length, tables[0]->chunk,
                       static_cast<double>(length / 2 + tables[0]->width));
   const PartialSums<T> grad_C(args.grad_C, problem.channels * problem.size, tiling.parts);
   const PartialSums<T> grad_D(args.grad_D, problem.channels, tiling.parts);
@@ -143,7 +166,7 @@ void direct_forward(const Problem& problem, const TableSet<T>& tables, const For
   });
   grad_C.sum();
   grad_D.sum();
-  if (args.final) chunked_forward<T>(problem, tables, {.u = args.u, .final = args.final});
+  
 }
 
 template void direct_forward(const Problem&, const TableSet<float>&, const Forward<float>&);

@@ -41,7 +41,7 @@ struct Product {
   Rows<T> out;
   bool accumulate = false;
   Shape shape = Shape::dense;
-  int64_t left_step = 1;  ///< the stride of k in `left`
+  bool left_transposed = false;  ///< read left[k][r]; dense only, and with no diagonal
   const T* diagonal = nullptr;
   Prefetch* prefetch = nullptr;
 };
@@ -72,6 +72,12 @@ struct Primitives {
   /// out[n][j] = P_n(2 scale z[j] - 1) for n < size, with ratios[n] = n / (n + 1).
   void (*legendre)(int64_t size, int64_t width, const T* z, T scale, const T* ratios, T* out);
 
+  /// out = state, in float64.
+  void (*widen)(int64_t size, const T* state, double* out);
+
+  /// Ends a step: state += u B. Returns C . state and rounds the state into `out`, unless null.
+  double (*absorb)(int64_t size, double* state, double u, const double* B, const T* C, T* out);
+
   /// Runs register-only multiply-adds and returns how many: the benchmark's yardstick.
   int64_t (*spin)(int64_t rounds, T* sink);
 };
@@ -87,10 +93,11 @@ const InstructionSet& instruction_set();
 
 template <typename T>
 const Primitives<T>& primitives() {
+  static const InstructionSet& chosen = instruction_set();
   if constexpr (sizeof(T) == sizeof(float)) {
-    return instruction_set().single;
+    return chosen.single;
   } else {
-    return instruction_set().twice;
+    return chosen.twice;
   }
 }
 

@@ -27,7 +27,8 @@ void read_chunks(const Tables<T>& tables, int64_t chunks, const T* states, const
                               .right = {first_row, -1},
                               .out = {to, chunk},
                               .accumulate = true,
-                              .shape = direction == Direction::forward ? Shape::upper : Shape::lower});
+                              .shape = direction == Direction::forward ? Shape::upper : Shape::lower,
+ .prefetch = prefetch});
   };
   product(chunks, states, signal, out);
   for (int64_t c = 0; c < chunks; ++c) {
@@ -105,7 +106,7 @@ void ReadoutGradient<T>::add(const Tables<T>& tables, int64_t chunks, const T* s
   const int64_t stride = chunk + kPad;
   for (int64_t i = 0; i < chunk; i += kPad) {  // only the blocks on and above the diagonal
     add_outer_products<T>(chunks, kPad, chunk - i, {inputs + i, chunk}, {grad_y + i, chunk},
-                          {products_ + (i * stride + i), stride});
+                          {products_ + (i * stride + i), stride}, prefetch);
   }
 }
 
@@ -135,7 +136,7 @@ void ReadoutGradient<T>::finish(const Tables<T>& tables, const Readout<T>& reado
                  .left = {&one, 0},
                  .right = {products_.data(), chunk + kPad + 1},
                  .out = {grad_kernel.data(), 0},
-                 .left_step = 0});
+                 .left_transposed = true});
   if (grad_D != nullptr) *grad_D += grad_kernel[0];
   std::reverse(grad_kernel.data(), grad_kernel + chunk);  // into the order of W's rows
   simd.multiply({.rows = 1,

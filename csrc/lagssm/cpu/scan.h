@@ -20,11 +20,11 @@ void scan_ends(const Tables<T>& tables, int64_t sequences, int64_t chunks, const
                             .left = {inputs, tables.chunk},
                             .right = {tables.inputs.data(), width},
                             .out = {ends, width},
-                            .prefetch = prefetch});
+ .prefetch = tables.chunk > 1 ? prefetch : nullptr});
   const int64_t stride = chunks * width;
-  if (start != nullptr) tables.advance(tables.top(), sequences, {start, width}, {ends, stride}, true);
+  if (start != nullptr) tables.advance(tables.top(), sequences, {start, width}, {ends, stride}, true, prefetch);
   for (int64_t c = 1; c < chunks; ++c) {
-    tables.advance(tables.top(), sequences, {ends + (c - 1) * width, stride}, {ends + c * width, stride}, true);
+    tables.advance(tables.top(), sequences, {ends + (c - 1) * width, stride}, {ends + c * width, stride}, true, prefetch);
   }
 }
 
@@ -68,11 +68,11 @@ const T* scan_partial(const Tables<T>& tables, int64_t rows, int64_t samples, Ro
   return result;
 }
 
-/// Tiles for the chunked kernels: enough sequences to fill a register tile in the scan, and about
-/// `chunks` chunks per channel, over which its tables stay in the first-level cache.
+/// Tiles for the chunked kernels: enough sequences to fill a register tile in the scan, and enough
+/// chunks per channel to repay bringing its tables into the first-level cache.
 template <typename T>
-Tiling chunk_tiling(const Problem& problem, const Tables<T>& tables, bool inner_channels,
-                    int64_t chunks, double cost_per_sample) {
+Tiling chunk_tiling(const Problem& problem, const Tables<T>& tables, bool inner_channels, double cost_per_sample) {
+  const int64_t chunks = std::max<int64_t>(24, 96 * 64 / std::max<int64_t>({64, tables.chunk, tables.width}));
   constexpr int64_t kScanRows = 6;
   const int64_t rows = std::min(
       problem.batch, std::max(kScanRows, chunks / ceil_div(problem.length, tables.chunk)));

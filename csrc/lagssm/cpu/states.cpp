@@ -8,12 +8,12 @@ namespace {
 
 constexpr int64_t kStateSequences = 24;
 
-// A tile's channels lie side by side in the output. Its states should fit the first-level cache.
+// A tile's channels lie side by side in the output. 
 Tiling state_tiling(const Problem& problem, int64_t width) {
   const int64_t channels = std::min<int64_t>(8, ceil_div(problem.channels, problem.groups));
   const int64_t rows = std::min(problem.batch, kStateSequences / channels);
   // An odd number of samples keeps the sequences in different cache sets.
-  return {problem, channels, rows, (64 / (channels * rows)) | 1, 1, static_cast<double>(width * width)};
+  return {problem, channels, rows, (128 / (channels * rows)) | 1, 1, static_cast<double>(width * width)};
 }
 
 int64_t states_offset(const Problem& problem, int64_t row, int64_t time, int64_t channel) {
@@ -36,11 +36,7 @@ void load_all_states(const Problem& problem, const Tile& tile, const T* states, 
   }
 }
 
-Tile run_of(Tile tile, int64_t first, int64_t count) {
-  tile.channel += first;
-  tile.channels = count;
-  return tile;
-}
+
 
 template <typename T>
 struct StatesWorker {
@@ -54,15 +50,24 @@ struct StatesWorker {
     const int64_t width = tables.width;
     if (tile.time == 0) load_states(problem, tile, args.initial, width, incoming);
     load_tile(problem, tile, args.u, inputs.data());
-    scan_ends<T>(tables, tile.sequences(), tile.samples, inputs.data(), incoming, ends.data(), nullptr);
+    const auto target = [&](int64_t r, int64_t t) {
+      return states + states_offset(problem, tile.row + r, tile.time + t, tile.channel);
+    };
+    queue.clear();
+    for (int64_t r = 0;  r < tile.rows; ++r) {
+      for (int64_t t = 0, end = samples_in(problem, tile, tile.row + r); t < end; ++t) {
+        queue.add(target(r, t), tile.channels * problem.size);
+      }
+    }
+    scan_ends<T>(tables, tile.sequences(), tile.samples, inputs.data(), incoming, ends.data(), queue.start());
     primitives<T>().gather(tile.sequences(), width, {ends + (tile.samples - 1) * width, tile.samples * width, 1},
                            {incoming, width});
     for (int64_t r = 0; r < tile.rows; ++r) {
-      for (int64_t t = 0; t < samples_in(problem, tile, tile.row + r); ++t) {
+      for (int64_t t = 0, end = samples_in(problem, tile, tile.row + r); t < end; ++t) {
         primitives<T>().gather(
             tile.channels, problem.size,
             {ends + (r * tile.samples + t) * width, tile.rows * tile.samples * width, 1},
-            {states + states_offset(problem, tile.row + r, tile.time + t, tile.channel), problem.size});
+            {target(r, t), problem.size});
       }
     }
   }
@@ -107,6 +112,7 @@ struct StatesWorker {
   Buffer<T> inputs;
   Buffer<T> ends;
   Buffer<T> carry;
+  PrefetchQueue queue;
 };
 
 }  // namespace
@@ -120,8 +126,7 @@ void states_forward(const Problem& problem, const TableSet<T>& tables, const For
     for (int64_t task = share.begin; task < share.end; ++task) {
       for (const Tile& tile : tiling.tiles(task)) {
         for_each_run(problem, tile, tile.channels, [&](int64_t first, int64_t count) {
-          worker.forward(*tables[problem.group_of(tile.channel + first)], run_of(tile, first, count),
-                         worker.carry + first * tile.rows * width, args, states);
+          worker.forward(*tables[problem.group_of(tile.channel + first)], tile.run(first, count), worker.carry + first * tile.rows * width, args, states);
         });
       }
     }
@@ -143,7 +148,7 @@ void states_backward(const Problem& problem, const TableSet<T>& tables, const Ba
         const Tile& tile = tiles[i];
         for_each_run(problem, tile, tile.channels, [&](int64_t first, int64_t count) {
           const int64_t group = problem.group_of(tile.channel + first);
-          const Tile run = run_of(tile, first, count);
+          const Tile run = tile.run(first, count);
           worker.backward(*tables[group], run, worker.carry + first * tile.rows * width, args, grad_states);
           if (auto* gradients = shared.of(share.worker, group)) worker.learn(run, width, args, states, *gradients);
         });

@@ -13,6 +13,7 @@ constexpr int64_t kSteppedSequences = 24;
 template <typename T>
 void step_sequences(const Problem& problem, const double* A, const double* B, const Forward<T>& args,
                     int64_t group, int64_t begin, int64_t end, double* states, double* next) {
+  const Primitives<T>& simd = primitives<T>();
   const int64_t size = problem.size;
   const int64_t width = round_up(size, kPad);
   const int64_t first = problem.first_channel(group);
@@ -28,7 +29,7 @@ void step_sequences(const Problem& problem, const double* A, const double* B, co
 
   each_sequence([&](int64_t row, int64_t channel, int64_t at) {
     if (args.initial) {
-      std::copy_n(args.initial + problem.state_offset(row, channel), size, states + at);
+      simd.widen(size, args.initial + problem.state_offset(row, channel), states + at);
     } else {
       std::fill_n(states + at, size, 0.0);
     }
@@ -44,14 +45,11 @@ void step_sequences(const Problem& problem, const double* A, const double* B, co
     each_sequence([&](int64_t row, int64_t channel, int64_t at) {
       const int64_t length = problem.length_of(row);
       if (time >= length) return;
-      double* const state = states + at;
+      
       const double u = *args.u.at(row, time, channel);
-      for (int64_t n = 0; n < size; ++n) state[n] += B[group * size + n] * u;
-      if (args.y.data) {
-        *args.y.at(row, time, channel) =
-            static_cast<T>(dot(args.C + channel * size, state, size) + (args.D ? args.D[channel] * u : 0));
-      }
-      if (time + 1 == length) std::copy_n(state, size, args.final + problem.state_offset(row, channel));
+      T* const last = time + 1 == length ? args.final + problem.state_offset(row, channel) : nullptr;
+      const double y = simd.absorb(size, states + at, u, B + group * size, shifted(args.C, channel * size), last);
+      if (args.y.data) *args.y.at(row, time, channel) = static_cast<T>(y + (args.D ? args.D[channel] * u : 0));
     });
   }
 }

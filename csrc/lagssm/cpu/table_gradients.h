@@ -11,11 +11,11 @@ void add_outer_products(int64_t count, int64_t rows, int64_t columns, Rows<const
   primitives<T>().multiply({.rows = rows,
                             .depth = count,
                             .columns = columns,
-                            .left = {left.data, 1},
+                            .left = left,
                             .right = right,
                             .out = sum,
                             .accumulate = true,
-                            .left_step = left.stride,
+                            .left_transposed = true,
                             .prefetch = prefetch});
 }
 

@@ -4,6 +4,7 @@
 
 namespace lagssm::cpu {
 
+
 Tiling::Tiling(const Problem& problem, int64_t channels, int64_t rows, int64_t samples,
                int64_t chunk, double cost_per_sample)
     : problem(problem),

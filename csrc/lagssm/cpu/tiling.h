@@ -13,6 +13,7 @@
 
 namespace lagssm::cpu {
 
+
 struct Tile {
   int64_t channel;
   int64_t channels;
@@ -22,6 +23,9 @@ struct Tile {
   int64_t samples;  ///< a whole number of chunks
 
   int64_t sequences() const { return channels * rows; }
+
+  /// Some of its channels.
+  Tile run(int64_t first, int64_t count) const { return {channel + first, count, row, rows, time, samples}; }
 };
 
 /// A task is a block of channels and a part of the batch. Tiles within it go through time first.
@@ -113,10 +117,10 @@ void load_states(const Problem& problem, const Tile& tile, const T* states, int6
 
 template <typename T>
 void store_states(const Problem& problem, const Tile& tile, const T* buffer, int64_t width, T* states) {
-  for (int64_t h = 0; h < tile.channels; ++h) {
+  for (int64_t r = 0; r < tile.rows; ++r) {
     primitives<T>().gather(
-        tile.rows, problem.size, {buffer + h * tile.rows * width, width, 1},
-        {states + problem.state_offset(tile.row, tile.channel + h), problem.channels * problem.size});
+        tile.channels, problem.size, {buffer + r * width, tile.rows * width, 1},
+        {states + problem.state_offset(tile.row + r, tile.channel), problem.size});
   }
 }
 
@@ -125,11 +129,14 @@ class PrefetchQueue {
  public:
   void clear() { runs_.clear(); }
 
-  void add(Prefetch::Run run) { runs_.push_back(run); }
+  template <typename T>
+  void add(const T* array, int64_t count) {
+    runs_.push_back({reinterpret_cast<uintptr_t>(array), kLine, ceil_div(count * int64_t{sizeof(T)}, kLine)});
+  }
 
   template <typename T>
   void add(const Problem& problem, const Tile& tile, const Signal<T>& signal) {
-    constexpr int64_t kLine = 64;
+    
     constexpr auto kBytes = static_cast<int64_t>(sizeof(T));
     for (int64_t row = tile.row; signal.data != nullptr && row < tile.row + tile.rows; ++row) {
       const int64_t count = samples_in(problem, tile, row);
@@ -138,12 +145,12 @@ class PrefetchQueue {
       const auto start = reinterpret_cast<uintptr_t>(from.data);
       if (from.column_stride == 1 || from.column_stride == -1) {
         for (int64_t h = 0; h < tile.channels; ++h) {
-          add({start + h * from.row_stride * kBytes, from.column_stride * kLine,
+          runs_.push_back({start + h * from.row_stride * kBytes, from.column_stride * kLine,
                ceil_div(count * kBytes, kLine)});
         }
       } else if (from.row_stride == 1) {
         for (int64_t byte = 0; byte < tile.channels * kBytes; byte += kLine) {
-          add({start + byte, from.column_stride * kBytes, count});
+          runs_.push_back({start + byte, from.column_stride * kBytes, count});
         }
       }
     }
@@ -156,6 +163,7 @@ class PrefetchQueue {
   }
 
  private:
+  static constexpr int64_t kLine = 64;
   std::vector<Prefetch::Run> runs_;
   Prefetch queue_;
 };

@@ -37,7 +37,7 @@ void check_orthonormal(const Basis& basis) {
   const double error =
       (gram - Matrix::Identity(gram.rows(), gram.rows())).cwiseAbs().maxCoeff(&n, &m);
   require(error <= 1e-9, "basis ", basis.describe(), " is not orthonormal on (0, 1]: functions ", n,
-          " and ", m, " have inner product ", gram(n, m), ", expected ", n == m ? 1 : 0);
+          " and ", m, " have inner product ", gram(n, m), ", expected ", n == m ? 1 : 0, error < 1e-4 ? " (is part of it computed in float32?)" : "");
 }
 
 bool unbounded_near_zero(const Basis& basis) {

@@ -2,10 +2,12 @@
 
 #include <algorithm>
 #include <random>
+#include <utility>
 
 namespace lagssm {
 namespace {
 
+// Lobatto takes one node more: the nodes then interlace, and no jump looks the same to both rules.
 constexpr Index kPanelOrder = 40;
 constexpr Index kWindowOrder = 12;
 constexpr int kMaxPanels = 20000;
@@ -26,22 +28,17 @@ class AdaptiveSum {
       : integrand_(integrand), layout_(layout) {}
 
   void add_interval(double begin, double end) {
-    std::vector<double> cuts{begin, end};
+    std::vector<double> cuts;
     for (double age = layout_.scale; age < end; age *= 2) cuts.push_back(age);
     for (const double kink : layout_.kinks) cuts.insert(cuts.end(), {kink, kink - layout_.shift});
     if (layout_.period > 0) cuts.push_back(begin + shifted_phase());
-    std::erase_if(cuts, [&](double age) { return age < begin || age > end; });
     std::ranges::sort(cuts);
-    for (size_t i = 1; i < cuts.size(); ++i) {
-      const Panel panel{cuts[i - 1], cuts[i]};
-      if (panel.end == panel.begin) continue;
-      // Most of a periodic warp's many windows see only a sliver of the basis.
-      if (layout_.period > 0 && accept(estimate(gauss_legendre(kWindowOrder), {panel}),
-                                       estimate(gauss_lobatto(kWindowOrder), {panel}))) {
-        continue;
-      }
-      add_panel(panel);
+    // Cuts that differ only by rounding are one, or a jump there would be counted twice.
+    const auto apart = [&](double low, double high) { return high - low > 2 * nudge({low, high}); };
+    for (const double cut : cuts) {
+      if (apart(begin, cut) && apart(cut, end)) add_piece({std::exchange(begin, cut), cut});
     }
+    if (begin < end) add_piece({begin, end});
   }
 
   void add_windows(double first, double last) {
@@ -54,7 +51,7 @@ class AdaptiveSum {
     // Old windows are nearly flat, and there are many: try few nodes first.
     for (const Index order : {3, 8}) {
       const Estimate fine = estimate(gauss_legendre(order), sampled_windows(first, last, 16));
-      if (accept(fine, estimate(gauss_lobatto(order), sampled_windows(first, last, 14)))) return;
+      if (accept(fine, estimate(gauss_lobatto(order + 1), sampled_windows(first, last, 15)))) return;
     }
     const double middle = std::floor((first + last) / 2);
     add_windows(first, middle);
@@ -149,9 +146,18 @@ class AdaptiveSum {
     return true;
   }
 
+  void add_piece(const Panel& panel) {
+    // Most of a periodic warp's many windows see only a sliver of the basis.
+    if (layout_.period > 0 && accept(estimate(gauss_legendre(kWindowOrder), {panel}),
+                                     estimate(gauss_lobatto(kWindowOrder + 1), {panel}))) {
+      return;
+    }
+    add_panel(panel);
+  }
+
   void add_panel(const Panel& panel) {
     const Estimate fine = estimate(gauss_legendre(kPanelOrder), {panel});
-    const Estimate rough = estimate(gauss_lobatto(kPanelOrder), {panel});
+    const Estimate rough = estimate(gauss_lobatto(kPanelOrder + 1), {panel});
     if (accept(fine, rough)) return;
     if (panel.end - panel.begin < 64 * nudge(panel) + kEpsilon * layout_.scale) {
       add(estimate(left_endpoint(), {panel}), largest(fine.witness - rough.witness));

@@ -4,41 +4,41 @@
 
 #include "lagssm/cpu/simd/vector.h"
 
-namespace lagssm::cpu::CPU_CAPABILITY {
+namespace lagssm::cpu::LAGSSM_ISA {
 
 inline constexpr int kBlockVectors = kRegisters / 4;
 
-template <typename T, int Width>
-void convolve_block(int64_t start, const T* signal, const T* kernel, T* out, bool accumulate) {
-  constexpr int64_t kStep = kLanes<T>;
-  Vec<T> sums[2][Width];  // even and odd inputs apart, to hide latency
-  unroll<0, Width>([&](auto v) LAGSSM_INLINE {
-    sums[0][v] = accumulate ? Vec<T>::loadu(out + start + v * kStep) : Vec<T>(0);
-    sums[1][v] = Vec<T>(0);
-  });
-  const auto add_inputs = [&](int64_t first, auto count, auto least_lag) LAGSSM_INLINE {
-    constexpr int kCount = decltype(count)::value;
-#pragma GCC unroll 1
-    for (int64_t pair = first; pair < first + kStep; pair += 2) {
-      unroll<0, 2>([&](auto set) LAGSSM_INLINE {
-        const int64_t phase = pair + set;
-        Vec<T> inputs[kCount];
-        unroll<0, kCount>([&](auto i) LAGSSM_INLINE { inputs[i] = Vec<T>(signal[phase + i * kStep]); });
-        unroll<decltype(least_lag)::value, Width>([&](auto lag) LAGSSM_INLINE {
-          constexpr int kLag = decltype(lag)::value;
-          const Vec<T> taps = Vec<T>::loadu(kernel + start - phase + kLag * kStep);
-          unroll<(kLag < 0 ? -kLag : 0), least(kCount, Width - kLag)>([&](auto i) LAGSSM_INLINE {
-            sums[set][i + kLag] = at::vec::fmadd(inputs[i], taps, sums[set][i + kLag]);
-          });
-        });
-      });
+/// Adds `Count` vectors of inputs to the outputs, which start where `kernel` points. Even and odd
+/// inputs have their own sums, to hide latency.
+template <int Count, int LeastLag, typename T, int Width>
+LAGSSM_INLINE inline void add_inputs(const T* signal, const T* kernel, Vec<T> (&sums)[2][Width]) {
+  LAGSSM_ROLLED for (int64_t pair = 0; pair < kLanes<T>; pair += 2) {
+    LAGSSM_UNROLL for (int set = 0; set < 2; ++set) {
+      Vec<T> inputs[Count];
+      LAGSSM_UNROLL for (int i = 0; i < Count; ++i) inputs[i] = splat(signal[pair + set + i * kLanes<T>]);
+      LAGSSM_UNROLL for (int lag = LeastLag; lag < Width; ++lag) {
+        const Vec<T> taps = load(kernel + (lag * kLanes<T> - pair - set));
+        LAGSSM_UNROLL for (int i = 0; i < Count; ++i) {
+          if (i + lag < 0 || i + lag >= Width) continue;
+          sums[set][i + lag] = add_product<T>(sums[set][i + lag], inputs[i], taps);
+        }
+      }
     }
-  };
-  for (int64_t first = 0; first < start; first += kBlockVectors * kStep) {
-    add_inputs(first, Constant<kBlockVectors>{}, Constant<1 - kBlockVectors>{});
   }
-  add_inputs(start, Constant<Width>{}, Constant<0>{});
-  unroll<0, Width>([&](auto v) LAGSSM_INLINE { (sums[0][v] + sums[1][v]).store(out + start + v * kStep); });
+}
+
+template <typename T, int Width>
+__attribute__((noinline)) void convolve_block(int64_t start, const T* signal, const T* kernel, T* out, bool accumulate) {
+  Vec<T> sums[2][Width];
+  LAGSSM_UNROLL for (int v = 0; v < Width; ++v) {
+    sums[0][v] = accumulate ? load(out + start + v * kLanes<T>) : Vec<T>{};
+    sums[1][v] = Vec<T>{};
+  }
+  for (int64_t first = 0; first < start; first += kBlockVectors * kLanes<T>) {
+    add_inputs<kBlockVectors, 1 - kBlockVectors>(signal + first, kernel + (start - first), sums);
+  }
+  add_inputs<Width, 0>(signal + start, kernel, sums);
+  LAGSSM_UNROLL for (int v = 0; v < Width; ++v) store(out + start + v * kLanes<T>, sums[0][v] + sums[1][v]);
 }
 
 template <typename T>
@@ -50,4 +50,4 @@ void convolve(int64_t length, const T* signal, const T* kernel, T* out, bool acc
   }
 }
 
-}  // namespace lagssm::cpu::CPU_CAPABILITY
+}  // namespace lagssm::cpu::LAGSSM_ISA

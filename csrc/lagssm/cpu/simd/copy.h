@@ -3,25 +3,34 @@
 
 #include "lagssm/cpu/simd/vector.h"
 
-namespace lagssm::cpu::CPU_CAPABILITY {
+namespace lagssm::cpu::LAGSSM_ISA {
 
-/// Transposes a square of vectors by perfect shuffles, one round per bit of the lane index.
+/// Transposes a square of vectors by swapping off-diagonal blocks of 1, 2, 4, ... lanes.
+template <typename T, int Block = 1>
+LAGSSM_INLINE inline void swap_blocks(Vec<T> (&rows)[kLanes<T>]) {
+  if constexpr (Block < kLanes<T>) {
+    LAGSSM_UNROLL for (int pair = 0; pair < kLanes<T> / 2; ++pair) {
+      const int i = pair / Block * Block + pair;
+      const Vec<T> upper = rows[i];
+      rows[i] = shuffle<T, even_blocks<Block>>(upper, rows[i + Block]);
+      rows[i + Block] = shuffle<T, odd_blocks<Block>>(upper, rows[i + Block]);
+    }
+    swap_blocks<T, 2 * Block>(rows);
+  }
+}
+
 template <typename T>
-LAGSSM_INLINE inline void transpose_square(const T* from, int64_t from_stride, T* to,
-                                           int64_t to_stride) {
-  constexpr int kSide = kLanes<T>;
-  Vec<T> rows[kSide];
-  unroll<0, kSide>([&](auto i) LAGSSM_INLINE { rows[i] = Vec<T>::loadu(from + i * from_stride); });
-  unroll<0, __builtin_ctz(kSide)>([&](auto) LAGSSM_INLINE {
-    Vec<T> mixed[kSide];
-    unroll<0, kSide / 2>([&](auto i) LAGSSM_INLINE {
-      const auto [low, high] = at::vec::interleave2(rows[i], rows[i + kSide / 2]);
-      mixed[2 * i] = low;
-      mixed[2 * i + 1] = high;
-    });
-    unroll<0, kSide>([&](auto i) LAGSSM_INLINE { rows[i] = mixed[i]; });
-  });
-  unroll<0, kSide>([&](auto i) LAGSSM_INLINE { rows[i].store(to + i * to_stride); });
+LAGSSM_INLINE inline void transpose_square(const T* from, int64_t from_stride, T* to, int64_t to_stride) {
+  Vec<T> rows[kLanes<T>];
+  LAGSSM_UNROLL for (Vec<T>& row : rows) {
+    row = load(from);
+    from = opaque(from + from_stride);
+  }
+  swap_blocks<T>(rows);
+  LAGSSM_UNROLL for (const Vec<T>& row : rows) {
+    store(to, row);
+    to = opaque(to + to_stride);
+  }
 }
 
 template <typename T>
@@ -35,26 +44,29 @@ void copy_scalars(int64_t row_begin, int64_t row_end, int64_t column_begin, int6
   }
 }
 
+template <int Step, typename T>
+void copy_vectors(int64_t rows, int64_t columns, Strided<const T> from, Rows<T> to) {
+  for (int64_t row = 0; row < rows; ++row) {
+    const T* const source = from.data + row * from.row_stride;
+    T* const target = to.data + row * to.stride;
+    _Pragma("GCC unroll 4") for (int64_t column = 0; column < columns; column += kLanes<T>) {
+      const Vec<T> values = Step == 0 ? splat(*source) : load(source + (Step > 0 ? column : 1 - kLanes<T> - column));
+      store(target + column, Step < 0 ? shuffle<T, reversed>(values, values) : values);
+    }
+  }
+}
+
 template <typename T>
 void gather(int64_t rows, int64_t columns, Strided<const T> from, Rows<T> to) {
   constexpr int64_t kStep = kLanes<T>;
   const int64_t whole = columns / kStep * kStep;
-  const auto each_vector = [&](const auto& load) LAGSSM_INLINE {
-    for (int64_t row = 0; row < rows; ++row) {
-      for (int64_t column = 0; column < whole; column += kStep) {
-        load(from.data + row * from.row_stride, column).store(to.data + row * to.stride + column);
-      }
-    }
-  };
   int64_t done = rows;
   if (from.column_stride == 1) {
-    each_vector([](const T* row, int64_t column) { return Vec<T>::loadu(row + column); });
+    copy_vectors<1>(rows, whole, from, to);
   } else if (from.column_stride == -1) {
-    each_vector([](const T* row, int64_t column) {
-      return at::vec::flip(Vec<T>::loadu(row - column - (kLanes<T> - 1)));
-    });
+    copy_vectors<-1>(rows, whole, from, to);
   } else if (from.column_stride == 0) {  // the gradient of a sum
-    each_vector([](const T* row, int64_t) { return Vec<T>(*row); });
+    copy_vectors<0>(rows, whole, from, to);
   } else {
     done = from.row_stride == 1 ? rows / kStep * kStep : 0;
     for (int64_t column = 0; column < whole; column += kStep) {
@@ -82,4 +94,4 @@ void scatter(int64_t rows, int64_t columns, Rows<const T> from, Strided<T> to) {
   }
 }
 
-}  // namespace lagssm::cpu::CPU_CAPABILITY
+}  // namespace lagssm::cpu::LAGSSM_ISA

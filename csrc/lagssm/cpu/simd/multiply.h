@@ -3,9 +3,14 @@
 
 #include "lagssm/cpu/simd/vector.h"
 
-namespace lagssm::cpu::CPU_CAPABILITY {
+namespace lagssm::cpu::LAGSSM_ISA {
 
 inline constexpr int kTileVectors = kRegisters / 8;
+
+/// The address is a number because it may run past the array, as a pointer may not.
+LAGSSM_INLINE inline void fetch(uintptr_t address) {
+  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);  // NOLINT(*-int-to-ptr)
+}
 
 /// Takes up to `lines` lines off the queue. With none left, it points at `harmless`.
 inline Prefetch::Run take_lines(Prefetch* queue, int64_t lines, const void* harmless) {
@@ -19,88 +24,109 @@ inline Prefetch::Run take_lines(Prefetch* queue, int64_t lines, const void* harm
   return run;
 }
 
-template <typename T, int Height, int Width>
+/// A small tile has too few independent sums to hide their latency, so odd k get their own.
+constexpr int sets_of_sums(int height, int width) { return height * width <= 4 ? 2 : 1; }
+
+/// Where a tile has got to in its factors. Beside a busy sibling thread, speed goes with the number
+/// of instructions, so every address is one that a load can form by itself.
+template <typename T, bool Transposed>
+struct Cursor {
+  const T* left;
+  const T* left_from_3;  ///< row 3
+  const T* right;
+  int64_t left_stride;
+  int64_t right_stride;
+  Prefetch::Run lines;
+};
+
+/// Adds `Count` values of k to the vectors [Begin, End) of each row.
+template <int Count, int Begin, int End, typename T, bool Transposed, int Sets, int Height, int Width>
+LAGSSM_INLINE inline void add_steps(Cursor<T, Transposed>& at, Vec<T> (&sums)[Sets][Height][Width]) {
+  if constexpr (Count > 1) {  // slowly, so that the tables' own cache misses need not queue
+    fetch(at.lines.address);
+    at.lines.address += at.lines.stride;
+  }
+  LAGSSM_UNROLL for (int k = 0; k < Count; ++k) {
+    Vec<T> factors[Width];
+    LAGSSM_UNROLL for (int v = Begin; v < End; ++v) factors[v] = load(at.right + v * kLanes<T>);
+    LAGSSM_UNROLL for (int r = 0; r < Height; ++r) {
+      const Vec<T> scalar = splat(Transposed ? at.left[r] : (r < 3 ? at.left : at.left_from_3)[r % 3 * at.left_stride + k]);
+      LAGSSM_UNROLL for (int v = Begin; v < End; ++v) {
+        sums[k % Sets][r][v] = add_product<T>(sums[k % Sets][r][v], scalar, factors[v]);
+      }
+    }
+    if constexpr (Transposed) at.left = opaque(at.left + at.left_stride);
+    at.right = opaque(at.right + at.right_stride);
+  }
+  if constexpr (!Transposed) {
+    at.left = opaque(at.left + Count);
+    if constexpr (Height > 3) at.left_from_3 = opaque(at.left_from_3 + Count);
+  }
+}
+
+template <typename T>
+inline constexpr int kUnroll = least(4, kLanes<T>);
+
+/// The diagonal block of a triangular factor: each vector's worth of k has one more vector of
+/// columns than the last, or one fewer.
+template <Shape Half, int Stair, typename T, int Sets, int Height, int Width>
+LAGSSM_INLINE inline void add_stairs(Cursor<T, false>& at, Vec<T> (&sums)[Sets][Height][Width]) {
+  if constexpr (Stair < Width) {
+    LAGSSM_ROLLED for (int k = 0; k < kLanes<T>; k += kUnroll<T>) {
+      add_steps<kUnroll<T>, Half == Shape::upper ? Stair : 0, Half == Shape::upper ? Width : Stair>(at, sums);
+    }
+    add_stairs<Half, Stair + 1>(at, sums);
+  }
+}
+
+template <typename T, int Height, int Width, bool Transposed>
 __attribute__((noinline)) void multiply_tile(const Product<T>& p, int64_t row, int64_t column) {
   constexpr int64_t kStep = kLanes<T>;
-  // A small tile has too few independent sums to hide their latency, so odd k get their own.
-  constexpr int kSets = Height * Width <= 6 ? 2 : 1;
+  constexpr int kSets = sets_of_sums(Height, Width);
   Vec<T> sums[kSets][Height][Width];
-  const auto each_sum = [&](const auto& body) LAGSSM_INLINE {
-    unroll<0, Height>([&](auto r) LAGSSM_INLINE {
-      unroll<0, Width>([&](auto v) LAGSSM_INLINE { body(r, v); });
-    });
-  };
-  each_sum([&](auto r, auto v) LAGSSM_INLINE {
- sums[0][r][v] = Vec<T>(0);
- sums[kSets - 1][r][v] = Vec<T>(0); });
-
+  LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) {
+    sums[0][i / Width][i % Width] = Vec<T>{};
+    sums[kSets - 1][i / Width][i % Width] = Vec<T>{};
+  }
   const int64_t first = p.shape == Shape::lower ? column : 0;
-  const int64_t left_stride = p.left.stride;
-  const int64_t left_step = p.left_step;
-  const int64_t right_stride = p.right.stride;
-  const T* left = p.left.data + row * left_stride + first * left_step;
-  const T* right = p.right.data + first * right_stride + column;
-
-  // One k, for the vectors [begin, end) of the tile.
-  const auto step = [&](auto set, auto begin, auto end) LAGSSM_INLINE {
-    constexpr int kBegin = decltype(begin)::value;
-    constexpr int kEnd = decltype(end)::value;
-    Vec<T> factors[Width];
-    unroll<kBegin, kEnd>([&](auto v) LAGSSM_INLINE { factors[v] = Vec<T>::loadu(right + v * kStep); });
-    unroll<0, Height>([&](auto r) LAGSSM_INLINE {
-      const Vec<T> scalar(left[r * left_stride]);
-      unroll<kBegin, kEnd>([&](auto v) LAGSSM_INLINE {
-        sums[set][r][v] = at::vec::fmadd(scalar, factors[v], sums[set][r][v]);
-      });
-    });
-    left += left_step;
-    right += right_stride;
-  };
-  const auto stair = [&](auto begin, auto end) LAGSSM_INLINE {
-#pragma GCC unroll 1
-    for (int64_t k = 0; k < kStep; k += 2) {
-      step(Constant<0>{}, begin, end);
-      step(Constant<kSets - 1>{}, begin, end);
-    }
-  };
+  const T* own = p.left.data + row * (Transposed ? 1 : p.left.stride);
+  Cursor<T, Transposed> at{own + first, own + first + (Height > 3 && !Transposed ? 3 * p.left.stride : 0),
+               p.right.data + first * p.right.stride + column, p.left.stride, p.right.stride,
+ take_lines(p.prefetch, (p.shape == Shape::upper ? column + Width * kStep : p.depth - first) / kUnroll<T>, p.right.data)};
 
   int64_t full = p.shape == Shape::upper ? column + kStep : p.depth;
-  if (p.shape == Shape::lower) {
-    unroll<1, Width>([&](auto end) LAGSSM_INLINE { stair(Constant<0>{}, end); });
+  if constexpr (!Transposed) {
+ if (p.shape == Shape::lower) {
+    add_stairs<Shape::lower, 1>(at, sums);
     full -= column + (Width - 1) * kStep;
-  }
-  Prefetch::Run lines = take_lines(p.prefetch, full / 2, right);
-  for (; full >= 2; full -= 2) {
-    // NOLINTNEXTLINE(performance-no-int-to-ptr): it may run past the array, as a pointer may not
-    __builtin_prefetch(reinterpret_cast<const void*>(lines.address), 0, 2);
-    lines.address += lines.stride;
-    step(Constant<0>{}, Constant<0>{}, Constant<Width>{});
-    step(Constant<kSets - 1>{}, Constant<0>{}, Constant<Width>{});
-  }
-  if (full == 1) step(Constant<0>{}, Constant<0>{}, Constant<Width>{});
-  if (p.shape == Shape::upper) {
-    unroll<1, Width>([&](auto begin) LAGSSM_INLINE { stair(begin, Constant<Width>{}); });
-  }
+  }}
+  LAGSSM_ROLLED for (; full >= kUnroll<T>; full -= kUnroll<T>) add_steps<kUnroll<T>, 0, Width>(at, sums);
+  LAGSSM_ROLLED for (; full > 0; --full) add_steps<1, 0, Width>(at, sums);
+  if constexpr (!Transposed) {
+if (p.shape == Shape::upper) add_stairs<Shape::upper, 1>(at, sums);}
 
+  const bool accumulate = p.accumulate;
+  const T* const diagonal = p.diagonal;
   const int64_t out_stride = p.out.stride;
-  T* const out = p.out.data + row * out_stride + column;
-  if constexpr (kSets == 2) {
-    each_sum([&](auto r, auto v) LAGSSM_INLINE { sums[0][r][v] += sums[1][r][v]; });
+  
+  T* out = p.out.data + row * out_stride + column;
+  LAGSSM_UNROLL for (int r = 0; r < Height; ++r) {
+    Vec<T> totals[Width];
+    LAGSSM_UNROLL for (int v = 0; v < Width; ++v) {
+      totals[v] = kSets == 2 ? sums[0][r][v] + sums[kSets - 1][r][v] : sums[0][r][v];
+    }
+    if (accumulate) {
+      LAGSSM_UNROLL for (int v = 0; v < Width; ++v) totals[v] += load(out + v * kStep);
+    }
+    if (!Transposed && diagonal != nullptr) {  // last, so that the small terms are summed before they meet it
+      LAGSSM_UNROLL for (int v = 0; v < Width; ++v) {
+        totals[v] += load(diagonal + column + v * kStep) * load(own + column + v * kStep);
+      }
+    }
+    LAGSSM_UNROLL for (int v = 0; v < Width; ++v) store(out + v * kStep, totals[v]);
+    own += at.left_stride;
+    out += out_stride;
   }
-  if (p.accumulate) {
-    each_sum([&](auto r, auto v) LAGSSM_INLINE {
-      sums[0][r][v] += Vec<T>::loadu(out + r * out_stride + v * kStep);
-    });
-  }
-  // Last, so that the small terms are summed before they meet the large one.
-  if (p.diagonal != nullptr) {
-    const T* const own = p.left.data + row * left_stride + column;
-    each_sum([&](auto r, auto v) LAGSSM_INLINE {
-      sums[0][r][v] = at::vec::fmadd(Vec<T>::loadu(p.diagonal + column + v * kStep),
-                                     Vec<T>::loadu(own + r * left_stride + v * kStep), sums[0][r][v]);
-    });
-  }
-  each_sum([&](auto r, auto v) LAGSSM_INLINE { sums[0][r][v].store(out + r * out_stride + v * kStep); });
 }
 
 template <typename T>
@@ -111,12 +137,13 @@ void multiply(const Product<T>& p) {
     const int64_t vectors = remaining == 5 ? least(3, kTileVectors) : least(remaining, kTileVectors);
     with_constant<kTileVectors>(vectors, [&](auto width) {
       constexpr int kWidth = decltype(width)::value;
-      constexpr int kHeight = kRegisters == 8 ? 4 : (kWidth == 1 ? 8 : 6);
+      constexpr int kHeight = 6;
       for (int64_t row = 0; row < p.rows;) {
         const int64_t left = p.rows - row;
         const int64_t rows = left <= kHeight ? left : least(kHeight, (left + 1) / 2);
         with_constant<kHeight>(rows, [&](auto height) {
-          multiply_tile<T, decltype(height)::value, kWidth>(p, row, column);
+          constexpr int kRows = decltype(height)::value;
+          (p.left_transposed ? multiply_tile<T, kRows, kWidth, true> : multiply_tile<T, kRows, kWidth, false>)(p, row, column);
         });
         row += rows;
       }
@@ -125,60 +152,4 @@ void multiply(const Product<T>& p) {
   }
 }
 
-/// Lane i of the result is the sum of the lanes of parts[i].
-template <typename T, int Count>
-LAGSSM_INLINE inline Vec<T> sum_each(Vec<T>* parts) {
-  if constexpr (Count == 1) {
-    return parts[0];
-  } else {
-    unroll<0, Count / 2>([&](auto i) LAGSSM_INLINE {
-      const auto [low, high] = at::vec::interleave2(parts[i], parts[i + Count / 2]);
-      parts[i] = low + high;
-    });
-    return sum_each<T, Count / 2>(parts);
-  }
-}
-
-template <typename T, int Height>
-void multiply_transposed_tile(const Product<T>& p, int64_t row, int64_t column) {
-  constexpr int kWidth = kLanes<T>;
-  const int64_t columns = least(kWidth, p.columns - column);
-  Vec<T> sums[Height][kWidth];
-  const T* right[kWidth];
-  unroll<0, kWidth>([&](auto c) LAGSSM_INLINE {
-    right[c] = p.right.data + (column + least(c, columns - 1)) * p.right.stride;
-    unroll<0, Height>([&](auto r) LAGSSM_INLINE { sums[r][c] = Vec<T>(0); });
-  });
-  const auto step = [&](int64_t k, const auto& load) LAGSSM_INLINE {
-    Vec<T> left[Height];
-    unroll<0, Height>([&](auto r) LAGSSM_INLINE { left[r] = load(p.left.data + (row + r) * p.left.stride + k); });
-    unroll<0, kWidth>([&](auto c) LAGSSM_INLINE {
-      const Vec<T> factor = load(right[c] + k);
-      unroll<0, Height>([&](auto r) LAGSSM_INLINE { sums[r][c] = at::vec::fmadd(left[r], factor, sums[r][c]); });
-    });
-  };
-  int64_t k = 0;
-  for (; k + kWidth <= p.depth; k += kWidth) {
-    step(k, [](const T* from) LAGSSM_INLINE { return Vec<T>::loadu(from); });
-  }
-  if (k < p.depth) {
-    step(k, [&](const T* from) LAGSSM_INLINE { return Vec<T>::loadu(from, p.depth - k); });
-  }
-  unroll<0, Height>([&](auto r) LAGSSM_INLINE {
-    sum_each<T, kWidth>(sums[r]).store(p.out.data + (row + r) * p.out.stride + column, columns);
-  });
-}
-
-template <typename T>
-void multiply_transposed(const Product<T>& p) {
-  constexpr int kHeight = kRegisters >= 4 * kLanes<T> ? 3 : 1;
-  for (int64_t column = 0; column < p.columns; column += kLanes<T>) {
-    for (int64_t row = 0; row < p.rows; row += kHeight) {
-      with_constant<kHeight>(p.rows - row, [&](auto height) {
-        multiply_transposed_tile<T, decltype(height)::value>(p, row, column);
-      });
-    }
-  }
-}
-
-}  // namespace lagssm::cpu::CPU_CAPABILITY
+}  // namespace lagssm::cpu::LAGSSM_ISA

@@ -1,67 +1,90 @@
-// Compiled once per instruction set, with CPU_CAPABILITY naming the copy.
+// Compiled once per instruction set, with LAGSSM_ISA naming the copy.
 #include "lagssm/cpu/simd/convolve.h"
 #include "lagssm/cpu/simd/copy.h"
 #include "lagssm/cpu/simd/multiply.h"
+#include "lagssm/cpu/simd/multiply_transposed.h"
 
-namespace lagssm::cpu::CPU_CAPABILITY {
+namespace lagssm::cpu::LAGSSM_ISA {
 namespace {
+
+template <typename T, int Count>
+void legendre_columns(int64_t size, int64_t width, const T* z, T scale, const T* ratios, T* out) {
+  Vec<T> x[Count];
+  Vec<T> value[Count];
+  Vec<T> below[Count];
+  LAGSSM_UNROLL for (int v = 0; v < Count; ++v) {
+    x[v] = 2 * scale * load(z + v * kLanes<T>) - 1;
+    value[v] = below[v] = splat<T>(1);
+  }
+  for (int64_t n = 0; n < size; ++n) {
+    const T ratio = ratios[n];
+    LAGSSM_UNROLL for (int v = 0; v < Count; ++v) {
+      store(out + n * width + v * kLanes<T>, value[v]);
+      const Vec<T> product = x[v] * value[v];
+      const Vec<T> next = ratio * (product - below[v]) + product;
+      below[v] = value[v];
+      value[v] = next;
+    }
+  }
+}
 
 template <typename T>
 void legendre(int64_t size, int64_t width, const T* z, T scale, const T* ratios, T* out) {
-  for (int64_t first = 0; first < width; first += kTileVectors * kLanes<T>) {
-    with_constant<kTileVectors>((width - first) / kLanes<T>, [&](auto vectors) {
-      constexpr int kCount = decltype(vectors)::value;
-      Vec<T> x[kCount];
-      Vec<T> value[kCount];
-      Vec<T> below[kCount];
-      unroll<0, kCount>([&](auto v) LAGSSM_INLINE {
-        x[v] = at::vec::fmadd(Vec<T>(2 * scale), Vec<T>::loadu(z + first + v * kLanes<T>), Vec<T>(-1));
-        value[v] = below[v] = Vec<T>(1);
-      });
-      for (int64_t n = 0; n < size; ++n) {
-        const Vec<T> ratio(ratios[n]);
-        unroll<0, kCount>([&](auto v) LAGSSM_INLINE {
-          value[v].store(out + n * width + first + v * kLanes<T>);
-          const Vec<T> product = x[v] * value[v];
-          const Vec<T> next = at::vec::fmadd(ratio, product - below[v], product);
-          below[v] = value[v];
-          value[v] = next;
-        });
-      }
+  constexpr int kMost = kRegisters / 4;
+  for (int64_t first = 0; first < width; first += kMost * kLanes<T>) {
+    with_constant<kMost>((width - first) / kLanes<T>, [&](auto vectors) {
+      legendre_columns<T, decltype(vectors)::value>(size, width, z + first, scale, ratios, out + first);
     });
   }
 }
 
 template <typename T>
+void widen(int64_t size, const T* state, double* out) {
+#pragma omp simd
+  for (int64_t n = 0; n < size; ++n) out[n] = state[n];
+}
+
+template <typename T>
+double absorb(int64_t size, double* state, double u, const double* B, const T* C, T* out) {
+  using Narrow [[gnu::vector_size(kLanes<double> * sizeof(T)), gnu::aligned(sizeof(T))]] = T;
+  Vec<double> sums{};
+  int64_t n = 0;
+  for (; n + kLanes<double> <= size; n += kLanes<double>) {
+    const Vec<double> values = load(state + n) + u * load(B + n);
+    store(state + n, values);
+    if (C) sums += __builtin_convertvector(*reinterpret_cast<const Narrow*>(C + n), Vec<double>) * values;
+    if (out) *reinterpret_cast<Narrow*>(out + n) = __builtin_convertvector(values, Narrow);
+  }
+  double sum = 0;
+  LAGSSM_UNROLL for (int lane = 0; lane < kLanes<double>; ++lane) sum += sums[lane];
+  for (; n < size; ++n) {
+    state[n] += u * B[n];
+    if (C) sum += C[n] * state[n];
+    if (out) out[n] = static_cast<T>(state[n]);
+  }
+  return sum;
+}
+
+template <typename T>
 int64_t spin(int64_t rounds, T* sink) {
   constexpr int kChains = kRegisters * 3 / 4;
-  const Vec<T> factor(*sink);
+  const Vec<T> factor = splat(*sink);
   Vec<T> sums[kChains];
-  unroll<0, kChains>([&](auto i) LAGSSM_INLINE { sums[i] = Vec<T>(T(i)); });
+  LAGSSM_UNROLL for (int i = 0; i < kChains; ++i) sums[i] = splat(T(i));
   for (int64_t round = 0; round < rounds; ++round) {
-    unroll<0, kChains>([&](auto i) LAGSSM_INLINE { sums[i] = at::vec::fmadd(factor, factor, sums[i]); });
+    LAGSSM_UNROLL for (int i = 0; i < kChains; ++i) sums[i] = sums[i] * factor + factor;
   }
-  unroll<1, kChains>([&](auto i) LAGSSM_INLINE { sums[0] += sums[i]; });
-  sums[0].store(sink, 1);
+  LAGSSM_UNROLL for (int i = 1; i < kChains; ++i) sums[0] += sums[i];
+  *sink = sums[0][0];
   return rounds * kChains * kLanes<T>;
 }
 
 template <typename T>
 constexpr Primitives<T> kPrimitives{multiply<T>, multiply_transposed<T>, convolve<T>, gather<T>,
-                                    scatter<T>,  legendre<T>,            spin<T>};
-
-#ifdef CPU_CAPABILITY_AVX512
-constexpr const char* kName = "avx512";
-#elif defined(CPU_CAPABILITY_AVX2)
-constexpr const char* kName = "avx2";
-#elif defined(__aarch64__)
-constexpr const char* kName = "neon";
-#else
-constexpr const char* kName = "baseline";
-#endif
+                                    scatter<T>,  legendre<T>,            widen<T>, absorb<T>, spin<T>};
 
 }  // namespace
 
 extern const InstructionSet kInstructionSet{kName, kPrimitives<float>, kPrimitives<double>};
 
-}  // namespace lagssm::cpu::CPU_CAPABILITY
+}  // namespace lagssm::cpu::LAGSSM_ISA

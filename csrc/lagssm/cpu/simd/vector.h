@@ -1,40 +1,109 @@
+// The compiler's own vector types. at::vec's wrapper class made GCC keep a tile's sums in memory
+// between loops, which was slower, and took far longer to compile (docs/kernels.md).
 #pragma once
-
-#include <ATen/cpu/vec/vec.h>
 
 #include <utility>
 
 #include "lagssm/cpu/primitives.h"
 
 #define LAGSSM_INLINE __attribute__((always_inline))
+// Arrays of vectors stay in registers only if their loops unroll, and no lambda captures them.
+#define LAGSSM_UNROLL _Pragma("GCC unroll 32")
+#define LAGSSM_ROLLED _Pragma("GCC unroll 1")
 
-namespace lagssm::cpu::CPU_CAPABILITY {
+namespace lagssm::cpu::LAGSSM_ISA {
 
-template <typename T>
-using Vec = at::vec::Vectorized<T>;
-
-template <typename T>
-inline constexpr int64_t kLanes = Vec<T>::size();
-
-#if defined(CPU_CAPABILITY_AVX512) || defined(__aarch64__)
+#ifdef __AVX512F__
+inline constexpr const char* kName = "avx512";
+inline constexpr int kVectorBytes = 64;
 inline constexpr int kRegisters = 32;
-#elif defined(CPU_CAPABILITY_AVX2)
+#elif defined(__AVX2__)
+inline constexpr const char* kName = "avx2";
+inline constexpr int kVectorBytes = 32;
 inline constexpr int kRegisters = 16;
+#elif defined(__aarch64__)
+inline constexpr const char* kName = "neon";
+inline constexpr int kVectorBytes = 16;
+inline constexpr int kRegisters = 32;
 #else
-inline constexpr int kRegisters = 8;  // each Vec takes two
+inline constexpr const char* kName = "baseline";
+inline constexpr int kVectorBytes = 16;
+inline constexpr int kRegisters = 16;
 #endif
+
+template <typename T>
+struct VectorOf {
+  using Aligned [[gnu::vector_size(kVectorBytes)]] = T;
+  using Unaligned [[gnu::vector_size(kVectorBytes), gnu::aligned(sizeof(T))]] = T;
+};
+
+/// Has arithmetic operators; a * b + c compiles to one instruction.
+template <typename T>
+using Vec = typename VectorOf<T>::Aligned;
+
+template <typename T>
+inline constexpr int64_t kLanes = kVectorBytes / sizeof(T);
+
+template <typename T>
+LAGSSM_INLINE inline Vec<T> load(const T* from) {
+  return *reinterpret_cast<const typename VectorOf<T>::Unaligned*>(from);
+}
+
+template <typename T>
+LAGSSM_INLINE inline void store(T* to, Vec<T> value) {
+  *reinterpret_cast<typename VectorOf<T>::Unaligned*>(to) = value;
+}
+
+template <typename T>
+LAGSSM_INLINE inline Vec<T> splat(T value) {
+  return value - Vec<T>{};  // not +, which would turn -0 into 0 and so cost an addition
+}
+
+/// sum + a * b. On x86 the compiler would pick forms that overwrite a factor, and then copy.
+template <typename T>
+LAGSSM_INLINE inline Vec<T> add_product(Vec<T> sum, Vec<T> a, Vec<T> b) {
+#ifdef __FMA__
+  if constexpr (sizeof(T) == sizeof(float)) {
+    asm("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  } else {
+    asm("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  }
+  return sum;
+#else
+  return sum + a * b;
+#endif
+}
+
+/// Hides where a pointer came from, or an unrolled loop would keep more addresses than registers.
+template <typename T>
+LAGSSM_INLINE inline T* opaque(T* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
+/// Lane i of the result is lane index(i) of `a` followed by `b`.
+template <typename T, auto index>
+LAGSSM_INLINE inline Vec<T> shuffle(Vec<T> a, Vec<T> b) {
+  return [&]<int... Lane>(std::integer_sequence<int, Lane...>) LAGSSM_INLINE {
+    return __builtin_shufflevector(a, b, index(Lane, kLanes<T>)...);
+  }(std::make_integer_sequence<int, kLanes<T>>{});
+}
+
+constexpr int reversed(int lane, int lanes) { return lanes - 1 - lane; }
+
+// With a and b cut into blocks of Block lanes: their even blocks in turn, or their odd ones.
+template <int Block>
+constexpr int even_blocks(int lane, int lanes) {
+  return (lane & Block) == 0 ? lane : lanes + lane - Block;
+}
+
+template <int Block>
+constexpr int odd_blocks(int lane, int lanes) {
+  return even_blocks<Block>(lane, lanes) + Block;
+}
 
 template <int Value>
 using Constant = std::integral_constant<int, Value>;
-
-/// Calls body(Constant<i>) for i in [Begin, End), so that arrays indexed by i stay in registers.
-template <int Begin, int End, typename Body>
-LAGSSM_INLINE inline void unroll(const Body& body) {
-  if constexpr (Begin < End) {
-    body(Constant<Begin>{});
-    unroll<Begin + 1, End>(body);
-  }
-}
 
 /// Calls body(Constant<count>) for a count from 1 to Most.
 template <int Most, typename Body>
@@ -50,4 +119,4 @@ LAGSSM_INLINE inline void with_constant(int64_t count, const Body& body) {
 
 constexpr int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
-}  // namespace lagssm::cpu::CPU_CAPABILITY
+}  // namespace lagssm::cpu::LAGSSM_ISA

@@ -1,0 +1,3 @@
+# A baseline that is never shipped, so it may use all that this processor has.
+add_library(bilinear MODULE bilinear.cpp)
+target_compile_options(bilinear PRIVATE -O3 -march=native)

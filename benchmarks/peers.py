@@ -1,0 +1,127 @@
+"""The methods that lagssm is measured against. Each takes (batch, length, channels)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+
+def fft_convolve(u: Tensor, spectrum: Tensor) -> Tensor:
+    length = u.shape[1]
+    signal = torch.fft.rfft(u.transpose(1, 2), n=2 * length)
+    # In place where no gradient needs the factor: it saves an allocation the size of the input.
+    product = signal * spectrum if spectrum.requires_grad else signal.mul_(spectrum)
+    return torch.fft.irfft(product, n=2 * length)[..., :length].transpose(1, 2)
+
+
+class ReadyFFT(nn.Module):
+    """A convolution whose kernel is given, already transformed, with D folded into it."""
+
+    def __init__(self, kernel: Tensor) -> None:
+        super().__init__()
+        self.spectrum = nn.Parameter(torch.fft.rfft(kernel, n=2 * kernel.shape[1]))
+
+    def forward(self, u: Tensor) -> Tensor:
+        return fft_convolve(u, self.spectrum if torch.is_grad_enabled() else self.spectrum.detach())
+
+
+class S4D(nn.Module):
+    """S4D-Lin under zero-order hold, with `size` real states as size / 2 conjugate pairs:
+
+    K[l] = 2 Re sum_n C_n (exp(dt A_n) - 1) / A_n exp(l dt A_n),   A_n = -1/2 + i pi n at first.
+    """
+
+    def __init__(self, channels: int, size: int = 64, dt_min: float = 1e-3, dt_max: float = 1e-1) -> None:
+        super().__init__()
+        modes = size // 2
+        self.log_dt = nn.Parameter(torch.empty(channels).uniform_(math.log(dt_min), math.log(dt_max)))
+        self.log_damping = nn.Parameter(torch.full((channels, modes), math.log(0.5)))
+        self.frequency = nn.Parameter(math.pi * torch.arange(modes).repeat(channels, 1))
+        self.C = nn.Parameter(torch.randn(channels, modes, 2) * 0.5**0.5)
+        self.D = nn.Parameter(torch.randn(channels))
+
+    def discretized(self) -> tuple[Tensor, Tensor]:
+        """dt A, and the weight of each mode."""
+        A = torch.complex(-self.log_damping.exp(), self.frequency)
+        exponent = self.log_dt.exp().unsqueeze(1) * A
+        return exponent, 2 * torch.view_as_complex(self.C) * (exponent.exp() - 1) / A
+
+    def forward(self, u: Tensor) -> Tensor:
+        exponent, weights = self.discretized()
+        powers = torch.exp(exponent.unsqueeze(2) * torch.arange(u.shape[1], device=u.device))
+        kernel = torch.einsum("hn,hnl->hl", weights, powers).real
+        return fft_convolve(u, torch.fft.rfft(kernel, n=2 * u.shape[1]) + self.D.unsqueeze(1))
+
+
+class FactoredS4D(S4D):
+    """The same numbers, with exp((Q i + j) x) = exp(Q i x) exp(j x): far fewer exponentials."""
+
+    def forward(self, u: Tensor) -> Tensor:
+        exponent, weights = self.discretized()
+        length = u.shape[1]
+        side = math.isqrt(length - 1) + 1
+        ticks = exponent.unsqueeze(2) * torch.arange(side, device=u.device)
+        coarse = weights.unsqueeze(2) * torch.exp(side * ticks)
+        kernel = (coarse.mT @ torch.exp(ticks)).real.flatten(1)[:, :length]
+        return fft_convolve(u, torch.fft.rfft(kernel, n=2 * length) + self.D.unsqueeze(1))
+
+
+class S4DStep(nn.Module):
+    """One recurrent step of an S4D layer, discretised beforehand."""
+
+    def __init__(self, layer: S4D) -> None:
+        super().__init__()
+        exponent, weights = layer.discretized()
+        self.decay, self.weights, self.D = exponent.exp().detach(), weights.detach(), layer.D.detach()
+
+    def forward(self, u: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        state = torch.addcmul(u.unsqueeze(2), self.decay, state)
+        return torch.addcmul((self.weights * state).sum(2).real, self.D, u), state
+
+
+class LSTM(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.lstm = nn.LSTM(channels, channels, batch_first=True)
+
+    def forward(self, u: Tensor) -> Tensor:
+        return self.lstm(u)[0]
+
+
+def s5(channels: int, size: int) -> nn.Module:
+    from s5 import S5
+
+    return S5(channels, size)
+
+
+def mamba(channels: int) -> nn.Module:
+    """At its own default of 16 states, and with no widening: a quarter of our state."""
+    from mambapy.mamba import MambaBlock, MambaConfig
+
+    return MambaBlock(MambaConfig(d_model=channels, n_layers=1, d_state=16, expand_factor=1))
+
+
+def matmul_loop(u: Tensor, A: Tensor, B: Tensor, keep_all: bool) -> Tensor:
+    """One batched product a sample. Channels must divide evenly among the timescales."""
+    batch, length, channels = u.shape
+    groups, size = B.shape
+    inputs = u.unflatten(2, (groups, -1)).permute(1, 2, 0, 3).reshape(length, groups, -1, 1)
+    states = u.new_empty(length if keep_all else 0, *inputs.shape[1:3], size)
+    state, transposed, B = u.new_zeros(*inputs.shape[1:3], size), A.mT.contiguous(), B.unsqueeze(1)
+    for time, sample in enumerate(inputs):
+        state = torch.bmm(state, transposed, out=states[time] if keep_all else None).addcmul_(sample, B)
+    if keep_all:  # (batch, length, groups, channels in a group, N), as a view
+        return states.unflatten(2, (batch, -1)).permute(2, 0, 1, 3, 4)
+    return state.unflatten(1, (batch, -1)).transpose(0, 1).reshape(batch, channels, size)
+
+
+def exponential_loop(u: Tensor, G: Tensor, decays: Tensor, C: Tensor, D: Tensor) -> Tensor:
+    """Irregular steps with a matrix exponential for each row, sample and timescale."""
+    inputs = u.unflatten(2, (decays.shape[2], -1))
+    state, outputs = u.new_zeros(*inputs[:, 0].shape, len(G)), []
+    for sample, decay in zip(inputs.unbind(1), decays.unbind(1), strict=True):
+        state[..., 0] -= sample
+        state = state @ torch.matrix_exp(decay[..., None, None] * G).mT
+        state[..., 0] += sample
+        outputs.append((state.flatten(1, 2) * C).sum(2))
+    return torch.stack(outputs, 1) + D * u

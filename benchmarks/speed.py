@@ -1,0 +1,89 @@
+"""Measures lagssm beside its peers, and writes speed.md and speed.png."""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import torch
+from cases import CASES, OURS, Result, Settings
+from timing import keep_freed_memory, processor
+
+import lagssm_torch as lag
+
+
+def cell(result: Result | None) -> str:
+    if result is None:
+        return ""
+    ours = result.nanoseconds[OURS]
+    others = [f"{name} {time / ours:.2f}x" for name, time in result.nanoseconds.items() if name != OURS]
+    return "; ".join(filter(None, [f"**{ours:.1f}**", *others, result.note]))
+
+
+def table(runs: dict[int, list[Result]]) -> str:
+    rows: dict[tuple[str, str], dict[int, Result]] = {}
+    for count, results in runs.items():
+        for result in results:
+            rows.setdefault((result.work, result.shape), {})[count] = result
+    lines = [["Work", "Shape", *(f"{count} thread{'s' * (count > 1)}" for count in runs)]]
+    lines.append(["---"] * len(lines[0]))
+    lines += [[*key, *(cell(rows[key].get(count)) for count in runs)] for key in sorted(rows, key=lambda key: [work for work, _ in rows].index(key[0]))]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def plot(results: list[Result], title: str, path: Path) -> None:
+    by_shape: dict[str, dict[str, float]] = {}
+    for result in results:
+        if result.work in ("forward + backward, time-contiguous", "forward + backward, other layers"):
+            by_shape.setdefault(result.shape, {}).update(result.nanoseconds)
+    if not by_shape:
+        return
+    figure, axes = plt.subplots(1, len(by_shape), figsize=(11, 3), sharey=True, layout="constrained")
+    for ax, (shape, times) in zip(axes, by_shape.items(), strict=True):
+        bars = ax.barh(list(times), list(times.values()), color=["C3" if name == OURS else "0.6" for name in times])
+        ax.bar_label(bars, fmt=" %.1f")
+        ax.set(title=shape, xlabel="ns a sample", xlim=(0, 1.25 * max(times.values())))
+    axes[0].invert_yaxis()
+    figure.suptitle(title)
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--threads", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    parser.add_argument("--allocator", choices=["warm", "default"], default="warm")
+    parser.add_argument("--bilinear", type=Path, default=Path("build/dev/benchmarks/libbilinear.so"))
+    parser.add_argument("--out", type=Path, default=Path("runs/bench"))
+    args = parser.parse_args()
+    if args.device == "cuda" and not (torch.cuda.is_available() and lag.build_info().cuda):
+        print("skipped: the CUDA benchmark needs a GPU and a CUDA build")
+        return
+    if args.allocator == "warm":
+        keep_freed_memory()
+
+    settings = Settings(args.device, args.rounds, args.bilinear.resolve())
+    runs: dict[int, list[Result]] = {}
+    for count in args.threads if args.device == "cpu" else [1]:
+        torch.set_num_threads(count)
+        torch.manual_seed(0)
+        for name in args.cases:
+            for result in CASES[name](settings):
+                print(f"threads={count} {result.work} {result.shape}: {cell(result)}", flush=True)
+                runs.setdefault(count, []).append(result)
+
+    hardware = torch.cuda.get_device_name() if args.device == "cuda" else f"{processor()}, {lag.build_info().instruction_set}"
+    heading = (
+        f"{hardware}; torch {torch.__version__}; {args.allocator} allocator. Bold: our nanoseconds "
+        "a sample. Then each other method's time over ours, so above 1 we are faster.\n\n"
+    )
+    args.out.mkdir(parents=True, exist_ok=True)
+    (args.out / "speed.md").write_text(heading + table(runs))
+    for count in list(runs)[-1:]:
+        plot(runs[count], f"Forward + backward, {count} threads, {hardware}", args.out / "speed.png")
+    print(f"wrote {args.out}")
+
+
+if __name__ == "__main__":
+    main()
