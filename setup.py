@@ -31,7 +31,9 @@ class CMakeBuild(build_ext):  # type: ignore[misc]
         if torch is None:
             raise RuntimeError(f"building lagssm without isolation needs {ANY_TORCH} installed")
         root = Path(__file__).resolve().parent
-        package = (root if self.editable_mode or self.inplace else Path(self.build_lib)) / "lagssm_torch"
+        package = (
+            root if self.editable_mode or self.inplace else Path(self.build_lib)
+        ) / "lagssm_torch"
         jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", str(os.cpu_count()))
         tools = os.pathsep.join([os.environ.get("PATH", ""), sysconfig.get_path("scripts")])
         environment = {**os.environ, "PATH": tools}
@@ -49,7 +51,9 @@ class CMakeBuild(build_ext):  # type: ignore[misc]
 
 
 installed = find_torch()
-torch_requirement = f"torch=={'.'.join(installed.version.split('.')[:2])}.*" if installed else ANY_TORCH
+torch_requirement = (
+    f"torch=={'.'.join(installed.version.split('.')[:2])}.*" if installed else ANY_TORCH
+)
 setup(
     ext_modules=[Extension("lagssm_torch._core", sources=[])],
     cmdclass={"build_ext": CMakeBuild},

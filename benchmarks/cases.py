@@ -53,7 +53,9 @@ def training(module: nn.Module, u: Tensor) -> Work:
 
     def work() -> object:
         y = module(u)
-        return torch.autograd.grad(y[0] if isinstance(y, tuple) else y, leaves, seed, allow_unused=True)
+        return torch.autograd.grad(
+            y[0] if isinstance(y, tuple) else y, leaves, seed, allow_unused=True
+        )
 
     return work
 
@@ -80,7 +82,9 @@ def fft_twin(layer: lag.LagSSMLayer, u: Tensor) -> peers.ReadyFFT:
 def timed(work: str, shape: Shape, methods: dict[str, Work], settings: Settings) -> Result:
     samples = shape[0] * shape[1] * shape[2]
     seconds = medians(methods, settings.rounds)
-    return Result(work, "x".join(map(str, shape)), {name: 1e9 * s / samples for name, s in seconds.items()})
+    return Result(
+        work, "x".join(map(str, shape)), {name: 1e9 * s / samples for name, s in seconds.items()}
+    )
 
 
 def with_share(result: Result, limit: str, amount: int, per_sample: float, samples: int) -> Result:
@@ -99,7 +103,13 @@ def headline(settings: Settings) -> Iterator[Result]:
         if settings.device == "cpu":
             methods["multiply-add peak"], count = peak_work()
             # Q/2 + 2N + N^2/2Q at Q = N = 64: zeros that a vector cannot skip are not counted.
-            yield with_share(timed("forward", shape, methods, settings), "multiply-add peak", count, 192, u.numel())
+            yield with_share(
+                timed("forward", shape, methods, settings),
+                "multiply-add peak",
+                count,
+                192,
+                u.numel(),
+            )
         else:
             yield timed("forward", shape, methods, settings)
         for name, x in (("time", u), ("channel", u.contiguous())):
@@ -115,8 +125,14 @@ def layers(settings: Settings) -> Iterator[Result]:
         require_close(factored(u), s4d(u), 1e-3)
         methods = {OURS: training(lag.LagSSMLayer(channels, device=u.device), u)}
         methods |= {"S4D": training(s4d, u), "S4D factored": training(factored, u)}
-        others = {"S5": peers.s5(channels, 64), "Mamba": peers.mamba(channels), "LSTM": peers.LSTM(channels)}
-        methods |= {name: training(peer.to(u.device), u.contiguous()) for name, peer in others.items()}
+        others = {
+            "S5": peers.s5(channels, 64),
+            "Mamba": peers.mamba(channels),
+            "LSTM": peers.LSTM(channels),
+        }
+        methods |= {
+            name: training(peer.to(u.device), u.contiguous()) for name, peer in others.items()
+        }
         yield timed("forward + backward, other layers", shape, methods, settings)
 
 
@@ -124,13 +140,26 @@ def corners(settings: Settings) -> Iterator[Result]:
     short = [(batch, 128, length) for batch in (1, 4, 32) for length in (64, 128, 256, 512)]
     cases = [("short", shape, lag.LagSSMLayer(128)) for shape in short]
     for shape in SHAPES:
-        cases += [(f"N={n}", shape, lag.LagSSMLayer(shape[1], basis=lag.bases.Legendre(n))) for n in (16, 128, 256)]
+        cases += [
+            (f"N={n}", shape, lag.LagSSMLayer(shape[1], basis=lag.bases.Legendre(n)))
+            for n in (16, 128, 256)
+        ]
         cases.append(("dense A", shape, lag.LagSSMLayer(shape[1], lag.warps.Window())))
     for name, shape, layer in cases:
         u = signal(shape, settings.device)
         fft = fft_twin(layer.to(u.device), u)
-        yield timed(f"{name}, forward", shape, {OURS: inference(layer, u), "FFT": inference(fft, u)}, settings)
-        yield timed(f"{name}, forward + backward", shape, {OURS: training(layer, u), "FFT": training(fft, u)}, settings)
+        yield timed(
+            f"{name}, forward",
+            shape,
+            {OURS: inference(layer, u), "FFT": inference(fft, u)},
+            settings,
+        )
+        yield timed(
+            f"{name}, forward + backward",
+            shape,
+            {OURS: training(layer, u), "FFT": training(fft, u)},
+            settings,
+        )
 
 
 def signals(settings: Settings) -> Iterator[Result]:
@@ -156,7 +185,9 @@ def bilinear(settings: Settings, layer: lag.LagSSMLayer, u: Tensor) -> Tensor:
 
 def bilinear_on_all_threads(settings: Settings, layer: lag.LagSSMLayer, u: Tensor) -> Tensor:
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        return torch.cat(list(pool.map(partial(bilinear, settings, layer), u.chunk(torch.get_num_threads()))))
+        return torch.cat(
+            list(pool.map(partial(bilinear, settings, layer), u.chunk(torch.get_num_threads())))
+        )
 
 
 def memories(settings: Settings) -> Iterator[Result]:
@@ -173,12 +204,20 @@ def memories(settings: Settings) -> Iterator[Result]:
         yield timed("encode", shape, methods, settings)
 
         require_close(layer.states(u[:1]), peers.matmul_loop(u[:1], A, B, True).flatten(2, 3))
-        methods = {OURS: inference(layer.states, u), "matmul loop": inference(peers.matmul_loop, u, A, B, True)}
+        methods = {
+            OURS: inference(layer.states, u),
+            "matmul loop": inference(peers.matmul_loop, u, A, B, True),
+        }
         if settings.device != "cpu":
             yield timed("states", shape, methods, settings)
             continue
-        (methods["copy bandwidth"], written), (methods["multiply-add peak"], count) = copy_work(), peak_work()
-        result = with_share(timed("states", shape, methods, settings), "copy bandwidth", written, 4 * 64, u.numel())
+        (methods["copy bandwidth"], written), (methods["multiply-add peak"], count) = (
+            copy_work(),
+            peak_work(),
+        )
+        result = with_share(
+            timed("states", shape, methods, settings), "copy bandwidth", written, 4 * 64, u.numel()
+        )
         yield with_share(result, "multiply-add peak", count, 64 * 65 / 2, u.numel())
 
 
@@ -189,20 +228,33 @@ def step(settings: Settings) -> Iterator[Result]:
     first, modes = stepper(u, modes)
     require_close(torch.stack([first, stepper(u, modes)[0]], 1), s4d(torch.stack([u, u], 1)))
     layer.requires_grad_(False)
-    methods: dict[str, Work] = {OURS: partial(layer.step, u, layer.step(u)[1]), "S4D": partial(stepper, u, modes)}
+    methods: dict[str, Work] = {
+        OURS: partial(layer.step, u, layer.step(u)[1]),
+        "S4D": partial(stepper, u, modes),
+    }
     yield timed("step", (1, 128, 1), methods, settings)
 
 
 def varying(settings: Settings) -> Iterator[Result]:
     device, shape = settings.device, SHAPES[0]
     u, fixed = signal(shape, device), lag.LagSSMLayer(128, device=device)
-    methods = {OURS: training(lag.LagSSMLayer(128, learn_dt=True, device=device), u), "fixed dt": training(fixed, u)}
+    methods = {
+        OURS: training(lag.LagSSMLayer(128, learn_dt=True, device=device), u),
+        "fixed dt": training(fixed, u),
+    }
     yield timed("learned dt, forward + backward", shape, methods, settings)
 
     shape = (4, 128, 128)
     layer, u = fixed.double(), signal(shape, device).double()
     steps = 2 * torch.rand(4, 128, device=device)
-    loop = peers.exponential_loop, u, layer.memory.generator()[0].to(device), steps[..., None] * layer.dt, layer.C, layer.D
+    loop = (
+        peers.exponential_loop,
+        u,
+        layer.memory.generator()[0].to(device),
+        steps[..., None] * layer.dt,
+        layer.C,
+        layer.D,
+    )
     require_close(layer(u, steps=steps)[0], loop[0](*loop[1:]), 1e-9)
     methods = {OURS: inference(partial(layer, steps=steps), u), "expm loop": inference(*loop)}
     yield timed("irregular steps, float64, forward", shape, methods, settings)
@@ -221,8 +273,16 @@ def threads(settings: Settings) -> Iterator[Result]:
 
     for shape in SHAPES if count > 1 and settings.device == "cpu" else []:
         layer, u = lag.LagSSMLayer(shape[1]), signal(shape, "cpu")
-        for name, work in (("forward", inference(layer, u)), ("forward + backward", training(layer, u))):
-            yield timed(f"threads, {name}", shape, {OURS: work, "one thread": partial(alone, work)}, settings)
+        for name, work in (
+            ("forward", inference(layer, u)),
+            ("forward + backward", training(layer, u)),
+        ):
+            yield timed(
+                f"threads, {name}",
+                shape,
+                {OURS: work, "one thread": partial(alone, work)},
+                settings,
+            )
 
 
 def footprint(settings: Settings) -> Iterator[Result]:
@@ -231,9 +291,17 @@ def footprint(settings: Settings) -> Iterator[Result]:
         command = [sys.executable, str(script), *map(str, (*shape, torch.get_num_threads()))]
         extra = int(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
         u = signal(shape, "cpu")
-        result = timed("memory, forward + backward", shape, {OURS: training(lag.LagSSMLayer(shape[1]), u)}, settings)
+        result = timed(
+            "memory, forward + backward",
+            shape,
+            {OURS: training(lag.LagSSMLayer(shape[1]), u)},
+            settings,
+        )
         note = f"{extra / 2**20:.1f} MB extra, {extra / u.nbytes:.0%} of the input"
         yield Result(result.work, result.shape, result.nanoseconds, note)
 
 
-CASES = {case.__name__: case for case in (headline, layers, corners, signals, memories, step, varying, threads, footprint)}
+CASES = {
+    case.__name__: case
+    for case in (headline, layers, corners, signals, memories, step, varying, threads, footprint)
+}

@@ -31,10 +31,14 @@ class S4D(nn.Module):
     K[l] = 2 Re sum_n C_n (exp(dt A_n) - 1) / A_n exp(l dt A_n),   A_n = -1/2 + i pi n at first.
     """
 
-    def __init__(self, channels: int, size: int = 64, dt_min: float = 1e-3, dt_max: float = 1e-1) -> None:
+    def __init__(
+        self, channels: int, size: int = 64, dt_min: float = 1e-3, dt_max: float = 1e-1
+    ) -> None:
         super().__init__()
         modes = size // 2
-        self.log_dt = nn.Parameter(torch.empty(channels).uniform_(math.log(dt_min), math.log(dt_max)))
+        self.log_dt = nn.Parameter(
+            torch.empty(channels).uniform_(math.log(dt_min), math.log(dt_max))
+        )
         self.log_damping = nn.Parameter(torch.full((channels, modes), math.log(0.5)))
         self.frequency = nn.Parameter(math.pi * torch.arange(modes).repeat(channels, 1))
         self.C = nn.Parameter(torch.randn(channels, modes, 2) * 0.5**0.5)
@@ -72,7 +76,11 @@ class S4DStep(nn.Module):
     def __init__(self, layer: S4D) -> None:
         super().__init__()
         exponent, weights = layer.discretized()
-        self.decay, self.weights, self.D = exponent.exp().detach(), weights.detach(), layer.D.detach()
+        self.decay, self.weights, self.D = (
+            exponent.exp().detach(),
+            weights.detach(),
+            layer.D.detach(),
+        )
 
     def forward(self, u: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         state = torch.addcmul(u.unsqueeze(2), self.decay, state)
@@ -109,7 +117,9 @@ def matmul_loop(u: Tensor, A: Tensor, B: Tensor, keep_all: bool) -> Tensor:
     states = u.new_empty(length if keep_all else 0, *inputs.shape[1:3], size)
     state, transposed, B = u.new_zeros(*inputs.shape[1:3], size), A.mT.contiguous(), B.unsqueeze(1)
     for time, sample in enumerate(inputs):
-        state = torch.bmm(state, transposed, out=states[time] if keep_all else None).addcmul_(sample, B)
+        state = torch.bmm(state, transposed, out=states[time] if keep_all else None).addcmul_(
+            sample, B
+        )
     if keep_all:  # (batch, length, groups, channels in a group, N), as a view
         return states.unflatten(2, (batch, -1)).permute(2, 0, 1, 3, 4)
     return state.unflatten(1, (batch, -1)).transpose(0, 1).reshape(batch, channels, size)

@@ -15,7 +15,9 @@ def cell(result: Result | None) -> str:
     if result is None:
         return ""
     ours = result.nanoseconds[OURS]
-    others = [f"{name} {time / ours:.2f}x" for name, time in result.nanoseconds.items() if name != OURS]
+    others = [
+        f"{name} {time / ours:.2f}x" for name, time in result.nanoseconds.items() if name != OURS
+    ]
     return "; ".join(filter(None, [f"**{ours:.1f}**", *others, result.note]))
 
 
@@ -26,20 +28,32 @@ def table(runs: dict[int, list[Result]]) -> str:
             rows.setdefault((result.work, result.shape), {})[count] = result
     lines = [["Work", "Shape", *(f"{count} thread{'s' * (count > 1)}" for count in runs)]]
     lines.append(["---"] * len(lines[0]))
-    lines += [[*key, *(cell(rows[key].get(count)) for count in runs)] for key in sorted(rows, key=lambda key: [work for work, _ in rows].index(key[0]))]
+    lines += [
+        [*key, *(cell(rows[key].get(count)) for count in runs)]
+        for key in sorted(rows, key=lambda key: [work for work, _ in rows].index(key[0]))
+    ]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def plot(results: list[Result], title: str, path: Path) -> None:
     by_shape: dict[str, dict[str, float]] = {}
     for result in results:
-        if result.work in ("forward + backward, time-contiguous", "forward + backward, other layers"):
+        if result.work in (
+            "forward + backward, time-contiguous",
+            "forward + backward, other layers",
+        ):
             by_shape.setdefault(result.shape, {}).update(result.nanoseconds)
     if not by_shape:
         return
-    figure, axes = plt.subplots(1, len(by_shape), figsize=(11, 3), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        1, len(by_shape), figsize=(11, 3), sharey=True, layout="constrained"
+    )
     for ax, (shape, times) in zip(axes, by_shape.items(), strict=True):
-        bars = ax.barh(list(times), list(times.values()), color=["C3" if name == OURS else "0.6" for name in times])
+        bars = ax.barh(
+            list(times),
+            list(times.values()),
+            color=["C3" if name == OURS else "0.6" for name in times],
+        )
         ax.bar_label(bars, fmt=" %.1f")
         ax.set(title=shape, xlabel="ns a sample", xlim=(0, 1.25 * max(times.values())))
     axes[0].invert_yaxis()
@@ -54,7 +68,9 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     parser.add_argument("--allocator", choices=["warm", "default"], default="warm")
-    parser.add_argument("--bilinear", type=Path, default=Path("build/dev/benchmarks/libbilinear.so"))
+    parser.add_argument(
+        "--bilinear", type=Path, default=Path("build/dev/benchmarks/libbilinear.so")
+    )
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     args = parser.parse_args()
     if args.device == "cuda" and not (torch.cuda.is_available() and lag.build_info().cuda):
@@ -73,7 +89,11 @@ def main() -> None:
                 print(f"threads={count} {result.work} {result.shape}: {cell(result)}", flush=True)
                 runs.setdefault(count, []).append(result)
 
-    hardware = torch.cuda.get_device_name() if args.device == "cuda" else f"{processor()}, {lag.build_info().instruction_set}"
+    hardware = (
+        torch.cuda.get_device_name()
+        if args.device == "cuda"
+        else f"{processor()}, {lag.build_info().instruction_set}"
+    )
     heading = (
         f"{hardware}; torch {torch.__version__}; {args.allocator} allocator. Bold: our nanoseconds "
         "a sample. Then each other method's time over ours, so above 1 we are faster.\n\n"
@@ -81,7 +101,9 @@ def main() -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     (args.out / "speed.md").write_text(heading + table(runs))
     for count in list(runs)[-1:]:
-        plot(runs[count], f"Forward + backward, {count} threads, {hardware}", args.out / "speed.png")
+        plot(
+            runs[count], f"Forward + backward, {count} threads, {hardware}", args.out / "speed.png"
+        )
     print(f"wrote {args.out}")
 
 

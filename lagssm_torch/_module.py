@@ -19,7 +19,9 @@ def signature_text(signature: Tensor) -> str:
 class MemoryModule(nn.Module):
     signature: Tensor
 
-    def __init__(self, channels: int, size: int, memory: str, device: Device, dtype: torch.dtype | None) -> None:
+    def __init__(
+        self, channels: int, size: int, memory: str, device: Device, dtype: torch.dtype | None
+    ) -> None:
         super().__init__()
         self.channels = channels
         self.state_size = size
@@ -93,9 +95,13 @@ class MemoryModule(nn.Module):
                     f"{tuple(value.shape)}, expected {tuple(own.shape)}"
                 )
             if name in self._buffers and value.dtype != own.dtype:
-                raise RuntimeError(f"{prefix}{name} was rounded to {value.dtype}, expected {own.dtype}")
+                raise RuntimeError(
+                    f"{prefix}{name} was rounded to {value.dtype}, expected {own.dtype}"
+                )
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
         self._check_loadable(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 

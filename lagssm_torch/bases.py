@@ -8,7 +8,15 @@ from typing import Any, final
 from torch import Tensor
 
 from . import _core
-from ._convert import Points, callback, optional_list, real_number, to_array, to_tensor, whole_number
+from ._convert import (
+    Points,
+    callback,
+    optional_list,
+    real_number,
+    to_array,
+    to_tensor,
+    whole_number,
+)
 
 
 class Basis(ABC):
@@ -27,7 +35,9 @@ class Basis(ABC):
     def _native(self) -> Any:
         size = whole_number(f"{type(self).__name__}.size", getattr(self, "size", None))
         evaluate = callback(self.evaluate, size)
-        return _core.CallbackBasis(type(self).__name__, size, evaluate, optional_list(self, "kinks"))
+        return _core.CallbackBasis(
+            type(self).__name__, size, evaluate, optional_list(self, "kinks")
+        )
 
 
 class _BuiltInBasis(Basis):

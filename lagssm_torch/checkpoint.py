@@ -18,7 +18,9 @@ class CheckpointError(RuntimeError):
     """The file is damaged, or does not suit the model. No weight has changed."""
 
 
-def save_checkpoint(model: nn.Module, path: PathLike, extras: Mapping[str, Tensor] | None = None) -> None:
+def save_checkpoint(
+    model: nn.Module, path: PathLike, extras: Mapping[str, Tensor] | None = None
+) -> None:
     """Writes the model's tensors, and any `extras`. A crash leaves the previous file whole."""
     tensors = {}
     for prefix, group in (("model.", model.state_dict()), ("extra.", extras or {})):
@@ -26,7 +28,9 @@ def save_checkpoint(model: nn.Module, path: PathLike, extras: Mapping[str, Tenso
             if not isinstance(value, Tensor):
                 raise TypeError(f"{prefix}{name} must be a tensor, got {type(value).__name__}")
             # A copy, so that a view does not drag its whole storage into the file.
-            tensors[prefix + name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+            tensors[prefix + name] = (
+                value.detach().cpu().clone(memory_format=torch.contiguous_format)
+            )
     tensors["format_version"] = torch.tensor(FORMAT_VERSION)
     tensors["checksum"] = torch.tensor(_checksum(tensors))
 
@@ -60,7 +64,9 @@ def load_checkpoint(model: nn.Module, path: PathLike) -> dict[str, Tensor]:
         )
     for name, value in saved.items():
         if value.shape != own[name].shape:
-            raise CheckpointError(f"{path}: {name} has shape {tuple(value.shape)}, expected {tuple(own[name].shape)}")
+            raise CheckpointError(
+                f"{path}: {name} has shape {tuple(value.shape)}, expected {tuple(own[name].shape)}"
+            )
     model.load_state_dict(saved)
     return _under("extra.", tensors)
 
@@ -71,7 +77,11 @@ def read_extras(path: PathLike) -> dict[str, Tensor]:
 
 
 def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
+    return {
+        name.removeprefix(prefix): value
+        for name, value in tensors.items()
+        if name.startswith(prefix)
+    }
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> int:
@@ -92,13 +102,19 @@ def _read(path: PathLike) -> dict[str, Tensor]:
             raise CheckpointError(f"{path} is damaged, or is not a checkpoint") from error
     if not (
         isinstance(tensors, dict)
-        and all(isinstance(name, str) and isinstance(value, Tensor) for name, value in tensors.items())
-        and all(name in tensors and tensors[name].dim() == 0 for name in ("format_version", "checksum"))
+        and all(
+            isinstance(name, str) and isinstance(value, Tensor) for name, value in tensors.items()
+        )
+        and all(
+            name in tensors and tensors[name].dim() == 0 for name in ("format_version", "checksum")
+        )
     ):
         raise CheckpointError(f"{path} is damaged, or was not written by save_checkpoint")
     version = tensors["format_version"].item()
     if version != FORMAT_VERSION:
-        raise CheckpointError(f"{path} has format version {version}, expected {FORMAT_VERSION}; upgrade lagssm")
+        raise CheckpointError(
+            f"{path} has format version {version}, expected {FORMAT_VERSION}; upgrade lagssm"
+        )
     if _checksum(tensors) != tensors["checksum"].item():
         raise CheckpointError(f"{path} is damaged: its checksum does not match its tensors")
     return tensors

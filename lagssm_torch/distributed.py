@@ -15,7 +15,9 @@ class _Relay(torch.autograd.Function):
     """Hands the state from rank to rank, and its gradient back. Returns this rank's first state."""
 
     @staticmethod
-    def forward(ctx: Any, added: Tensor, carry: Tensor, initial: Tensor | None, group: Any) -> Tensor:
+    def forward(
+        ctx: Any, added: Tensor, carry: Tensor, initial: Tensor | None, group: Any
+    ) -> Tensor:
         rank, last = dist.get_rank(group), dist.get_world_size(group) - 1
         incoming = torch.zeros_like(added)
         if rank > 0:

@@ -93,7 +93,12 @@ class LagSSMLayer(MemoryModule):
         return self.log_dt.double().exp() if self.learn_dt else self._buffer("dt")
 
     def forward(
-        self, u: Tensor, state: Tensor | None = None, lengths: Lengths = None, *, steps: Tensor | None = None
+        self,
+        u: Tensor,
+        state: Tensor | None = None,
+        lengths: Lengths = None,
+        *,
+        steps: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The outputs, in the shape and memory order of `u`, and the last state."""
         lengths = self._checked(u, lengths)
@@ -104,7 +109,9 @@ class LagSSMLayer(MemoryModule):
         y, state = self._in_stretches(u, state, lengths, steps, self.C, self.D)
         return y, state
 
-    def step(self, u: Tensor, state: Tensor | None = None, *, steps: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def step(
+        self, u: Tensor, state: Tensor | None = None, *, steps: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """One sample, (batch, channels). `steps` is (batch,)."""
         u = self._as_sequence(u)
         if steps is None:
@@ -112,29 +119,45 @@ class LagSSMLayer(MemoryModule):
         elif steps.shape == u.shape[:1]:
             y, last = self.forward(u, state, steps=steps.unsqueeze(1))
         else:
-            raise ValueError(f"steps must have shape (batch,) = ({len(u)},), got {tuple(steps.shape)}")
+            raise ValueError(
+                f"steps must have shape (batch,) = ({len(u)},), got {tuple(steps.shape)}"
+            )
         return y.squeeze(1), last
 
     def states(
-        self, u: Tensor, state: Tensor | None = None, lengths: Lengths = None, *, steps: Tensor | None = None
+        self,
+        u: Tensor,
+        state: Tensor | None = None,
+        lengths: Lengths = None,
+        *,
+        steps: Tensor | None = None,
     ) -> Tensor:
         """Every state: (batch, length, channels, N)."""
         lengths = self._checked(u, lengths)
         if steps is None:
             return _ops.states(u, *self._matrices(), state, lengths)
         if self._legs_rate is not None:
-            return _ops.legs_states(u, self._decays(u, lengths, steps), self.state_size, state, lengths)
+            return _ops.legs_states(
+                u, self._decays(u, lengths, steps), self.state_size, state, lengths
+            )
         return self._in_stretches(u, state, lengths, steps, all_states=True)[0]
 
     def encode(
-        self, u: Tensor, state: Tensor | None = None, lengths: Lengths = None, *, steps: Tensor | None = None
+        self,
+        u: Tensor,
+        state: Tensor | None = None,
+        lengths: Lengths = None,
+        *,
+        steps: Tensor | None = None,
     ) -> Tensor:
         """The last state alone: the cheapest call."""
         lengths = self._checked(u, lengths)
         if steps is None:
             return _ops.encode(u, *self._matrices(), state, lengths)
         if self._legs_rate is not None:
-            return _ops.legs_encode(u, self._decays(u, lengths, steps), self.state_size, state, lengths)
+            return _ops.legs_encode(
+                u, self._decays(u, lengths, steps), self.state_size, state, lengths
+            )
         return self._in_stretches(u, state, lengths, steps)[0]
 
     def resampled(self, factor: float) -> Self:
@@ -165,12 +188,16 @@ class LagSSMLayer(MemoryModule):
         return buffer
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
-        return self._discretize(self.dt) if self.learn_dt else (self._buffer("A"), self._buffer("B"))
+        return (
+            self._discretize(self.dt) if self.learn_dt else (self._buffer("A"), self._buffer("B"))
+        )
 
     def _discretize(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         if self.learn_dt:
             return _ops._exponentiate(self.generator, self.impulse, dt, self.hold)
-        A, B = zip(*(self.memory.discretize(value, self.hold) for value in dt.tolist()), strict=True)
+        A, B = zip(
+            *(self.memory.discretize(value, self.hold) for value in dt.tolist()), strict=True
+        )
         return torch.stack(A).to(dt.device), torch.stack(B).to(dt.device)
 
     def _allocate_timescales(self) -> None:

@@ -43,7 +43,9 @@ class Memory:
         """Whether the state is the exact projection of the history, and A = expm(dt G)."""
         self._legs_rate: float | None = self._native.legs_rate()
 
-    def discretize(self, dt: float, hold: str = "zoh", *, quadrature: bool = False) -> tuple[Tensor, Tensor]:
+    def discretize(
+        self, dt: float, hold: str = "zoh", *, quadrature: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """A and B of c[k] = A c[k-1] + B u[k]. Under "foh" they have one more entry, the last.
 
         `quadrature` takes the general integrator even where there is a closed form.
@@ -105,7 +107,9 @@ class TimeVaryingMemory:
 
     def functions(self, time: float, moments: Points) -> Tensor:
         """The functions at `time` for K moments, shaped (size, K); zero where forgotten."""
-        return to_tensor(self._native.functions(real_number("time", time), to_array("moments", moments)))
+        return to_tensor(
+            self._native.functions(real_number("time", time), to_array("moments", moments))
+        )
 
     def reconstruct(self, state: Tensor, time: float, moments: Points) -> Tensor:
         """The signal at K moments, from states (..., N) taken at `time`."""

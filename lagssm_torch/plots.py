@@ -36,7 +36,10 @@ def plot_measure(memory: Memory, horizon: float | None = None, ax: Axes | None =
 
 
 def plot_basis(
-    memory: Memory, indices: Iterable[int] | None = None, horizon: float | None = None, ax: Axes | None = None
+    memory: Memory,
+    indices: Iterable[int] | None = None,
+    horizon: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Basis functions of age, by default the first five."""
     ax, ages = _age_axes(ax), _ages(memory, horizon)
@@ -60,6 +63,11 @@ def plot_reconstruction(
     ages = dt * (torch.arange(len(signal), dtype=torch.float64).flip(0) + 0.5 * (hold == "zoh"))
     ax = _age_axes(ax)
     ax.plot(ages, signal, color="0.7", linewidth=2.5, label="signal")
-    ax.plot(ages, memory.reconstruct(state, ages) * (dt if hold == "dirac" else 1), linewidth=1, label="read back")
+    ax.plot(
+        ages,
+        memory.reconstruct(state, ages) * (dt if hold == "dirac" else 1),
+        linewidth=1,
+        label="read back",
+    )
     ax.legend(fontsize="small")
     return ax

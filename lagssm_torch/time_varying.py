@@ -37,14 +37,21 @@ class TimeVaryingLayer(MemoryModule):
         dt = real_number("dt", dt)
         if not 0 < dt < math.inf:
             raise ValueError(f"dt must be positive and finite, got {dt}")
-        super().__init__(checked_channels(channels), memory.size, f"{memory}, dt={dt:g}", device, dtype)
+        super().__init__(
+            checked_channels(channels), memory.size, f"{memory}, dt={dt:g}", device, dtype
+        )
         self.memory = memory
         self.dt = dt
         self._is_scaled_legendre = memory._is_scaled_legendre
         self.reset_parameters()
 
     def forward(
-        self, u: Tensor, state: Tensor | None = None, lengths: Lengths = None, *, start: Start = None
+        self,
+        u: Tensor,
+        state: Tensor | None = None,
+        lengths: Lengths = None,
+        *,
+        start: Start = None,
     ) -> tuple[Tensor, Tensor]:
         lengths = self._checked(u, lengths)
         counts = self._counts(u, state, start)
@@ -54,20 +61,38 @@ class TimeVaryingLayer(MemoryModule):
         y, last = _ops._stretches(u, A, B, self.C, self.D, state, lengths, choice, False)
         return y, last
 
-    def step(self, u: Tensor, state: Tensor | None = None, *, start: Start = None) -> tuple[Tensor, Tensor]:
+    def step(
+        self, u: Tensor, state: Tensor | None = None, *, start: Start = None
+    ) -> tuple[Tensor, Tensor]:
         y, last = self.forward(self._as_sequence(u), state, start=start)
         return y.squeeze(1), last
 
-    def states(self, u: Tensor, state: Tensor | None = None, lengths: Lengths = None, *, start: Start = None) -> Tensor:
+    def states(
+        self,
+        u: Tensor,
+        state: Tensor | None = None,
+        lengths: Lengths = None,
+        *,
+        start: Start = None,
+    ) -> Tensor:
         return self._remember(u, state, lengths, start, all_states=True)
 
-    def encode(self, u: Tensor, state: Tensor | None = None, lengths: Lengths = None, *, start: Start = None) -> Tensor:
+    def encode(
+        self,
+        u: Tensor,
+        state: Tensor | None = None,
+        lengths: Lengths = None,
+        *,
+        start: Start = None,
+    ) -> Tensor:
         return self._remember(u, state, lengths, start, all_states=False)
 
     def extra_repr(self) -> str:
         return f"{self.channels}, {self.memory}, dt={self.dt:g}"
 
-    def _remember(self, u: Tensor, state: Tensor | None, lengths: Lengths, start: Start, all_states: bool) -> Tensor:
+    def _remember(
+        self, u: Tensor, state: Tensor | None, lengths: Lengths, start: Start, all_states: bool
+    ) -> Tensor:
         lengths = self._checked(u, lengths)
         counts = self._counts(u, state, start)
         if self._is_scaled_legendre:
@@ -84,5 +109,7 @@ class TimeVaryingLayer(MemoryModule):
     def _matrices(self, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         distinct, choice = counts.unique(return_inverse=True)
         systems = [self.memory.discretize(k * self.dt, self.dt) for k in distinct.tolist() or [0]]
-        A, B = (torch.stack(part).unsqueeze(1).to(counts.device) for part in zip(*systems, strict=True))
+        A, B = (
+            torch.stack(part).unsqueeze(1).to(counts.device) for part in zip(*systems, strict=True)
+        )
         return A, B, choice

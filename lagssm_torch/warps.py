@@ -92,7 +92,9 @@ class PowerLaw(_BuiltInWarp):
     scale: float = 1.0
 
     def _native(self) -> Any:
-        return _core.PowerLaw(real_number("exponent", self.exponent), real_number("scale", self.scale))
+        return _core.PowerLaw(
+            real_number("exponent", self.exponent), real_number("scale", self.scale)
+        )
 
 
 @final
@@ -132,7 +134,9 @@ class TimeWarp(ABC):
         """The derivative of `position` in s."""
 
     def _native(self) -> Any:
-        return _core.CallbackTimeWarp(type(self).__name__, callback(self.position), callback(self.measure))
+        return _core.CallbackTimeWarp(
+            type(self).__name__, callback(self.position), callback(self.measure)
+        )
 
 
 @final

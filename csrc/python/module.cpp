@@ -77,7 +77,7 @@ void bind_memories(py::module_& module) {
   py::class_<TimeVaryingMemory>(module, "TimeVaryingMemory")
       .def(py::init<std::shared_ptr<TimeWarp>, std::shared_ptr<Basis>>())
       .def("size", &TimeVaryingMemory::size)
-.def("describe", &TimeVaryingMemory::describe)
+      .def("describe", &TimeVaryingMemory::describe)
       .def("is_scaled_legendre", &TimeVaryingMemory::is_scaled_legendre)
       .def("discretize", [](const TimeVaryingMemory& memory, double time,
                             double dt) { return as_pair(memory.discretize(time, dt)); })

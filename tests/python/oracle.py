@@ -90,7 +90,12 @@ def run(*command, check=True, cwd=None, **environment):
     if command[0].endswith(".py") or command[0].startswith("-"):
         command.insert(0, sys.executable)
     result = subprocess.run(
-        command, capture_output=True, text=True, cwd=cwd, env={**os.environ, **environment}, timeout=1500
+        command,
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env={**os.environ, **environment},
+        timeout=1500,
     )
     assert not check or result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
     return result

@@ -30,7 +30,10 @@ GOOD = dict(u=zeros(2, 5, 3), A=zeros(2, 4, 4), B=zeros(2, 4), C=zeros(3, 4), D=
         (dict(state=zeros(2, 3, 4).double()), "state must have the dtype of u"),
         (dict(lengths=zeros(2)), "lengths must have dtype int64 or int32, got Float"),
         (dict(lengths=zeros(3).long()), r"lengths must have shape \(batch,\) = \[2\], got \[3\]"),
-        (dict(lengths=torch.tensor([5, 6])), "lengths must be from 0 to length = 5, got 6 in row 1"),
+        (
+            dict(lengths=torch.tensor([5, 6])),
+            "lengths must be from 0 to length = 5, got 6 in row 1",
+        ),
         (dict(lengths=torch.tensor([-1, 5]).int()), "lengths must be .* got -1 in row 0"),
     ],
 )
@@ -44,7 +47,10 @@ def test_operators_name_the_argument(op, change, message):
     [
         (dict(channels=0), "channels must be at least 1, got 0"),
         (dict(channels=2.5), "channels must be an integer, got 2.5"),
-        *[(dict(dt=dt), "dt must be positive and finite") for dt in (0, -1, torch.nan, [1, torch.inf])],
+        *[
+            (dict(dt=dt), "dt must be positive and finite")
+            for dt in (0, -1, torch.nan, [1, torch.inf])
+        ],
         (dict(dt=[]), "dt must have from 1 to channels = 2 values, got 0"),
         (dict(dt=[1, 2, 3]), "dt must have from 1 to channels = 2 values, got 3"),
         (dict(dt="0.1"), "dt must be a number"),
@@ -74,7 +80,9 @@ def test_a_build_without_cuda_says_so():
 
 
 @pytest.mark.skipif(not lag.build_info().cuda, reason="this build has no CUDA kernels")
-@pytest.mark.parametrize("name", ["ssm", "states", "encode", "legs_ssm", "legs_states", "legs_encode", "_backward"])
+@pytest.mark.parametrize(
+    "name", ["ssm", "states", "encode", "legs_ssm", "legs_states", "legs_encode", "_backward"]
+)
 def test_a_cuda_build_registers_its_kernels(name):
     assert torch._C._dispatch_has_kernel_for_dispatch_key(f"lagssm::{name}", "CUDA")
     assert "cuda/dispatch.cpp" in torch._C._dispatch_dump(f"lagssm::{name}")

@@ -25,7 +25,9 @@ BASES = {
     "legendre": lambda r: bases.Legendre(r.randint(1, 24)),
     "fourier": lambda r: bases.Fourier(r.randint(1, 24)),
     "laguerre": lambda r: bases.Laguerre(r.randint(2, 16)),
-    "multi": lambda r: bases.MultiResolution([r.uniform(1, 3), r.uniform(0.2, 1)], [r.randint(1, 9), 6]),
+    "multi": lambda r: bases.MultiResolution(
+        [r.uniform(1, 3), r.uniform(0.2, 1)], [r.randint(1, 9), 6]
+    ),
     "tones": lambda r: bases.FrequencyPreserving(r.randint(1, 9)),
     "hybrid": lambda r: bases.FrequencyPreserving(r.randint(1, 9), r.randint(1, 7)),
 }
@@ -116,13 +118,22 @@ def legendre(size, z):
 def test_the_integrator_against_scipy(name, dt):
     warp, z, w, end = {
         "window": (warps.Window(1.5), lambda a: 1 - a / 1.5, lambda a: 1 / 1.5, 1.5),
-        "power_law": (warps.PowerLaw(1.5, 2), lambda a: (1 + a / 2) ** -1.5, lambda a: 0.75 * (1 + a / 2) ** -2.5, np.inf),
+        "power_law": (
+            warps.PowerLaw(1.5, 2),
+            lambda a: (1 + a / 2) ** -1.5,
+            lambda a: 0.75 * (1 + a / 2) ** -2.5,
+            np.inf,
+        ),
     }[name]
 
     def integral(function, end):
-        return scipy.integrate.quad_vec(function, 0, max(end, 1e-300), epsabs=1e-12, epsrel=1e-12)[0]
+        return scipy.integrate.quad_vec(function, 0, max(end, 1e-300), epsabs=1e-12, epsrel=1e-12)[
+            0
+        ]
 
-    A = integral(lambda a: np.outer(legendre(8, z(a + dt)), legendre(8, z(a))) * w(a + dt), end - dt)
+    A = integral(
+        lambda a: np.outer(legendre(8, z(a + dt)), legendre(8, z(a))) * w(a + dt), end - dt
+    )
     previous = integral(lambda a: legendre(8, z(a)) * w(a) * a / dt, min(dt, end))
     ours = lag.Memory(warp, bases.Legendre(8)).discretize(dt, "foh")[0].numpy()
     assert np.abs(ours[:8, :8] - A).max() < 1e-9
@@ -171,9 +182,15 @@ def test_frequency_preserving_is_a_damped_rotation():
         return np.concatenate([[1], np.sqrt(2) * waves.ravel()])
 
     turns = [[[np.cos(x), -np.sin(x)], [np.sin(x), np.cos(x)]] for x in frequencies * dt]
-    S = scipy.integrate.quad_vec(lambda a: np.outer(psi(a), psi(a)), 0, dt, epsabs=1e-14)[0] / window
+    S = (
+        scipy.integrate.quad_vec(lambda a: np.outer(psi(a), psi(a)), 0, dt, epsabs=1e-14)[0]
+        / window
+    )
     memory = lag.Memory(warps.PiecewiseLinear(window, 0.6), bases.FrequencyPreserving(harmonics))
-    assert error(memory.discretize(dt)[0], (np.eye(11) - 0.4 * S) @ scipy.linalg.block_diag(1, *turns)) < 1e-12
+    assert (
+        error(memory.discretize(dt)[0], (np.eye(11) - 0.4 * S) @ scipy.linalg.block_diag(1, *turns))
+        < 1e-12
+    )
 
 
 def test_the_hybrid_basis_is_orthonormal():
@@ -181,7 +198,12 @@ def test_the_hybrid_basis_is_orthonormal():
     nodes, weights = np.polynomial.legendre.leggauss(60)
     ages = (np.arange(50)[:, None] + (nodes + 1) / 2).ravel()
     psi = memory.functions(ages)
-    assert error(psi * memory.measure(ages) * torch.tensor(np.tile(weights / 2, 50)) @ psi.T, np.eye(15)) < 1e-11
+    assert (
+        error(
+            psi * memory.measure(ages) * torch.tensor(np.tile(weights / 2, 50)) @ psi.T, np.eye(15)
+        )
+        < 1e-11
+    )
 
 
 def test_steady_tones_are_read_back_over_five_windows():
@@ -203,14 +225,21 @@ def test_the_state_is_the_projection_of_the_held_signal(hold):
             slope = (newest_first[k + 1] - newest_first[k]) / dt if hold == "foh" else 0
             return (newest_first[k] + slope * (a - k * dt)) * legendre(6, np.exp(-a)) * np.exp(-a)
 
-        expected += integrand(k * dt) if hold == "dirac" else scipy.integrate.quad_vec(integrand, k * dt, (k + 1) * dt)[0]
+        expected += (
+            integrand(k * dt)
+            if hold == "dirac"
+            else scipy.integrate.quad_vec(integrand, k * dt, (k + 1) * dt)[0]
+        )
     layer = lag.LagSSMLayer(1, basis=bases.Legendre(6), dt=dt, hold=hold)
     assert error(layer.encode(torch.tensor(samples).view(1, -1, 1))[0, 0, :6], expected) < 1e-12
 
 
 def test_reconstruct_is_batched_and_differentiable():
     memory = lag.Memory(warps.Window(2.0), bases.Legendre(5))
-    state, ages = torch.randn(2, 3, 5, dtype=torch.float64, requires_grad=True), np.array([0, 0.5, 1.9, 2.1])
+    state, ages = (
+        torch.randn(2, 3, 5, dtype=torch.float64, requires_grad=True),
+        np.array([0, 0.5, 1.9, 2.1]),
+    )
     expected = state.detach().numpy() @ (legendre(5, 1 - ages / 2) * (ages < 2))
     assert error(memory.reconstruct(state, ages), expected) < 1e-13
     assert torch.autograd.gradcheck(lambda c: memory.reconstruct(c, ages), [state])

@@ -60,7 +60,9 @@ def test_round_trips(trip, learn_dt):
     assert torch.equal(trip(layer, fresh)(u)[0], layer(u)[0])
 
 
-@pytest.mark.parametrize("other", [dict(warp=warps.Window(2.0)), dict(basis=bases.Laguerre(64)), dict(hold="dirac")])
+@pytest.mark.parametrize(
+    "other", [dict(warp=warps.Window(2.0)), dict(basis=bases.Laguerre(64)), dict(hold="dirac")]
+)
 def test_another_memory_is_refused_with_both_named(other):
     layer = lag.LagSSMLayer(2)
     before = copy.deepcopy(layer.state_dict())
@@ -105,7 +107,9 @@ def test_half_precision_rounds_only_inputs_and_outputs(dtype, autocast, device):
     assert error(state, last) < 2e-5
     assert error(y, expected) < torch.finfo(dtype).eps
     leaves = [u, layer.C, layer.D]
-    for ours, theirs in zip(*(torch.autograd.grad(x.sum(), leaves) for x in (y, expected)), strict=True):
+    for ours, theirs in zip(
+        *(torch.autograd.grad(x.sum(), leaves) for x in (y, expected)), strict=True
+    ):
         assert error(ours, theirs) < 2 * torch.finfo(dtype).eps
 
 

@@ -19,7 +19,12 @@ LAYOUTS = {
 def operands(batch, length, channels, size, groups, dtype, device, dense=False):
     dts = torch.logspace(-3, -0.5, groups).tolist()
     A, B = dense_system(size, groups) if dense else legs_system(size, dts)
-    shapes = dict(u=(batch, length, channels), C=(channels, size), D=(channels,), state=(batch, channels, size))
+    shapes = dict(
+        u=(batch, length, channels),
+        C=(channels, size),
+        D=(channels,),
+        state=(batch, channels, size),
+    )
     random_ones = {name: torch.randn(shape, dtype=dtype) for name, shape in shapes.items()}
     return {name: x.to(device) for name, x in {"A": A, "B": B, **random_ones}.items()}
 
@@ -51,7 +56,14 @@ def compare(op, x, learned, used, layout=LAYOUTS["channels_inner"], suffix=""):
 def test_a_case_worked_by_hand(device):
     u, A, B, C, D, state = (
         torch.tensor(values, device=device)
-        for values in ([[[1.0], [2], [3]]], [[[0.5, 0], [1, 0.25]]], [[1.0, 0]], [[1.0, 2]], [10.0], [[[2.0, 4]]])
+        for values in (
+            [[[1.0], [2], [3]]],
+            [[[0.5, 0], [1, 0.25]]],
+            [[1.0, 0]],
+            [[1.0, 2]],
+            [10.0],
+            [[[2.0, 4]]],
+        )
     )
     y, last = ops.ssm(u, A, B, C, D, state)
     assert y.flatten().tolist() == [18, 28.5, 41.875]
@@ -77,13 +89,19 @@ def test_random_calls_match_the_loop(seed, device, two_threads):
     if pick.random() < 0.2:
         del x["D"]
     if pick.random() < 0.4:
-        x["lengths"] = torch.tensor([pick.choice([0, length, pick.randint(1, length)]) for _ in range(batch)], device=device)
+        x["lengths"] = torch.tensor(
+            [pick.choice([0, length, pick.randint(1, length)]) for _ in range(batch)], device=device
+        )
         for row, end in enumerate(x["lengths"]):
             x["u"][row, end:] = torch.nan
     everything = ["u", "A", "B", "C", "D", "state"]
-    learned = pick.choice([["u", "C", "D"], everything, pick.sample(everything, 2), pick.sample(everything, 1)])
+    learned = pick.choice(
+        [["u", "C", "D"], everything, pick.sample(everything, 2), pick.sample(everything, 1)]
+    )
     op = pick.choice(["ssm", "ssm", "ssm", "states", "encode"])
-    compare(op, x, learned, pick.choice([[0], [0], [0, 1], [1]]), pick.choice(list(LAYOUTS.values())))
+    compare(
+        op, x, learned, pick.choice([[0], [0], [0, 1], [1]]), pick.choice(list(LAYOUTS.values()))
+    )
 
 
 @pytest.mark.parametrize("length", [15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 128, 129])
@@ -147,7 +165,9 @@ def test_one_long_signal_is_shared_between_threads(device, two_threads):
     y, last = long_loop(u, A[0], B[0], C[0])
     inputs = [x.to(device) for x in (u.view(1, -1, 1), A, B, C)]
     assert error(ops.encode(*inputs[:3]).flatten(), last) < 2e-5
-    actual_y, actual_last = ops.ssm(inputs[0].requires_grad_(), *inputs[1:3], inputs[3].requires_grad_())
+    actual_y, actual_last = ops.ssm(
+        inputs[0].requires_grad_(), *inputs[1:3], inputs[3].requires_grad_()
+    )
     assert error(actual_y.flatten(), y) < 2e-5
     assert error(actual_last.flatten(), last) < 2e-5
 
@@ -196,7 +216,10 @@ def test_expanded_inputs_and_gradients(device):
 
 @pytest.mark.parametrize("shape", [(0, 5, 3), (2, 0, 3), (2, 5, 0)])
 def test_empty_inputs(shape, device):
-    x = {name: value.requires_grad_() for name, value in operands(*shape, 4, 1, torch.float32, device).items()}
+    x = {
+        name: value.requires_grad_()
+        for name, value in operands(*shape, 4, 1, torch.float32, device).items()
+    }
     y, last = ops.ssm(**x)
     assert y.shape == shape
     assert torch.equal(last, x["state"])

@@ -51,7 +51,10 @@ def staircase(a):
 
 TWINS = [
     (warps.Exponential(2.0), Formula(lambda a: torch.exp(-2 * a), lambda a: 2 * torch.exp(-2 * a))),
-    (warps.Window(0.7), Formula(lambda a: (1 - a / 0.7).clamp(min=0), lambda a: (a < 0.7).double() / 0.7)),
+    (
+        warps.Window(0.7),
+        Formula(lambda a: (1 - a / 0.7).clamp(min=0), lambda a: (a < 0.7).double() / 0.7),
+    ),
     (warps.PowerLaw(1.0, 1.0), Formula(lambda a: 1 / (1 + a), lambda a: (1 + a) ** -2)),
     (warps.PiecewiseLinear(1.0, 0.5), Formula(staircase, lambda a: 0.5 ** (a.floor() + 1))),
 ]
@@ -61,7 +64,9 @@ TWINS = [
 def test_a_warp_with_no_declared_kinks_matches_its_built_in_twin(built_in, own):
     ours, theirs = (lag.Memory(warp, bases.Legendre(10)) for warp in (own, built_in))
     for dt in (1e-5, 2.6):
-        for mine, exact in zip(ours.discretize(dt, "foh"), theirs.discretize(dt, "foh"), strict=True):
+        for mine, exact in zip(
+            ours.discretize(dt, "foh"), theirs.discretize(dt, "foh"), strict=True
+        ):
             assert (mine - exact).abs().max() < 1e-9
     assert error(ours.generator()[0], theirs.generator()[0]) < 1e-8
     z = torch.tensor([0.9, 0.1], dtype=torch.float64)

@@ -14,7 +14,9 @@ def small(kind=lag.LagSSMLayer, **options):
     return kind(4, basis=bases.Legendre(6), dt=[0.05, 0.2], **options)
 
 
-@pytest.mark.parametrize("op", ["ssm", "states", "encode", "legs_ssm", "legs_states", "legs_encode"])
+@pytest.mark.parametrize(
+    "op", ["ssm", "states", "encode", "legs_ssm", "legs_states", "legs_encode"]
+)
 @pytest.mark.parametrize("streaming", [False, True])
 def test_opcheck(op, streaming, device):
     A, B = legs_system(6, [0.05, 0.2])
@@ -37,7 +39,9 @@ def test_compile_with_dynamic_shapes_needs_one_graph(device):
         with torch.compiler.set_stance("fail_on_recompile" if i else "default"):
             results = [model(x, None, lengths) for model in (compiled, block)]
         leaves = [x, *block.parameters()]
-        ours, eager = ([y, c, *torch.autograd.grad(y.sin().sum() + c.sum(), leaves)] for y, c in results)
+        ours, eager = (
+            [y, c, *torch.autograd.grad(y.sin().sum() + c.sum(), leaves)] for y, c in results
+        )
         assert max(map(error, ours, eager)) < 1e-5
 
 
@@ -48,18 +52,27 @@ def test_every_method_traces_whole(learn_dt):
     def everything(u):
         y, state = layer(u)
         stepped, state = layer.step(u[:, 0], state)
-        return y.sum() + stepped.sum() + layer.states(u).sum() + layer.encode(u, state, steps=steps).sum()
+        return (
+            y.sum()
+            + stepped.sum()
+            + layer.states(u).sum()
+            + layer.encode(u, state, steps=steps).sum()
+        )
 
     torch.compiler.reset()
     traced = torch.compile(everything, fullgraph=True, backend="aot_eager")
-    ours, eager = (torch.autograd.grad(f(u), list(layer.parameters())) for f in (traced, everything))
+    ours, eager = (
+        torch.autograd.grad(f(u), list(layer.parameters())) for f in (traced, everything)
+    )
     assert max(map(error, ours, eager)) < 1e-5
 
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_export_keeps_the_operator_and_the_numbers(strict, tmp_path):
     block, free = small(lag.LagSSMBlock), torch.export.Dim.DYNAMIC
-    program = torch.export.export(block, (torch.randn(2, 9, 4),), dynamic_shapes=({0: free, 1: free},), strict=strict)
+    program = torch.export.export(
+        block, (torch.randn(2, 9, 4),), dynamic_shapes=({0: free, 1: free},), strict=strict
+    )
     assert "lagssm.ssm" in str(program.run_decompositions().graph)
     torch.export.save(program, tmp_path / "block.pt2")
     x = torch.randn(5, 77, 4)
@@ -100,7 +113,11 @@ def test_double_backward_through_a_stream(device):
         return layer(y.tanh(), state)[0]
 
     def penalty_gradient(function):
-        u = torch.linspace(-1, 1, 24, dtype=torch.float64, device=device).view(1, 6, 4).requires_grad_()
+        u = (
+            torch.linspace(-1, 1, 24, dtype=torch.float64, device=device)
+            .view(1, 6, 4)
+            .requires_grad_()
+        )
         slopes = torch.autograd.grad(function(u).square().sum(), [u, layer.C], create_graph=True)
         return torch.autograd.grad(sum(slope.square().sum() for slope in slopes), layer.C)[0]
 

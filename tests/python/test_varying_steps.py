@@ -29,17 +29,27 @@ def test_irregular_steps_match_a_loop_of_exponentials(size, dtype, tolerance, de
     options = dict(dtype=dtype, device=device)
     layer = lag.LagSSMLayer(5, warps.Exponential(1.5), bases.Legendre(size), [0.01, 0.3], **options)
     u, state = torch.randn(3, 23, 5, **options), torch.randn(3, 5, size, **options)
-    steps, lengths = 10 ** (3 * torch.rand(3, 23, **options) - 2), torch.tensor([23, 0, 9], device=device)
+    steps, lengths = (
+        10 ** (3 * torch.rand(3, 23, **options) - 2),
+        torch.tensor([23, 0, 9], device=device),
+    )
     steps[0, 5] = 0
     u[2, 9:] = steps[2, 9:] = torch.nan
     leaves = [u.requires_grad_(), state.requires_grad_(), steps.requires_grad_(), layer.C, layer.D]
     matrices = by_exponentials(size, 1.5 * steps.double()[..., None] * layer.dt)
     y, last, states = loop(u, matrices, None, layer.C, layer.D, state, lengths)
     arguments = dict(u=u, state=state, lengths=lengths, steps=steps)
-    pairs = [*zip(layer(**arguments), (y, last), strict=True), (layer.states(**arguments), states), (layer.encode(**arguments), last)]
+    pairs = [
+        *zip(layer(**arguments), (y, last), strict=True),
+        (layer.states(**arguments), states),
+        (layer.encode(**arguments), last),
+    ]
     for ours, theirs in pairs:
         assert error(ours, theirs) < tolerance
-        mine, exact = (torch.autograd.grad(x.sin().sum(), leaves, retain_graph=True, materialize_grads=True) for x in (ours, theirs))
+        mine, exact = (
+            torch.autograd.grad(x.sin().sum(), leaves, retain_graph=True, materialize_grads=True)
+            for x in (ours, theirs)
+        )
         assert max(map(error, mine, exact)) < tolerance
     assert error(layer.step(u[:, 0], state, steps=steps[:, 0])[0][0], y[0, 0]) < tolerance
 
@@ -53,15 +63,25 @@ def test_gradcheck_and_the_plain_twin(device):
     assert max(map(error, ops.legs_ssm(*inputs), ops.legs_ssm_reference(*inputs))) < 1e-12
 
 
-@pytest.mark.parametrize("options", [dict(warp=warps.Window(1.0)), dict(hold="foh"), dict(hold="dirac", learn_dt=True)])
+@pytest.mark.parametrize(
+    "options", [dict(warp=warps.Window(1.0)), dict(hold="foh"), dict(hold="dirac", learn_dt=True)]
+)
 @pytest.mark.parametrize("shared", [False, True])
 def test_other_memories_take_the_general_path(options, shared):
     layer = lag.LagSSMLayer(3, basis=bases.Legendre(5), dt=[0.05, 0.2], **options, **DOUBLE)
-    u, lengths = torch.randn(2, 14, 3, **DOUBLE).requires_grad_(), None if shared else torch.tensor([9, 14])
-    steps = torch.tensor([0.5, 1, 1, 1, 1, 1, 3])[torch.randint(7, (1 if shared else 2, 14))].expand(2, 14)
+    u, lengths = (
+        torch.randn(2, 14, 3, **DOUBLE).requires_grad_(),
+        None if shared else torch.tensor([9, 14]),
+    )
+    steps = torch.tensor([0.5, 1, 1, 1, 1, 1, 3])[
+        torch.randint(7, (1 if shared else 2, 14))
+    ].expand(2, 14)
 
     def matrices(row, time):
-        systems = [layer.memory.discretize(dt * steps[row, time].item(), layer.hold) for dt in layer.dt.tolist()]
+        systems = [
+            layer.memory.discretize(dt * steps[row, time].item(), layer.hold)
+            for dt in layer.dt.tolist()
+        ]
         return [torch.stack(part) for part in zip(*systems, strict=True)]
 
     y, last, states = loop(u, matrices, None, layer.C, layer.D, None, lengths)
@@ -69,7 +89,10 @@ def test_other_memories_take_the_general_path(options, shared):
     assert error(ours, y) < 1e-11
     assert error(layer.encode(u, None, lengths, steps=steps), last) < 1e-11
     assert error(layer.states(u, None, lengths, steps=steps), states) < 1e-11
-    assert max(map(error, *(torch.autograd.grad(x.sin().sum(), [u, layer.C]) for x in (ours, y)))) < 1e-11
+    assert (
+        max(map(error, *(torch.autograd.grad(x.sin().sum(), [u, layer.C]) for x in (ours, y))))
+        < 1e-11
+    )
     assert layer(u[:, :0], steps=steps[:, :0])[0].shape == (2, 0, 3)
     with pytest.raises(ValueError, match="steps gets a gradient only for"):
         layer(u, steps=steps.clone().requires_grad_())
@@ -83,23 +106,34 @@ def test_a_step_of_zero_changes_nothing_and_bad_ones_are_errors(options):
     for bad in (-0.5, torch.nan, torch.inf):
         steps = torch.ones(1, 8)
         steps[0, 3] = bad
-        with pytest.raises(RuntimeError, match=rf"steps must be finite and not negative, got {bad} in row 0 at time 3"):
+        with pytest.raises(
+            RuntimeError,
+            match=rf"steps must be finite and not negative, got {bad} in row 0 at time 3",
+        ):
             layer(u, steps=steps)
-    with pytest.raises(RuntimeError, match=r"steps must have shape \(batch, length\) = \[1, 8\], got \[8\]"):
+    with pytest.raises(
+        RuntimeError, match=r"steps must have shape \(batch, length\) = \[1, 8\], got \[8\]"
+    ):
         layer(u, steps=torch.ones(8))
 
 
 @pytest.mark.parametrize("basis", CLOSED)
 @pytest.mark.parametrize("learn_dt", [False, True])
 def test_repeating_samples_at_twice_the_rate_changes_nothing(basis, learn_dt):
-    block, u = lag.LagSSMBlock(4, basis=basis, learn_dt=learn_dt, **DOUBLE), torch.randn(2, 60, 4, **DOUBLE)
+    block, u = (
+        lag.LagSSMBlock(4, basis=basis, learn_dt=learn_dt, **DOUBLE),
+        torch.randn(2, 60, 4, **DOUBLE),
+    )
     doubled = u.repeat_interleave(2, dim=1)
     assert error(lag.resampled(block, 2)(doubled)[0][:, 1::2], block(u)[0]) < 1e-11
     assert error(block.layer.resampled(2)(doubled)[1], block.layer.encode(u)) < 1e-11
 
 
 def test_resampling_keeps_the_gain_of_impulses():
-    layer, u = lag.LagSSMLayer(1, basis=bases.Legendre(4), dt=1e-3, hold="dirac"), torch.ones(1, 4000, 1)
+    layer, u = (
+        lag.LagSSMLayer(1, basis=bases.Legendre(4), dt=1e-3, hold="dirac"),
+        torch.ones(1, 4000, 1),
+    )
     assert error(layer.resampled(0.5)(u[:, ::2])[0][0, -1], layer(u)[0][0, -1]) < 0.02
 
 
@@ -131,11 +165,16 @@ def projection(samples, size):
     """Of a step function on (0, 1], from the Legendre polynomials' antiderivatives."""
     x, n = np.linspace(-1, 1, len(samples) + 1), np.arange(size)[:, None]
     below = np.where(n > 0, scipy.special.eval_legendre(np.maximum(n - 1, 0), x), 0)
-    return np.diff(scipy.special.eval_legendre(n + 1, x) - below) / (2 * np.sqrt(2 * n + 1)) @ samples
+    return (
+        np.diff(scipy.special.eval_legendre(n + 1, x) - below) / (2 * np.sqrt(2 * n + 1)) @ samples
+    )
 
 
 def test_scaled_legendre_is_the_projection_of_the_whole_signal(device):
-    layer, u = lag.TimeVaryingLayer(1, device=device, **DOUBLE), torch.randn(1, 2000, 1, device=device, **DOUBLE)
+    layer, u = (
+        lag.TimeVaryingLayer(1, device=device, **DOUBLE),
+        torch.randn(1, 2000, 1, device=device, **DOUBLE),
+    )
     y, last = layer(u)
     assert error(last[0, 0], projection(u.flatten().cpu().numpy(), 64)) < 1e-10
     first, state = layer(u[:, :700])
@@ -163,12 +202,18 @@ class Stationary(lag.TimeWarp):
 
 
 def test_an_own_time_warp_matches_the_projection():
-    layer, u = lag.TimeVaryingLayer(1, Even(), bases.Legendre(9), **DOUBLE), torch.randn(1, 25, 1, **DOUBLE)
+    layer, u = (
+        lag.TimeVaryingLayer(1, Even(), bases.Legendre(9), **DOUBLE),
+        torch.randn(1, 25, 1, **DOUBLE),
+    )
     state = layer.encode(u[:, 10:], layer(u[:, :10])[1], start=10)
     assert error(state[0, 0], projection(u.flatten().numpy(), 9)) < 1e-9
     assert error(layer.states(u)[:, -1], state) < 1e-12
     ramp = torch.arange(25.0, **DOUBLE).view(1, 25, 1) + 0.5
-    assert error(layer.memory.reconstruct(layer.encode(ramp), 25.0, [5.0, 20.0]), [[[5.0, 20.0]]]) < 0.01
+    assert (
+        error(layer.memory.reconstruct(layer.encode(ramp), 25.0, [5.0, 20.0]), [[[5.0, 20.0]]])
+        < 0.01
+    )
 
 
 @pytest.mark.parametrize("time", [0.0, 7.5])

@@ -70,11 +70,13 @@ class PartialSums {
       : total_(total), size_(size), others_(Buffer<T>::zeros(total ? (parts - 1) * size : 0)) {}
 
   T* at(int64_t part, int64_t offset) const {
-    return part == 0 || total_ == nullptr ? shifted(total_, offset) : others_ + ((part - 1) * size_ + offset);
+    return part == 0 || total_ == nullptr ? shifted(total_, offset)
+                                          : others_ + ((part - 1) * size_ + offset);
   }
 
   void sum() const {
-    for (int64_t offset = 0; offset < others_.size(); offset += size_) add_to(total_, others_ + offset, size_);
+    for (int64_t offset = 0; offset < others_.size(); offset += size_)
+      add_to(total_, others_ + offset, size_);
   }
 
  private:

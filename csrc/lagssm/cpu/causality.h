@@ -13,7 +13,8 @@ enum class Direction : uint8_t { forward, backward };
 /// earlier outputs. This repairs them, by calling `product(clean_inputs, outputs)` with everything
 /// from the first such input on set to zero. They come out as if it had never been, bit for bit.
 template <typename T, typename Redo>
-void keep_causal(int64_t length, Direction direction, const T* inputs, T* outputs, const Redo& product) {
+void keep_causal(int64_t length, Direction direction, const T* inputs, T* outputs,
+                 const Redo& product) {
   const auto at = [&](int64_t i) { return direction == Direction::forward ? i : length - 1 - i; };
   if (std::isfinite(outputs[at(length - 1)])) [[likely]] {  // every input reaches the last output
     return;

@@ -28,7 +28,8 @@ class BackwardWorker {
         inputs_(tiling.tile_size()),
         grad_y_(has_y_ ? tiling.tile_size() : 0),
         grad_u_(args.grad_u.data ? tiling.tile_size() : 0),
-        starts_((channels_per_scan(tiling) * tiling.rows * tiling.samples / tiling.chunk + 1) * width_),
+        starts_((channels_per_scan(tiling) * tiling.rows * tiling.samples / tiling.chunk + 1) *
+                width_),
         grad_states_(starts_.size()),
         carry_(tiling.channels * tiling.rows * width_),
         grad_carry_(carry_.size()),
@@ -56,7 +57,8 @@ class BackwardWorker {
         store_states(problem_, tiles[begin], grad_carry_.data(), width_, args_.grad_initial);
       }
     }
-    block_.finish(tiles[0], grad_C, grad_D, [&](int64_t group) { return shared_.of(worker_, group); });
+    block_.finish(tiles[0], grad_C, grad_D,
+                  [&](int64_t group) { return shared_.of(worker_, group); });
   }
 
  private:
@@ -76,9 +78,10 @@ class BackwardWorker {
       queue_.clear();
       queue_.add(problem_, tiles[i + 1], args_.u);
       Prefetch* const prefetch = queue_.start();
-      for_each_run(problem_, tiles[i], channels_per_scan(tiling_), [&](int64_t first, int64_t channels) {
-        scan(tiles[i], first, channels, carry_.data(), prefetch);
-      });
+      for_each_run(problem_, tiles[i], channels_per_scan(tiling_),
+                   [&](int64_t first, int64_t channels) {
+                     scan(tiles[i], first, channels, carry_.data(), prefetch);
+                   });
     }
   }
 
@@ -131,7 +134,8 @@ class BackwardWorker {
     const T* const starts = starts_ + (h - first) * chunks * width_;
     const Rows<const T> grad_ends{grad_states_ + ((h - first) * chunks + 1) * width_, width_};
     if (args_.grad_u.data && has_y_) {
-      block_.readouts[h].apply_adjoint(tables, chunks, grad_ends.data, grad_y_ + offset, grad_u_ + offset, prefetch);
+      block_.readouts[h].apply_adjoint(tables, chunks, grad_ends.data, grad_y_ + offset,
+                                       grad_u_ + offset, prefetch);
     } else if (args_.grad_u.data) {
       primitives<T>().multiply({.rows = chunks,
                                 .depth = tables.size,
@@ -191,7 +195,8 @@ class BackwardWorker {
     const T* state = starts_ + offset;
     for (int level = tables.top(); level >= 0; --level) {
       if ((tail.samples >> level & 1) == 0) continue;
-      shared_.of(worker_, problem_.group_of(channel))->add_power(level, 1, {link - width_, 0}, {state, 0});
+      shared_.of(worker_, problem_.group_of(channel))
+          ->add_power(level, 1, {link - width_, 0}, {state, 0});
       tables.advance(level, 1, {state, 0}, {link, 0}, false);  // that link is spent
       state = link;
       link -= width_;
@@ -247,7 +252,7 @@ template <typename T>
 void chunked_backward(const Problem& problem, const TableSet<T>& tables, const Backward<T>& args) {
   const bool inner_channels = channels_are_inner(args.u) || channels_are_inner(args.grad_y) ||
                               channels_are_inner(args.grad_u);
-  
+
   const Tiling tiling =
       chunk_tiling(problem, *tables[0], inner_channels, static_cast<double>(6 * tables[0]->width));
   const PartialSums<T> grad_C(args.grad_C, problem.channels * problem.size, tiling.parts);

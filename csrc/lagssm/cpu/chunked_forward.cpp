@@ -17,7 +17,8 @@ class ForwardWorker {
         inputs_(tiling.tile_size()),
         weights_(args.weights.data ? tiling.tile_size() : 0),
         outputs_(args.y.data ? tiling.tile_size() : 0),
-        starts_((channels_per_scan(tiling) * tiling.rows * tiling.samples / tiling.chunk + 1) * width_),
+        starts_((channels_per_scan(tiling) * tiling.rows * tiling.samples / tiling.chunk + 1) *
+                width_),
         carry_(tiling.channels * tiling.rows * width_),
         partial_(2 * channels_per_scan(tiling) * tiling.rows * width_) {}
 
@@ -47,8 +48,8 @@ class ForwardWorker {
     for_each_run(problem_, tile, channels_per_scan(tiling_), [&](int64_t first, int64_t count) {
       const Tables<T>& tables = block_.tables_of(tile.channel + first);
       scan_starts<T>(tables, count * tile.rows, chunks, inputs_ + first * per_channel,
-                     tile.time == 0 && args_.initial == nullptr, carry_ + first * tile.rows * width_,
-                     starts_.data(), prefetch);
+                     tile.time == 0 && args_.initial == nullptr,
+                     carry_ + first * tile.rows * width_, starts_.data(), prefetch);
       if (args_.final) write_final_states(tables, tile, first, count);
       for (int64_t h = first; h < first + count; ++h) {
         const T* const starts = starts_ + (h - first) * tile.rows * chunks * width_;

@@ -41,7 +41,7 @@ class DirectWorker {
     grad_kernels_.clear();
     for (size_t i = 0; i < tiles.size(); ++i) {
       queue_.clear();
-      if (i + 1 < tiles.size() ) queue_.add(problem_, tiles[i + 1], args_.u);
+      if (i + 1 < tiles.size()) queue_.add(problem_, tiles[i + 1], args_.u);
       run_tile(tiles[i], queue_.start());
     }
     if (args_.weights.data) {
@@ -62,10 +62,12 @@ class DirectWorker {
     const int64_t stride = chunks * width_;
     for (int64_t h = 0; h < count; ++h) {
       T* const row = states_ + h * stride;
-      std::fill(std::copy_n(args_.C + (channel + h) * problem_.size, problem_.size, row), row + width_, T(0));
+      std::fill(std::copy_n(args_.C + (channel + h) * problem_.size, problem_.size, row),
+                row + width_, T(0));
     }
     for (int64_t c = 1; c < chunks; ++c) {
-      tables.retreat(tables.top(), count, {states_ + (c - 1) * width_, stride}, {states_ + c * width_, stride}, false);
+      tables.retreat(tables.top(), count, {states_ + (c - 1) * width_, stride},
+                     {states_ + c * width_, stride}, false);
     }
     simd.multiply({.rows = count * chunks,
                    .depth = problem_.size,
@@ -74,7 +76,8 @@ class DirectWorker {
                    .right = {tables.inputs_transposed.data(), chunk_},
                    .out = {scratch_.data(), chunk_}});
     for (int64_t h = 0; h < count; ++h) {  // W lists each chunk backwards
-      simd.gather(chunks, chunk_, {scratch_ + (h * span_ + chunk_ - 1), chunk_, -1}, {kernel(first + h), chunk_});
+      simd.gather(chunks, chunk_, {scratch_ + (h * span_ + chunk_ - 1), chunk_, -1},
+                  {kernel(first + h), chunk_});
       if (args_.D) kernel(first + h)[0] += args_.D[channel + h];
     }
   }
@@ -88,20 +91,25 @@ class DirectWorker {
       const int64_t h = s / tile.rows;
       const T* const inputs = inputs_ + s * tile.samples;
       if (args_.y.data) {
-        const auto product = [&](const T* from, T* to) { simd.convolve(length, from, kernel(h), to, false); };
+        const auto product = [&](const T* from, T* to) {
+          simd.convolve(length, from, kernel(h), to, false);
+        };
         T* const outputs = outputs_ + s * tile.samples;
         product(inputs, outputs);
         keep_causal(length, Direction::forward, inputs, outputs, product);
       }
       if (args_.weights.data) {  // a correlation: convolve with the weights backwards
         std::fill_n(scratch_.data(), kPad, T(0));
-        simd.gather(1, length, {weights_ + (s * tile.samples + length - 1), 0, -1}, {scratch_ + kPad, 0});
-        simd.convolve(length, inputs, scratch_ + kPad, grad_kernels_ + ((h + 1) * span_ - length), true);
+        simd.gather(1, length, {weights_ + (s * tile.samples + length - 1), 0, -1},
+                    {scratch_ + kPad, 0});
+        simd.convolve(length, inputs, scratch_ + kPad, grad_kernels_ + ((h + 1) * span_ - length),
+                      true);
       }
     }
     if (args_.y.data) store_tile(problem_, tile, outputs_.data(), args_.y);
     if (!args_.final) return;
-    for_each_run(problem_, tile, kDirectChannels, [&](int64_t first, int64_t count) { encode(tile, first, count, prefetch); });
+    for_each_run(problem_, tile, kDirectChannels,
+                 [&](int64_t first, int64_t count) { encode(tile, first, count, prefetch); });
   }
 
   // With no initial state, moving each row's end to the tile's end leaves no partial chunk.
@@ -115,8 +123,10 @@ class DirectWorker {
       }
     }
     const int64_t chunks = tile.samples / chunk_;
-    scan_ends<T>(*tables_[problem_.group_of(tile.channel + first)], count * tile.rows, chunks, inputs, nullptr, states_.data(), prefetch);
-    store_states<T>(problem_, tile.run(first, count), states_ + (chunks - 1) * width_, chunks * width_, args_.final);
+    scan_ends<T>(*tables_[problem_.group_of(tile.channel + first)], count * tile.rows, chunks,
+                 inputs, nullptr, states_.data(), prefetch);
+    store_states<T>(problem_, tile.run(first, count), states_ + (chunks - 1) * width_,
+                    chunks * width_, args_.final);
   }
 
   void finish_gradients(const Tile& block, int64_t first, int64_t count, T* grad_C, T* grad_D) {
@@ -127,7 +137,8 @@ class DirectWorker {
     for (int64_t h = 0; h < count; ++h) {
       if (grad_D) grad_D[channel + h] += grad_kernels_[(first + h + 1) * span_ - 1];
       if (grad_C) {
-        add_to(grad_C + (channel + h) * problem_.size, states_ + ((h + 1) * chunks - 1) * width_, problem_.size);
+        add_to(grad_C + (channel + h) * problem_.size, states_ + ((h + 1) * chunks - 1) * width_,
+               problem_.size);
       }
     }
   }
@@ -166,7 +177,6 @@ void direct_forward(const Problem& problem, const TableSet<T>& tables, const For
   });
   grad_C.sum();
   grad_D.sum();
-  
 }
 
 template void direct_forward(const Problem&, const TableSet<float>&, const Forward<float>&);

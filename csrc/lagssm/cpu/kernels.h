@@ -62,11 +62,13 @@ void direct_forward(const Problem& problem, const TableSet<T>& tables, const For
 
 /// One sample at a time in float64, with no tables. Takes no weights.
 template <typename T>
-void stepped_forward(const Problem& problem, const double* A, const double* B, const Forward<T>& args);
+void stepped_forward(const Problem& problem, const double* A, const double* B,
+                     const Forward<T>& args);
 
 /// Every state, (batch, length, channels, size), from tables with a chunk of 1.
 template <typename T>
-void states_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args, T* states);
+void states_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args,
+                    T* states);
 
 /// `states` is read only for grad_A.
 template <typename T>

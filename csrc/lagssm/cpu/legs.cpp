@@ -27,9 +27,9 @@ class LegsTask {
       advance(args.u, time, state.data());
       for (int64_t h = 0; args.y.data && h < channels_; ++h) {
         const int64_t channel = first_ + h;
-        *args.y.at(row_, time, channel) =
-            static_cast<T>(dot(args.C + channel * problem_.size, state + h * width_, problem_.size) +
-                           (args.D ? args.D[channel] * inputs_[h] : 0));
+        *args.y.at(row_, time, channel) = static_cast<T>(
+            dot(args.C + channel * problem_.size, state + h * width_, problem_.size) +
+            (args.D ? args.D[channel] * inputs_[h] : 0));
       }
       if (states) store(state, states + offset_in_states(time));
     }
@@ -56,11 +56,13 @@ class LegsTask {
     for (int64_t begin = (blocks - 1) * block; begin >= 0; begin -= block) {
       const int64_t count = std::min(block, length - begin);
       for (int64_t i = 0; needs_states && i < count; ++i) {
-        std::copy_n(i == 0 ? saved + begin / block * each : recent + (i - 1) * each, each, recent + i * each);
+        std::copy_n(i == 0 ? saved + begin / block * each : recent + (i - 1) * each, each,
+                    recent + i * each);
         advance(args.u, begin + i, recent + i * each);
       }
       for (int64_t i = count - 1; i >= 0; --i) {
-        retreat(args, begin + i, grad_states, recent + i * each, gradient.data(), grad_C, grad_D, grad_decays);
+        retreat(args, begin + i, grad_states, recent + i * each, gradient.data(), grad_C, grad_D,
+                grad_decays);
       }
     }
     if (args.grad_initial) store(gradient, args.grad_initial + problem_.state_offset(row_, first_));
@@ -78,7 +80,8 @@ class LegsTask {
   Buffer<double> load(const T* states) const {
     auto buffer = Buffer<double>::zeros(channels_ * width_);
     for (int64_t h = 0; states && h < channels_; ++h) {
-      std::copy_n(states + problem_.state_offset(row_, first_ + h), problem_.size, buffer + h * width_);
+      std::copy_n(states + problem_.state_offset(row_, first_ + h), problem_.size,
+                  buffer + h * width_);
     }
     return buffer;
   }
@@ -106,7 +109,8 @@ class LegsTask {
       if (args.grad_y.data) add_scaled(own, grad_y, args.C + channel * size, size);
       if (grad_C) add_scaled(grad_C + channel * size, grad_y, state + h * width_, size);
       if (grad_D) grad_D[channel] += grad_y * u;
-      if (grad_decays) grad_decays[offset_in_decays(time)] += stepper_.slope(own, state + h * width_, u);
+      if (grad_decays)
+        grad_decays[offset_in_decays(time)] += stepper_.slope(own, state + h * width_, u);
       inputs_[h] = own[0] + (args.D ? args.D[channel] * grad_y : 0);
     }
     stepper_.retreat(steps_.decays[offset_in_decays(time)], channels_, gradient);
@@ -144,8 +148,10 @@ void for_each_legs_task(const Problem& problem, const LegsSteps& steps, const Bo
 }  // namespace
 
 template <typename T>
-void legs_forward(const Problem& problem, const LegsSteps& steps, const Forward<T>& args, T* states) {
-  for_each_legs_task<T>(problem, steps, [&](LegsTask<T> task, int64_t) { task.forward(args, states); });
+void legs_forward(const Problem& problem, const LegsSteps& steps, const Forward<T>& args,
+                  T* states) {
+  for_each_legs_task<T>(problem, steps,
+                        [&](LegsTask<T> task, int64_t) { task.forward(args, states); });
 }
 
 template <typename T>
@@ -166,7 +172,9 @@ void legs_backward(const Problem& problem, const LegsSteps& steps, const Backwar
 
 template void legs_forward(const Problem&, const LegsSteps&, const Forward<float>&, float*);
 template void legs_forward(const Problem&, const LegsSteps&, const Forward<double>&, double*);
-template void legs_backward(const Problem&, const LegsSteps&, const Backward<float>&, const float*, double*);
-template void legs_backward(const Problem&, const LegsSteps&, const Backward<double>&, const double*, double*);
+template void legs_backward(const Problem&, const LegsSteps&, const Backward<float>&, const float*,
+                            double*);
+template void legs_backward(const Problem&, const LegsSteps&, const Backward<double>&,
+                            const double*, double*);
 
 }  // namespace lagssm::cpu

@@ -19,7 +19,8 @@ struct LegsSteps {
 
 /// `states`, if not null, gets every state.
 template <typename T>
-void legs_forward(const Problem& problem, const LegsSteps& steps, const Forward<T>& args, T* states);
+void legs_forward(const Problem& problem, const LegsSteps& steps, const Forward<T>& args,
+                  T* states);
 
 /// Adds to `grad_decays`. It and `grad_states` may be null.
 template <typename T>

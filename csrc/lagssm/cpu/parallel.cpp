@@ -15,7 +15,8 @@ namespace lagssm::cpu {
 int64_t workers_for(double multiply_adds) {
   constexpr double kWorthAThread = 4e5;  // several times the cost of waking one
   if (multiply_adds < 2 * kWorthAThread || at::in_parallel_region()) return 1;
-  return static_cast<int64_t>(std::min<double>(at::get_num_threads(), multiply_adds / kWorthAThread));
+  return static_cast<int64_t>(
+      std::min<double>(at::get_num_threads(), multiply_adds / kWorthAThread));
 }
 
 void run_workers(int64_t workers, int64_t tasks, const std::function<void(const Share&)>& work) {

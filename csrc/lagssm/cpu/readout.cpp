@@ -20,27 +20,30 @@ void read_chunks(const Tables<T>& tables, int64_t chunks, const T* states, const
                               .out = {to, chunk},
                               .prefetch = prefetch});
     // Each row of a Toeplitz matrix is the one above, moved on by one.
-    primitives<T>().multiply({.rows = rows,
-                              .depth = chunk,
-                              .columns = chunk,
-                              .left = {from_signal, chunk},
-                              .right = {first_row, -1},
-                              .out = {to, chunk},
-                              .accumulate = true,
-                              .shape = direction == Direction::forward ? Shape::upper : Shape::lower,
- .prefetch = prefetch});
+    primitives<T>().multiply(
+        {.rows = rows,
+         .depth = chunk,
+         .columns = chunk,
+         .left = {from_signal, chunk},
+         .right = {first_row, -1},
+         .out = {to, chunk},
+         .accumulate = true,
+         .shape = direction == Direction::forward ? Shape::upper : Shape::lower,
+         .prefetch = prefetch});
   };
   product(chunks, states, signal, out);
   for (int64_t c = 0; c < chunks; ++c) {
-    keep_causal(chunk, direction, signal + c * chunk, out + c * chunk, [&](const T* clean, T* repaired) {
-      // All the chunks again, since a register tile's height decides the order of its sums.
-      const Buffer<T> inputs(chunks * chunk);
-      const Buffer<T> outputs(chunks * chunk);
-      std::copy_n(signal, chunks * chunk, inputs.data());
-      std::copy_n(clean, chunk, inputs + c * chunk);
-      product(chunks, states, inputs.data(), outputs.data());
-      std::copy_n(outputs + c * chunk, chunk, repaired);
-    });
+    keep_causal(chunk, direction, signal + c * chunk, out + c * chunk,
+                [&](const T* clean, T* repaired) {
+                  // All the chunks again, since a register tile's height decides the order of its
+                  // sums.
+                  const Buffer<T> inputs(chunks * chunk);
+                  const Buffer<T> outputs(chunks * chunk);
+                  std::copy_n(signal, chunks * chunk, inputs.data());
+                  std::copy_n(clean, chunk, inputs + c * chunk);
+                  product(chunks, states, inputs.data(), outputs.data());
+                  std::copy_n(outputs + c * chunk, chunk, repaired);
+                });
   }
 }
 
@@ -102,7 +105,8 @@ void ReadoutGradient<T>::add(const Tables<T>& tables, int64_t chunks, const T* s
                              const T* inputs, const T* grad_y, Prefetch* prefetch) {
   const int64_t width = tables.width;
   const int64_t chunk = tables.chunk;
-  add_outer_products<T>(chunks, chunk, width, {grad_y, chunk}, {starts, width}, {rows_ + width, width}, prefetch);
+  add_outer_products<T>(chunks, chunk, width, {grad_y, chunk}, {starts, width},
+                        {rows_ + width, width}, prefetch);
   const int64_t stride = chunk + kPad;
   for (int64_t i = 0; i < chunk; i += kPad) {  // only the blocks on and above the diagonal
     add_outer_products<T>(chunks, kPad, chunk - i, {inputs + i, chunk}, {grad_y + i, chunk},
@@ -120,11 +124,13 @@ void ReadoutGradient<T>::finish(const Tables<T>& tables, const Readout<T>& reado
   // Undo the doubling of Readout::build, down to row 0, which is C.
   const auto undo = [&](int level, int64_t count, int64_t from, int64_t to) {
     if (shared != nullptr) {
-      shared->add_power(level, count, {readout.rows() + from * width, width}, {rows_ + to * width, width});
+      shared->add_power(level, count, {readout.rows() + from * width, width},
+                        {rows_ + to * width, width});
     }
     tables.advance(level, count, {rows_ + to * width, width}, {rows_ + from * width, width}, true);
   };
-  for (int level = tables.top() - 1; level >= 0; --level) undo(level, 1 << level, 1, 1 + (1 << level));
+  for (int level = tables.top() - 1; level >= 0; --level)
+    undo(level, 1 << level, 1, 1 + (1 << level));
   undo(0, 1, 0, 1);
 
   // A stride one too long turns T's diagonals into columns, which a row of ones sums.

@@ -20,11 +20,13 @@ void scan_ends(const Tables<T>& tables, int64_t sequences, int64_t chunks, const
                             .left = {inputs, tables.chunk},
                             .right = {tables.inputs.data(), width},
                             .out = {ends, width},
- .prefetch = tables.chunk > 1 ? prefetch : nullptr});
+                            .prefetch = tables.chunk > 1 ? prefetch : nullptr});
   const int64_t stride = chunks * width;
-  if (start != nullptr) tables.advance(tables.top(), sequences, {start, width}, {ends, stride}, true, prefetch);
+  if (start != nullptr)
+    tables.advance(tables.top(), sequences, {start, width}, {ends, stride}, true, prefetch);
   for (int64_t c = 1; c < chunks; ++c) {
-    tables.advance(tables.top(), sequences, {ends + (c - 1) * width, stride}, {ends + c * width, stride}, true, prefetch);
+    tables.advance(tables.top(), sequences, {ends + (c - 1) * width, stride},
+                   {ends + c * width, stride}, true, prefetch);
   }
 }
 
@@ -35,7 +37,8 @@ void scan_starts(const Tables<T>& tables, int64_t sequences, int64_t chunks, con
                  bool at_rest, T* carry, T* starts, Prefetch* prefetch) {
   const int64_t width = tables.width;
   const int64_t stride = chunks * width;
-  scan_ends<T>(tables, sequences, chunks, inputs, at_rest ? nullptr : carry, starts + width, prefetch);
+  scan_ends<T>(tables, sequences, chunks, inputs, at_rest ? nullptr : carry, starts + width,
+               prefetch);
   // Each sequence's last end lies in the place of the next one's first start.
   const auto copy = [&](const T* from, T* to) { std::copy_n(from, width, to); };
   for (int64_t s = 0; s < sequences; ++s) {
@@ -71,16 +74,20 @@ const T* scan_partial(const Tables<T>& tables, int64_t rows, int64_t samples, Ro
 /// Tiles for the chunked kernels: enough sequences to fill a register tile in the scan, and enough
 /// chunks per channel to repay bringing its tables into the first-level cache.
 template <typename T>
-Tiling chunk_tiling(const Problem& problem, const Tables<T>& tables, bool inner_channels, double cost_per_sample) {
-  const int64_t chunks = std::max<int64_t>(24, 96 * 64 / std::max<int64_t>({64, tables.chunk, tables.width}));
+Tiling chunk_tiling(const Problem& problem, const Tables<T>& tables, bool inner_channels,
+                    double cost_per_sample) {
+  const int64_t chunks =
+      std::max<int64_t>(24, 96 * 64 / std::max<int64_t>({64, tables.chunk, tables.width}));
   constexpr int64_t kScanRows = 6;
-  const int64_t rows = std::min(
-      problem.batch, std::max(kScanRows, chunks / ceil_div(problem.length, tables.chunk)));
+  const int64_t rows =
+      std::min(problem.batch, std::max(kScanRows, chunks / ceil_div(problem.length, tables.chunk)));
   const int64_t channels = inner_channels ? kPad : (rows < 4 ? 8 / rows : 1);
   return {problem, channels, rows, chunks / rows * tables.chunk, tables.chunk, cost_per_sample};
 }
 
 /// How many channels of one timescale to scan together.
-inline int64_t channels_per_scan(const Tiling& tiling) { return tiling.rows < 4 ? 8 / tiling.rows : 1; }
+inline int64_t channels_per_scan(const Tiling& tiling) {
+  return tiling.rows < 4 ? 8 / tiling.rows : 1;
+}
 
 }  // namespace lagssm::cpu

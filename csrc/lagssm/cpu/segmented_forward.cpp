@@ -13,11 +13,12 @@ constexpr int64_t kShortestSegment = 4096;
 
 // One row of a signal, in the direction that the problem runs, as a batch of segments.
 template <typename T>
-Signal<T> as_segments(const Problem& problem, const Signal<T>& signal, int64_t row, int64_t segment) {
+Signal<T> as_segments(const Problem& problem, const Signal<T>& signal, int64_t row,
+                      int64_t segment) {
   if (signal.data == nullptr) return {};
   const int64_t step = problem.reversed ? -signal.time_stride : signal.time_stride;
-  return {signal.at(row, problem.reversed ? problem.length_of(row) - 1 : 0, 0), segment * step, step,
-          signal.channel_stride};
+  return {signal.at(row, problem.reversed ? problem.length_of(row) - 1 : 0, 0), segment * step,
+          step, signal.channel_stride};
 }
 
 // (A^(chunk * chunks))^T, by repeated squaring in float64.
@@ -56,7 +57,8 @@ void link_segments(const Problem& segments, const TableSet<T>& tables, T* states
   run_workers(segments.groups, segments.groups, [&](const Share& share) {
     const Tables<T>& own = *tables[share.begin];
     const Buffer<double> power = long_power(own, segments.length / own.chunk);
-    for (int64_t h = segments.first_channel(share.begin); h < segments.first_channel(share.end); ++h) {
+    for (int64_t h = segments.first_channel(share.begin); h < segments.first_channel(share.end);
+         ++h) {
       for (int64_t s = 1; s < segments.batch; ++s) {
         const T* const before = states + segments.state_offset(s - 1, h);
         T* const after = states + segments.state_offset(s, h);
@@ -74,12 +76,14 @@ template <typename T>
 void run_row(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args, int64_t row,
              int64_t wanted) {
   const int64_t length = problem.length_of(row);
-  const int64_t segment = round_up(std::max(ceil_div(length, wanted), kShortestSegment), tables[0]->chunk);
+  const int64_t segment =
+      round_up(std::max(ceil_div(length, wanted), kShortestSegment), tables[0]->chunk);
   const int64_t count = ceil_div(length, segment);
   const int64_t state_size = problem.channels * problem.size;
   std::vector<int64_t> lengths(count, segment);
   lengths.back() = length - (count - 1) * segment;
-  const Problem segments{count, segment, problem.channels, problem.size, problem.groups, lengths.data()};
+  const Problem segments{count,        segment,        problem.channels,
+                         problem.size, problem.groups, lengths.data()};
 
   Forward<T> split = args;
   split.u = as_segments(problem, args.u, row, segment);
@@ -95,7 +99,8 @@ void run_row(const Problem& problem, const TableSet<T>& tables, const Forward<T>
   split.final = finals.data();
   if (!args.y.data && !args.weights.data) std::fill_n(lengths.begin(), count - 1, 0);
   chunked_forward(segments, tables, split);
-  if (args.final) std::copy_n(finals + (count - 1) * state_size, state_size, args.final + row * state_size);
+  if (args.final)
+    std::copy_n(finals + (count - 1) * state_size, state_size, args.final + row * state_size);
 }
 
 }  // namespace

@@ -7,12 +7,11 @@ namespace {
 
 constexpr int64_t kSteppedSequences = 24;
 
-
-
 // Sequences [begin, end) of one timescale, numbered row by row.
 template <typename T>
-void step_sequences(const Problem& problem, const double* A, const double* B, const Forward<T>& args,
-                    int64_t group, int64_t begin, int64_t end, double* states, double* next) {
+void step_sequences(const Problem& problem, const double* A, const double* B,
+                    const Forward<T>& args, int64_t group, int64_t begin, int64_t end,
+                    double* states, double* next) {
   const Primitives<T>& simd = primitives<T>();
   const int64_t size = problem.size;
   const int64_t width = round_up(size, kPad);
@@ -45,11 +44,14 @@ void step_sequences(const Problem& problem, const double* A, const double* B, co
     each_sequence([&](int64_t row, int64_t channel, int64_t at) {
       const int64_t length = problem.length_of(row);
       if (time >= length) return;
-      
+
       const double u = *args.u.at(row, time, channel);
-      T* const last = time + 1 == length ? args.final + problem.state_offset(row, channel) : nullptr;
-      const double y = simd.absorb(size, states + at, u, B + group * size, shifted(args.C, channel * size), last);
-      if (args.y.data) *args.y.at(row, time, channel) = static_cast<T>(y + (args.D ? args.D[channel] * u : 0));
+      T* const last =
+          time + 1 == length ? args.final + problem.state_offset(row, channel) : nullptr;
+      const double y = simd.absorb(size, states + at, u, B + group * size,
+                                   shifted(args.C, channel * size), last);
+      if (args.y.data)
+        *args.y.at(row, time, channel) = static_cast<T>(y + (args.D ? args.D[channel] * u : 0));
     });
   }
 }
@@ -57,7 +59,8 @@ void step_sequences(const Problem& problem, const double* A, const double* B, co
 }  // namespace
 
 template <typename T>
-void stepped_forward(const Problem& problem, const double* A, const double* B, const Forward<T>& args) {
+void stepped_forward(const Problem& problem, const double* A, const double* B,
+                     const Forward<T>& args) {
   const int64_t blocks =
       ceil_div(problem.batch * ceil_div(problem.channels, problem.groups), kSteppedSequences);
   const auto cost = static_cast<double>(2 * problem.batch * problem.length * problem.channels *
@@ -71,8 +74,8 @@ void stepped_forward(const Problem& problem, const double* A, const double* B, c
           problem.batch * (problem.first_channel(group + 1) - problem.first_channel(group));
       const int64_t begin = task % blocks * kSteppedSequences;
       if (begin >= sequences) continue;
-      step_sequences(problem, A, B, args, group, begin, std::min(begin + kSteppedSequences, sequences),
-                     states.data(), states + room);
+      step_sequences(problem, A, B, args, group, begin,
+                     std::min(begin + kSteppedSequences, sequences), states.data(), states + room);
     }
   });
 }

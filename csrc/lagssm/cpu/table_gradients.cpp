@@ -11,9 +11,11 @@ TableGradients<T>::TableGradients(const Tables<T>& tables, bool wants_A)
 }
 
 template <typename T>
-void TableGradients<T>::add_power(int level, int64_t count, Rows<const T> left, Rows<const T> right) {
+void TableGradients<T>::add_power(int level, int64_t count, Rows<const T> left,
+                                  Rows<const T> right) {
   if (powers_.empty()) return;
-  add_outer_products<T>(count, tables_.size, tables_.width, left, right, {powers_[level].data(), tables_.width});
+  add_outer_products<T>(count, tables_.size, tables_.width, left, right,
+                        {powers_[level].data(), tables_.width});
 }
 
 template <typename T>
@@ -41,7 +43,8 @@ void TableGradients<T>::finish() {
     tables_.advance(level, tables_.size, square, {powers_[level].data(), width}, true);
     add_power(level, tables_.size, {power.matrix.data(), width}, square);
     for (int64_t n = 0; n < tables_.size; ++n) {
-      if (power.diagonal[n] != 0) add_to(powers_[level] + n * width, square.data + n * width, width);
+      if (power.diagonal[n] != 0)
+        add_to(powers_[level] + n * width, square.data + n * width, width);
     }
   }
 }

@@ -24,13 +24,15 @@ bool all_finite(const Buffer<T>& values) {
 
 template <typename T>
 typename Tables<T>::Power split_diagonal(const Buffer<double>& transposed, int64_t width) {
-  typename Tables<T>::Power power{Buffer<T>(width * width), rounded<T>(transposed), Buffer<T>(width)};
+  typename Tables<T>::Power power{Buffer<T>(width * width), rounded<T>(transposed),
+                                  Buffer<T>(width)};
   for (int64_t n = 0; n < width; ++n) {
     const double entry = transposed[n * width + n];
     power.diagonal[n] = entry > 0.5 ? 1 : 0;
     power.transposed[n * width + n] = static_cast<T>(entry - power.diagonal[n]);
   }
-  primitives<T>().gather(width, width, {power.transposed.data(), 1, width}, {power.matrix.data(), width});
+  primitives<T>().gather(width, width, {power.transposed.data(), 1, width},
+                         {power.matrix.data(), width});
   return power;
 }
 
@@ -84,7 +86,8 @@ Tables<T>::Tables(const double* A, const double* B, int64_t size, int64_t chunk)
   }
   inputs = rounded<T>(responses);
   inputs_transposed = Buffer<T>(width * chunk);
-  primitives<T>().gather(width, chunk, {inputs.data(), 1, width}, {inputs_transposed.data(), chunk});
+  primitives<T>().gather(width, chunk, {inputs.data(), 1, width},
+                         {inputs_transposed.data(), chunk});
   finite = all_finite(inputs) && all_finite(powers.back().matrix);
 }
 

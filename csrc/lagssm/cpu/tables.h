@@ -1,7 +1,7 @@
 // What the chunked algorithm needs of one timescale. States are rows, so for a chunk U of Q samples
 //
-//   Y  = U T + S O      T[i, j] = C A^(j-i) B for j >= i, plus D on the diagonal;  O[:, j] = C A^(j+1)
-//   S' = U W + S P      W[i, :] = A^(Q-1-i) B;  P = (A^Q)^T
+//   Y  = U T + S O      T[i, j] = C A^(j-i) B for j >= i, plus D on the diagonal;  O[:, j] = C
+//   A^(j+1) S' = U W + S P      W[i, :] = A^(Q-1-i) B;  P = (A^Q)^T
 //
 // W and the powers of A are here. T and O depend on a channel's C, and are in readout.h.
 #pragma once

@@ -4,7 +4,6 @@
 
 namespace lagssm::cpu {
 
-
 Tiling::Tiling(const Problem& problem, int64_t channels, int64_t rows, int64_t samples,
                int64_t chunk, double cost_per_sample)
     : problem(problem),
@@ -17,7 +16,8 @@ Tiling::Tiling(const Problem& problem, int64_t channels, int64_t rows, int64_t s
   // Parts of a batch each build their channels' tables, so split it only to even out the workers.
   const int64_t blocks = ceil_div(problem.channels, this->channels);
   parts = blocks >= 8 * workers ? 1 : std::min(problem.batch, workers / std::gcd(blocks, workers));
-  if (blocks * parts < workers) this->channels = ceil_div(problem.channels, ceil_div(workers, parts));
+  if (blocks * parts < workers)
+    this->channels = ceil_div(problem.channels, ceil_div(workers, parts));
 }
 
 std::vector<Tile> Tiling::tiles(int64_t task) const {

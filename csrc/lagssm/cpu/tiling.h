@@ -13,7 +13,6 @@
 
 namespace lagssm::cpu {
 
-
 struct Tile {
   int64_t channel;
   int64_t channels;
@@ -25,7 +24,9 @@ struct Tile {
   int64_t sequences() const { return channels * rows; }
 
   /// Some of its channels.
-  Tile run(int64_t first, int64_t count) const { return {channel + first, count, row, rows, time, samples}; }
+  Tile run(int64_t first, int64_t count) const {
+    return {channel + first, count, row, rows, time, samples};
+  }
 };
 
 /// A task is a block of channels and a part of the batch. Tiles within it go through time first.
@@ -48,13 +49,15 @@ struct Tiling {
   int64_t parts;
 };
 
-/// Whether channels lie closer together than samples, so that a tile should span a cache line of them.
+/// Whether channels lie closer together than samples, so that a tile should span a cache line of
+/// them.
 template <typename T>
 bool channels_are_inner(const Signal<T>& signal) {
   return signal.data != nullptr && signal.channel_stride == 1 && signal.time_stride != 1;
 }
 
-/// Calls body(offset, count) for runs of at most `most` channels of the tile that share a timescale.
+/// Calls body(offset, count) for runs of at most `most` channels of the tile that share a
+/// timescale.
 template <typename Body>
 void for_each_run(const Problem& problem, const Tile& tile, int64_t most, const Body& body) {
   for (int64_t offset = 0; offset < tile.channels;) {
@@ -85,7 +88,8 @@ void load_tile(const Problem& problem, const Tile& tile, const Signal<const T>& 
     T* const to = buffer + r * tile.samples;
     const int64_t count = samples_in(problem, tile, tile.row + r);
     if (count > 0) {
-      primitives<T>().gather(tile.channels, count, row_in(problem, tile, signal, tile.row + r), {to, stride});
+      primitives<T>().gather(tile.channels, count, row_in(problem, tile, signal, tile.row + r),
+                             {to, stride});
     }
     for (int64_t h = 0; count < tile.samples && h < tile.channels; ++h) {
       std::fill(to + h * stride + count, to + h * stride + tile.samples, T(0));
@@ -94,29 +98,33 @@ void load_tile(const Problem& problem, const Tile& tile, const Signal<const T>& 
 }
 
 template <typename T>
-void store_tile(const Problem& problem, const Tile& tile, const T* buffer, const Signal<T>& signal) {
+void store_tile(const Problem& problem, const Tile& tile, const T* buffer,
+                const Signal<T>& signal) {
   for (int64_t r = 0; r < tile.rows; ++r) {
     const int64_t count = samples_in(problem, tile, tile.row + r);
     if (count == 0) continue;
-    primitives<T>().scatter(tile.channels, count, {buffer + r * tile.samples, tile.rows * tile.samples},
+    primitives<T>().scatter(tile.channels, count,
+                            {buffer + r * tile.samples, tile.rows * tile.samples},
                             row_in(problem, tile, signal, tile.row + r));
   }
 }
 
 /// Copies the tile's states, or zeros if there are none, to [channel][row][width].
 template <typename T>
-void load_states(const Problem& problem, const Tile& tile, const T* states, int64_t width, T* buffer) {
+void load_states(const Problem& problem, const Tile& tile, const T* states, int64_t width,
+                 T* buffer) {
   std::fill_n(buffer, tile.sequences() * width, T(0));
   for (int64_t h = 0; states != nullptr && h < tile.channels; ++h) {
-    primitives<T>().gather(
-        tile.rows, problem.size,
-        {states + problem.state_offset(tile.row, tile.channel + h), problem.channels * problem.size, 1},
-        {buffer + h * tile.rows * width, width});
+    primitives<T>().gather(tile.rows, problem.size,
+                           {states + problem.state_offset(tile.row, tile.channel + h),
+                            problem.channels * problem.size, 1},
+                           {buffer + h * tile.rows * width, width});
   }
 }
 
 template <typename T>
-void store_states(const Problem& problem, const Tile& tile, const T* buffer, int64_t width, T* states) {
+void store_states(const Problem& problem, const Tile& tile, const T* buffer, int64_t width,
+                  T* states) {
   for (int64_t r = 0; r < tile.rows; ++r) {
     primitives<T>().gather(
         tile.channels, problem.size, {buffer + r * width, tile.rows * width, 1},
@@ -131,12 +139,12 @@ class PrefetchQueue {
 
   template <typename T>
   void add(const T* array, int64_t count) {
-    runs_.push_back({reinterpret_cast<uintptr_t>(array), kLine, ceil_div(count * int64_t{sizeof(T)}, kLine)});
+    runs_.push_back(
+        {reinterpret_cast<uintptr_t>(array), kLine, ceil_div(count * int64_t{sizeof(T)}, kLine)});
   }
 
   template <typename T>
   void add(const Problem& problem, const Tile& tile, const Signal<T>& signal) {
-    
     constexpr auto kBytes = static_cast<int64_t>(sizeof(T));
     for (int64_t row = tile.row; signal.data != nullptr && row < tile.row + tile.rows; ++row) {
       const int64_t count = samples_in(problem, tile, row);
@@ -146,7 +154,7 @@ class PrefetchQueue {
       if (from.column_stride == 1 || from.column_stride == -1) {
         for (int64_t h = 0; h < tile.channels; ++h) {
           runs_.push_back({start + h * from.row_stride * kBytes, from.column_stride * kLine,
-               ceil_div(count * kBytes, kLine)});
+                           ceil_div(count * kBytes, kLine)});
         }
       } else if (from.row_stride == 1) {
         for (int64_t byte = 0; byte < tile.channels * kBytes; byte += kLine) {

@@ -37,7 +37,8 @@ void check_orthonormal(const Basis& basis) {
   const double error =
       (gram - Matrix::Identity(gram.rows(), gram.rows())).cwiseAbs().maxCoeff(&n, &m);
   require(error <= 1e-9, "basis ", basis.describe(), " is not orthonormal on (0, 1]: functions ", n,
-          " and ", m, " have inner product ", gram(n, m), ", expected ", n == m ? 1 : 0, error < 1e-4 ? " (is part of it computed in float32?)" : "");
+          " and ", m, " have inner product ", gram(n, m), ", expected ", n == m ? 1 : 0,
+          error < 1e-4 ? " (is part of it computed in float32?)" : "");
 }
 
 bool unbounded_near_zero(const Basis& basis) {
@@ -60,7 +61,8 @@ WarpedBasis Basis::composed(const Warp& warp) const {
         text("basis ", describe(), " is unbounded at z = 0, which warp ", warp.describe(),
              " reaches at a finite age, so the pair has no generator; use a warp without an end"));
   }
-  return {[this, &warp](const Array& ages) { return evaluate_checked(*this, warp.position(ages)); }};
+  return {
+      [this, &warp](const Array& ages) { return evaluate_checked(*this, warp.position(ages)); }};
 }
 
 }  // namespace lagssm

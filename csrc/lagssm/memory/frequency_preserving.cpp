@@ -42,7 +42,8 @@ WarpedBasis FrequencyPreserving::warped(const Warp& warp) const {
   }
   const double window = warp.period();
   WarpedBasis basis{
-      .functions = [this, window](const Array& ages) { return before_orthogonalising(ages / window); },
+      .functions = [this,
+                    window](const Array& ages) { return before_orthogonalising(ages / window); },
       .repeats_from = 0};
   if (legendre_ == 0) return basis;
 

@@ -51,7 +51,8 @@ class AdaptiveSum {
     // Old windows are nearly flat, and there are many: try few nodes first.
     for (const Index order : {3, 8}) {
       const Estimate fine = estimate(gauss_legendre(order), sampled_windows(first, last, 16));
-      if (accept(fine, estimate(gauss_lobatto(order + 1), sampled_windows(first, last, 15)))) return;
+      if (accept(fine, estimate(gauss_lobatto(order + 1), sampled_windows(first, last, 15))))
+        return;
     }
     const double middle = std::floor((first + last) / 2);
     add_windows(first, middle);

@@ -42,8 +42,9 @@ double LagIntegral::horizon(double dt) const {
   while (age < survey_.half_life || remainder(std::min(age, survey_.oldest)) > 1e-13) {
     if (age >= survey_.oldest) {
       if (remainder(survey_.oldest) < 1e-11) break;
-      throw ConvergenceError(text("the lag integral did not converge: the basis still matters at age ",
-                                  survey_.oldest, ", where float64 ends; use a smaller basis"));
+      throw ConvergenceError(
+          text("the lag integral did not converge: the basis still matters at age ", survey_.oldest,
+               ", where float64 ends; use a smaller basis"));
     }
     age *= 2;
   }

@@ -37,7 +37,9 @@ std::optional<double> Memory::legs_rate() const {
 
 LagIntegral Memory::lag_integral() const { return {*warp_, survey_, warped_, basis_->kinks()}; }
 
-Vector Memory::impulse() const { return warped_.functions(single(0)) * warp_->measure(single(0))[0]; }
+Vector Memory::impulse() const {
+  return warped_.functions(single(0)) * warp_->measure(single(0))[0];
+}
 
 System Memory::discretize(double dt, Hold hold) const {
   require_positive("dt", dt);

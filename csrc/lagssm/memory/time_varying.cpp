@@ -74,8 +74,8 @@ System TimeVaryingMemory::discretize(double time, double dt) const {
 Matrix TimeVaryingMemory::functions(double time, const Array& moments) const {
   require_positive("time", time);
   for (const double moment : moments) {
-    require(moment <= time && std::isfinite(moment), "moments must be finite and at most time = ",
-            time, ", got ", moment);
+    require(moment <= time && std::isfinite(moment),
+            "moments must be finite and at most time = ", time, ", got ", moment);
   }
   const Snapshot now(*warp_, time);
   return seen_through(*basis_, now).functions(time - moments);

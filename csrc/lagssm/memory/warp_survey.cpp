@@ -46,7 +46,8 @@ void check_mass(const Warp& warp, const WarpSurvey& survey) {
     const double age = std::min(half_lives * survey.half_life, survey.oldest);
     const double mass = integrate(
         [&](const Samples& at) {
-          return Estimate{warp.measure(at.ages).transpose(), at.weights.transpose(), Vector::Zero(1)};
+          return Estimate{warp.measure(at.ages).transpose(), at.weights.transpose(),
+                          Vector::Zero(1)};
         },
         layout, age)(0, 0);
     const double fall = 1 - warp.position(single(age))[0];
@@ -72,10 +73,11 @@ WarpSurvey check_warp(const Warp& warp, bool measure_may_grow) {
 
   const WarpSurvey survey = survey_warp(warp);
   const bool falls = survey.half_life > 0 && survey.half_life < kLargestAge;
-  check_shape(warp,
-              falls ? probe_ages(survey.half_life, std::min(4 * survey.oldest, 1e15 * survey.half_life))
-                    : probe_ages(1, 1e3),
-              measure_may_grow);
+  check_shape(
+      warp,
+      falls ? probe_ages(survey.half_life, std::min(4 * survey.oldest, 1e15 * survey.half_life))
+            : probe_ages(1, 1e3),
+      measure_may_grow);
   const double last = warp.position(single(survey.oldest))[0];
   require(falls && last < 1e-3, "warp position must fall to 0 with age, but it is ", last,
           " at age ", survey.oldest);

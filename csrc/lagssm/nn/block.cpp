@@ -15,7 +15,14 @@ void LagSSMBlockImpl::reset() {
   mix = register_module("mix", torch::nn::Linear(channels, 2 * channels));
 }
 
-at::Tensor LagSSMBlockImpl::mixed(const at::Tensor& y) { return at::glu(mix(at::gelu(y))); }
+// glu(mix(y)) would work on strided halves, and copy the bias out to the size of y.
+at::Tensor LagSSMBlockImpl::added(const at::Tensor& x, const at::Tensor& y) const {
+  const at::Tensor active = at::gelu(y);
+  const auto half = [&](size_t i) {
+    return at::linear(active, mix->weight.chunk(2)[i]).add_(mix->bias.chunk(2)[i]);
+  };
+  return at::addcmul(x, half(0), half(1).sigmoid_());
+}
 
 TensorPair LagSSMBlockImpl::forward(const at::Tensor& x, const OptionalTensor& state,
                                     const OptionalTensor& lengths, const OptionalTensor& steps) {
@@ -28,13 +35,14 @@ TensorPair LagSSMBlockImpl::forward(const at::Tensor& x, const OptionalTensor& s
   // Cleared before the norm, whose parameters would take a NaN gradient from the padding.
   const at::Tensor input = cleared(x);
   const auto [y, last] = layer->forward(norm(input), state, lengths, steps);
-  return {cleared(input + mixed(y)), last};
+  return {cleared(added(input, y)), last};
 }
 
-TensorPair LagSSMBlockImpl::step(const at::Tensor& x, const OptionalTensor& state, const OptionalTensor& steps) {
+TensorPair LagSSMBlockImpl::step(const at::Tensor& x, const OptionalTensor& state,
+                                 const OptionalTensor& steps) {
   detail::as_sequence(x, options.channels());
   const auto [y, last] = layer->step(norm(x), state, steps);
-  return {x + mixed(y), last};
+  return {added(x, y), last};
 }
 
 }  // namespace lagssm

@@ -15,7 +15,8 @@ class LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
 
   TensorPair forward(const at::Tensor& x, const OptionalTensor& state = {},
                      const OptionalTensor& lengths = {}, const OptionalTensor& steps = {});
-  TensorPair step(const at::Tensor& x, const OptionalTensor& state = {}, const OptionalTensor& steps = {});
+  TensorPair step(const at::Tensor& x, const OptionalTensor& state = {},
+                  const OptionalTensor& steps = {});
 
   LagSSMLayerOptions options;
   LagSSMLayer layer{nullptr};
@@ -23,7 +24,7 @@ class LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
   torch::nn::Linear mix{nullptr};
 
  private:
-  at::Tensor mixed(const at::Tensor& y);
+  at::Tensor added(const at::Tensor& x, const at::Tensor& y) const;
 };
 
 TORCH_MODULE(LagSSMBlock);

@@ -26,7 +26,8 @@ uint32_t extend_crc(uint32_t crc, std::string_view bytes) {
     return table;
   }();
   crc = ~crc;
-  for (const char byte : bytes) crc = (crc >> 8) ^ kTable[(crc ^ static_cast<uint8_t>(byte)) & 0xFF];
+  for (const char byte : bytes)
+    crc = (crc >> 8) ^ kTable[(crc ^ static_cast<uint8_t>(byte)) & 0xFF];
   return ~crc;
 }
 
@@ -67,7 +68,8 @@ std::string serialised(const NamedTensors& tensors) {
     };
   };
   std::string pickle;
-  torch::jit::Pickler pickler(append_to(pickle), nullptr, nullptr, nullptr, nullptr, /*tag_aggregates=*/false);
+  torch::jit::Pickler pickler(append_to(pickle), nullptr, nullptr, nullptr, nullptr,
+                              /*tag_aggregates=*/false);
   pickler.protocol();
   pickler.pushIValue(dict);
   pickler.stop();
@@ -97,7 +99,8 @@ NamedTensors parse(const std::vector<char>& bytes) {
 
 NamedTensors read_checkpoint(const std::filesystem::path& path) {
   std::ifstream file(path, std::ios::binary);
-  TORCH_CHECK(file && std::filesystem::is_regular_file(path), "lagssm: cannot open checkpoint ", path);
+  TORCH_CHECK(file && std::filesystem::is_regular_file(path), "lagssm: cannot open checkpoint ",
+              path);
   NamedTensors tensors;
   try {
     tensors = parse({std::istreambuf_iterator<char>(file), {}});
@@ -109,8 +112,8 @@ NamedTensors read_checkpoint(const std::filesystem::path& path) {
                 " is damaged, or was not written by save_checkpoint");
   }
   const auto version = tensors["format_version"].item<int64_t>();
-  TORCH_CHECK(version == kFormatVersion, "lagssm: ", path, " has format version ", version, ", expected ",
-              kFormatVersion, "; upgrade lagssm");
+  TORCH_CHECK(version == kFormatVersion, "lagssm: ", path, " has format version ", version,
+              ", expected ", kFormatVersion, "; upgrade lagssm");
   TORCH_CHECK(checksum(tensors) == tensors["checksum"].item<int64_t>(), "lagssm: ", path,
               " is damaged: its checksum does not match its tensors");
   return tensors;
@@ -118,8 +121,11 @@ NamedTensors read_checkpoint(const std::filesystem::path& path) {
 
 }  // namespace
 
-void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path& path, const NamedTensors& extras) {
-  const auto packed = [](const at::Tensor& tensor) { return tensor.detach().cpu().clone(at::MemoryFormat::Contiguous); };
+void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path& path,
+                     const NamedTensors& extras) {
+  const auto packed = [](const at::Tensor& tensor) {
+    return tensor.detach().cpu().clone(at::MemoryFormat::Contiguous);
+  };
   NamedTensors tensors{{"format_version", at::scalar_tensor(kFormatVersion, at::kLong)}};
   for (const auto& [name, tensor] : tensors_of(model)) tensors["model." + name] = packed(tensor);
   for (const auto& [name, tensor] : extras) tensors["extra." + name] = packed(tensor);
@@ -131,7 +137,8 @@ void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path
   TORCH_CHECK(file != nullptr, "lagssm: cannot write checkpoint ", path);
   const bool written = std::fwrite(bytes.data(), 1, bytes.size(), file) == bytes.size() &&
                        std::fflush(file) == 0 && fsync(fileno(file)) == 0;
-  const bool saved = std::fclose(file) == 0 && written && std::rename(partial.c_str(), path.c_str()) == 0;
+  const bool saved =
+      std::fclose(file) == 0 && written && std::rename(partial.c_str(), path.c_str()) == 0;
   if (!saved) std::filesystem::remove(partial);
   TORCH_CHECK(saved, "lagssm: cannot write checkpoint ", path);
 }
@@ -147,17 +154,20 @@ NamedTensors load_checkpoint(torch::nn::Module& model, const std::filesystem::pa
   }
   for (const auto& [name, tensor] : own) {
     TORCH_CHECK(saved.contains(name), "lagssm: ", path, " is for another model: it lacks ", name);
-    TORCH_CHECK(saved.at(name).sizes() == tensor.sizes(), "lagssm: ", path, ": ", name, " has shape ",
-                saved.at(name).sizes(), ", expected ", tensor.sizes());
+    TORCH_CHECK(saved.at(name).sizes() == tensor.sizes(), "lagssm: ", path, ": ", name,
+                " has shape ", saved.at(name).sizes(), ", expected ", tensor.sizes());
   }
   for (const auto& [name, tensor] : saved) {
-    TORCH_CHECK(own.contains(name), "lagssm: ", path, " is for another model: it has unexpected ", name);
+    TORCH_CHECK(own.contains(name), "lagssm: ", path, " is for another model: it has unexpected ",
+                name);
   }
   const at::NoGradGuard no_grad;
   for (const auto& [name, tensor] : own) tensor.copy_(saved.at(name));
   return under("extra.", tensors);
 }
 
-NamedTensors read_extras(const std::filesystem::path& path) { return under("extra.", read_checkpoint(path)); }
+NamedTensors read_extras(const std::filesystem::path& path) {
+  return under("extra.", read_checkpoint(path));
+}
 
 }  // namespace lagssm

@@ -11,7 +11,8 @@ namespace lagssm {
 using NamedTensors = std::map<std::string, at::Tensor>;
 
 /// Writes the model's tensors, and any `extras`. A crash leaves the previous file whole.
-void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path& path, const NamedTensors& extras = {});
+void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path& path,
+                     const NamedTensors& extras = {});
 
 /// Checks the whole file against the model, then loads it. Returns the extras.
 NamedTensors load_checkpoint(torch::nn::Module& model, const std::filesystem::path& path);

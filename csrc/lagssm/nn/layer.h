@@ -14,7 +14,7 @@ struct LagSSMLayerOptions {
   LagSSMLayerOptions(int64_t channels) : channels_(channels) {}
 
   TORCH_ARG(int64_t, channels);
-  TORCH_ARG(Memory, memory) = {warps::Exponential(), bases::Legendre(64)};
+  TORCH_ARG(Memory, memory) = { warps::Exponential(), bases::Legendre(64) };
   /// G <= channels steps; channel h uses entry h G / channels. Empty: up to 16, from 1e-3 to 1e-1.
   TORCH_ARG(std::vector<double>, dt);
   TORCH_ARG(Hold, hold) = Hold::zoh;
@@ -37,7 +37,8 @@ class LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> {
                      const OptionalTensor& lengths = {}, const OptionalTensor& steps = {});
 
   /// One sample, (batch, channels). `steps` is (batch).
-  TensorPair step(const at::Tensor& u, const OptionalTensor& state = {}, const OptionalTensor& steps = {});
+  TensorPair step(const at::Tensor& u, const OptionalTensor& state = {},
+                  const OptionalTensor& steps = {});
 
   /// Every state: (batch, length, channels, N).
   at::Tensor states(const at::Tensor& u, const OptionalTensor& state = {},

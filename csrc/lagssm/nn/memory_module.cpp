@@ -34,15 +34,16 @@ void check_saved(const torch::nn::Module& module, torch::serialize::InputArchive
     for (const auto& own : is_buffer ? buffers : module.named_parameters(false)) {
       at::Tensor saved;
       archive.read(own.key(), saved, is_buffer);
-      TORCH_CHECK(saved.sizes() == own->sizes(), "lagssm: ", own.key(), " in the checkpoint has shape ",
-                  saved.sizes(), ", expected ", own->sizes());
-      TORCH_CHECK(saved.dtype() == own->dtype(), "lagssm: ", own.key(), " in the checkpoint has dtype ",
-                  saved.dtype(), ", expected ", own->dtype());
+      TORCH_CHECK(saved.sizes() == own->sizes(), "lagssm: ", own.key(),
+                  " in the checkpoint has shape ", saved.sizes(), ", expected ", own->sizes());
+      TORCH_CHECK(saved.dtype() == own->dtype(), "lagssm: ", own.key(),
+                  " in the checkpoint has dtype ", saved.dtype(), ", expected ", own->dtype());
     }
   }
 }
 
-void convert(torch::nn::Module& module, std::optional<at::Device> device, at::ScalarType dtype, bool non_blocking) {
+void convert(torch::nn::Module& module, std::optional<at::Device> device, at::ScalarType dtype,
+             bool non_blocking) {
   const auto move = [&](const at::Tensor& tensor, at::ScalarType type) {
     tensor.set_data(tensor.detach().to(device.value_or(tensor.device()), type, non_blocking));
   };
@@ -58,8 +59,9 @@ void check_channels(const at::Tensor& u, int64_t channels) {
 }
 
 at::Tensor as_sequence(const at::Tensor& u, int64_t channels) {
-  TORCH_CHECK(u.dim() == 2 && u.size(1) == channels, "lagssm: u must have shape (batch, channels = ",
-              channels, ") for one step, got ", u.sizes());
+  TORCH_CHECK(u.dim() == 2 && u.size(1) == channels,
+              "lagssm: u must have shape (batch, channels = ", channels, ") for one step, got ",
+              u.sizes());
   return u.unsqueeze(1);
 }
 

@@ -16,7 +16,8 @@ void check_signature(const std::string& name, const at::Tensor& saved, const at:
 void check_saved(const torch::nn::Module& module, torch::serialize::InputArchive& archive);
 
 /// Moves every tensor, but rounds no buffer, and keeps log_dt in float32 at least.
-void convert(torch::nn::Module& module, std::optional<at::Device> device, at::ScalarType dtype, bool non_blocking);
+void convert(torch::nn::Module& module, std::optional<at::Device> device, at::ScalarType dtype,
+             bool non_blocking);
 
 void check_channels(const at::Tensor& u, int64_t channels);
 
@@ -51,11 +52,14 @@ class MemoryModule : public torch::nn::Cloneable<Derived> {
     signature = this->register_buffer("signature", signature_of(memory));
   }
 
-  ops::Operands operands(const at::Tensor& u, const OptionalTensor& state, const OptionalTensor& lengths,
-                         ops::Request request) const {
+  ops::Operands operands(const at::Tensor& u, const OptionalTensor& state,
+                         const OptionalTensor& lengths, ops::Request request) const {
     check_channels(u, C.size(0));
     const bool reads = request == ops::Request::outputs;
-    return {{.u = u, .C = reads ? C : at::Tensor(), .D = reads ? D : at::Tensor(), .state = ops::or_undefined(state)},
+    return {{.u = u,
+             .C = reads ? C : at::Tensor(),
+             .D = reads ? D : at::Tensor(),
+             .state = ops::or_undefined(state)},
             ops::or_undefined(lengths)};
   }
 };

@@ -6,7 +6,8 @@ namespace lagssm {
 namespace {
 
 Array to_array(const char* name, const at::Tensor& points) {
-  TORCH_CHECK(points.dim() == 1, "lagssm: ", name, " must have one dimension, got shape ", points.sizes());
+  TORCH_CHECK(points.dim() == 1, "lagssm: ", name, " must have one dimension, got shape ",
+              points.sizes());
   TORCH_CHECK(!points.requires_grad(), "lagssm: ", name, " gets no gradient, but it requires one");
   const at::Tensor values = points.to(at::kCPU, at::kDouble).contiguous();
   return Array::Map(values.const_data_ptr<double>(), values.numel());
@@ -15,9 +16,14 @@ Array to_array(const char* name, const at::Tensor& points) {
 at::Tensor read_back(const at::Tensor& state, const Matrix& functions) {
   const Index size = functions.rows();
   TORCH_CHECK(state.dim() > 0 && (state.size(-1) == size || state.size(-1) == size + 1),
-              "lagssm: state must have shape (..., ", size, "), or one more under foh, got ", state.sizes());
-  TORCH_CHECK(state.is_floating_point(), "lagssm: state must have a floating dtype, got ", state.dtype());
-  return state.narrow(-1, 0, size).to(at::kDouble).matmul(to_tensor(functions).to(state.device())).to(state.dtype());
+              "lagssm: state must have shape (..., ", size, "), or one more under foh, got ",
+              state.sizes());
+  TORCH_CHECK(state.is_floating_point(), "lagssm: state must have a floating dtype, got ",
+              state.dtype());
+  return state.narrow(-1, 0, size)
+      .to(at::kDouble)
+      .matmul(to_tensor(functions).to(state.device()))
+      .to(state.dtype());
 }
 
 }  // namespace
@@ -28,13 +34,16 @@ at::Tensor to_tensor(const Matrix& matrix) {
   return tensor;
 }
 
-TensorPair to_tensors(const System& system) { return {to_tensor(system.A), to_tensor(system.B).squeeze(1)}; }
+TensorPair to_tensors(const System& system) {
+  return {to_tensor(system.A), to_tensor(system.B).squeeze(1)};
+}
 
 at::Tensor reconstruct(const Memory& memory, const at::Tensor& state, const at::Tensor& ages) {
   return read_back(state, memory.functions(to_array("ages", ages)));
 }
 
-at::Tensor reconstruct(const TimeVaryingMemory& memory, const at::Tensor& state, double time, const at::Tensor& moments) {
+at::Tensor reconstruct(const TimeVaryingMemory& memory, const at::Tensor& state, double time,
+                       const at::Tensor& moments) {
   return read_back(state, memory.functions(time, to_array("moments", moments)));
 }
 

@@ -16,6 +16,7 @@ TensorPair to_tensors(const System& system);
 at::Tensor reconstruct(const Memory& memory, const at::Tensor& state, const at::Tensor& ages);
 
 /// The signal at K moments, from states taken at `time`.
-at::Tensor reconstruct(const TimeVaryingMemory& memory, const at::Tensor& state, double time, const at::Tensor& moments);
+at::Tensor reconstruct(const TimeVaryingMemory& memory, const at::Tensor& state, double time,
+                       const at::Tensor& moments);
 
 }  // namespace lagssm

@@ -5,7 +5,8 @@
 
 namespace lagssm {
 
-TimeVaryingLayerImpl::TimeVaryingLayerImpl(TimeVaryingLayerOptions options) : options(std::move(options)) {
+TimeVaryingLayerImpl::TimeVaryingLayerImpl(TimeVaryingLayerOptions options)
+    : options(std::move(options)) {
   TimeVaryingLayerImpl::reset();
 }
 
@@ -19,8 +20,9 @@ void TimeVaryingLayerImpl::reset_parameters() {
   D.detach().normal_();
 }
 
-ops::Results TimeVaryingLayerImpl::run(ops::Request request, const at::Tensor& u, const OptionalTensor& state,
-                                       const OptionalTensor& lengths, const OptionalTensor& start) const {
+ops::Results TimeVaryingLayerImpl::run(ops::Request request, const at::Tensor& u,
+                                       const OptionalTensor& state, const OptionalTensor& lengths,
+                                       const OptionalTensor& start) const {
   ops::Operands x = operands(u, state, lengths, request);
   const at::Tensor counts = ops::sample_counts(u, state, start);
   if (memory().is_scaled_legendre()) {
@@ -38,23 +40,27 @@ ops::Results TimeVaryingLayerImpl::run(ops::Request request, const at::Tensor& u
 }
 
 TensorPair TimeVaryingLayerImpl::forward(const at::Tensor& u, const OptionalTensor& state,
-                                         const OptionalTensor& lengths, const OptionalTensor& start) {
+                                         const OptionalTensor& lengths,
+                                         const OptionalTensor& start) {
   const ops::Results results = run(ops::Request::outputs, u, state, lengths, start);
   return {results.y, results.state};
 }
 
-TensorPair TimeVaryingLayerImpl::step(const at::Tensor& u, const OptionalTensor& state, const OptionalTensor& start) {
+TensorPair TimeVaryingLayerImpl::step(const at::Tensor& u, const OptionalTensor& state,
+                                      const OptionalTensor& start) {
   const auto [y, last] = forward(detail::as_sequence(u, options.channels()), state, {}, start);
   return {y.squeeze(1), last};
 }
 
 at::Tensor TimeVaryingLayerImpl::states(const at::Tensor& u, const OptionalTensor& state,
-                                        const OptionalTensor& lengths, const OptionalTensor& start) {
+                                        const OptionalTensor& lengths,
+                                        const OptionalTensor& start) {
   return run(ops::Request::all_states, u, state, lengths, start).states;
 }
 
 at::Tensor TimeVaryingLayerImpl::encode(const at::Tensor& u, const OptionalTensor& state,
-                                        const OptionalTensor& lengths, const OptionalTensor& start) {
+                                        const OptionalTensor& lengths,
+                                        const OptionalTensor& start) {
   return run(ops::Request::last_state, u, state, lengths, start).state;
 }
 

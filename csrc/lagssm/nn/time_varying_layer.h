@@ -12,7 +12,7 @@ struct TimeVaryingLayerOptions {
   TimeVaryingLayerOptions(int64_t channels) : channels_(channels) {}
 
   TORCH_ARG(int64_t, channels);
-  TORCH_ARG(TimeVaryingMemory, memory) = {warps::Scaled(), bases::Legendre(64)};
+  TORCH_ARG(TimeVaryingMemory, memory) = { warps::Scaled(), bases::Legendre(64) };
   TORCH_ARG(double, dt) = 1;
 };
 
@@ -28,7 +28,8 @@ class TimeVaryingLayerImpl : public detail::MemoryModule<TimeVaryingLayerImpl> {
 
   TensorPair forward(const at::Tensor& u, const OptionalTensor& state = {},
                      const OptionalTensor& lengths = {}, const OptionalTensor& start = {});
-  TensorPair step(const at::Tensor& u, const OptionalTensor& state = {}, const OptionalTensor& start = {});
+  TensorPair step(const at::Tensor& u, const OptionalTensor& state = {},
+                  const OptionalTensor& start = {});
   at::Tensor states(const at::Tensor& u, const OptionalTensor& state = {},
                     const OptionalTensor& lengths = {}, const OptionalTensor& start = {});
   at::Tensor encode(const at::Tensor& u, const OptionalTensor& state = {},

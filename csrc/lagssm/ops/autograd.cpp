@@ -22,7 +22,8 @@ Results from_list(const variable_list& list, Request request) {
 }
 
 // Gradients that are themselves differentiable, or batched by vmap.
-Floats backward_by_reference(Operands x, Request request, const variable_list& grads, Wanted wanted) {
+Floats backward_by_reference(Operands x, Request request, const variable_list& grads,
+                             Wanted wanted) {
   const bool create_graph = at::GradMode::is_enabled();
   const at::AutoGradMode record(true);
   variable_list inputs;
@@ -40,7 +41,8 @@ Floats backward_by_reference(Operands x, Request request, const variable_list& g
   }
   Floats gradients;
   if (outputs.empty()) return gradients;
-  const variable_list listed = torch::autograd::grad(outputs, inputs, seeds, create_graph, create_graph, true);
+  const variable_list listed =
+      torch::autograd::grad(outputs, inputs, seeds, create_graph, create_graph, true);
   for (size_t i = 0, next = 0; i < kFloats.size(); ++i) {
     if (wanted[i]) gradients.*kFloats[i] = listed[next++];
   }
@@ -48,14 +50,16 @@ Floats backward_by_reference(Operands x, Request request, const variable_list& g
 }
 
 bool needs_reference(const at::Tensor& grad) {
-  constexpr c10::DispatchKeySet kBatched({c10::DispatchKey::Batched, c10::DispatchKey::FuncTorchBatched,
+  constexpr c10::DispatchKeySet kBatched({c10::DispatchKey::Batched,
+                                          c10::DispatchKey::FuncTorchBatched,
                                           c10::DispatchKey::FuncTorchGradWrapper});
   return grad.defined() && (grad.key_set().has_any(kBatched) || has_tangent(grad));
 }
 
 struct Recurrence : torch::autograd::Function<Recurrence> {
   // `inputs` repeats the operands that are present, so that autograd sees them.
-  static variable_list forward(AutogradContext* context, at::TensorList /*inputs*/, const Operands& x, Request request) {
+  static variable_list forward(AutogradContext* context, at::TensorList /*inputs*/,
+                               const Operands& x, Request request) {
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
     const Results results = dispatch(x, request);
     variable_list saved;

@@ -1,8 +1,11 @@
 #include "lagssm/ops/checks.h"
 
 #include <ATen/TensorSubclassLikeUtils.h>
+#include <ATen/ops/_assert_async.h>
 
 #include <cmath>
+
+#include "lagssm/ops/reference.h"
 
 namespace lagssm::ops {
 namespace {
@@ -14,6 +17,11 @@ bool readable(const at::Tensor& tensor) {
   return tensor.defined() && tensor.is_cpu() && !at::isTensorSubclassLike(tensor);
 }
 
+// Reading a value would stall the stream and break graph capture, so the device asserts instead.
+bool asserted(const at::Tensor& tensor) {
+  return tensor.defined() && tensor.is_cuda() && !at::isTensorSubclassLike(tensor);
+}
+
 bool is_floating(at::ScalarType type) {
   return type == at::kFloat || type == at::kDouble || type == at::kHalf || type == at::kBFloat16;
 }
@@ -22,9 +30,11 @@ bool is_floating(at::ScalarType type) {
 void check_like_u(const char* name, const at::Tensor& tensor, const at::Tensor& u, bool or_double) {
   const at::ScalarType type = tensor.scalar_type();
   const bool half = u.element_size() == 2;
-  TORCH_CHECK(type == u.scalar_type() || (half && type == at::kFloat) || (or_double && type == at::kDouble),
-              "lagssm: ", name, " must have the dtype of u (", u.scalar_type(), ")", half ? " or Float" : "",
-              or_double && u.scalar_type() != at::kDouble ? " or Double" : "", ", got ", type);
+  TORCH_CHECK(
+      type == u.scalar_type() || (half && type == at::kFloat) || (or_double && type == at::kDouble),
+      "lagssm: ", name, " must have the dtype of u (", u.scalar_type(), ")",
+      half ? " or Float" : "", or_double && u.scalar_type() != at::kDouble ? " or Double" : "",
+      ", got ", type);
   check_device(name, tensor, u);
 }
 
@@ -43,12 +53,14 @@ template <typename T>
 void check_steps_as(const char* name, const at::Tensor& steps, const at::Tensor& lengths) {
   const auto values = steps.accessor<const T, 3>();
   for (int64_t row = 0; row < steps.size(0); ++row) {
-    const int64_t end = lengths.defined() ? std::min(length_at(lengths, row), steps.size(1)) : steps.size(1);
+    const int64_t end =
+        lengths.defined() ? std::min(length_at(lengths, row), steps.size(1)) : steps.size(1);
     for (int64_t time = 0; time < end; ++time) {
       for (int64_t i = 0; i < values.size(2); ++i) {
         const T value = values[row][time][i];
         TORCH_CHECK(value >= 0 && std::isfinite(value), "lagssm: ", name,
-                    " must be finite and not negative, got ", value, " in row ", row, " at time ", time);
+                    " must be finite and not negative, got ", value, " in row ", row, " at time ",
+                    time);
       }
     }
   }
@@ -56,9 +68,10 @@ void check_steps_as(const char* name, const at::Tensor& steps, const at::Tensor&
 
 }  // namespace
 
-void check_shape(const char* name, const at::Tensor& tensor, const char* meaning, c10::SymIntArrayRef expected) {
-  TORCH_CHECK(tensor.sym_sizes().equals(expected), "lagssm: ", name, " must have shape ", meaning, " = ",
-              expected, ", got ", tensor.sym_sizes());
+void check_shape(const char* name, const at::Tensor& tensor, const char* meaning,
+                 c10::SymIntArrayRef expected) {
+  TORCH_CHECK(tensor.sym_sizes().equals(expected), "lagssm: ", name, " must have shape ", meaning,
+              " = ", expected, ", got ", tensor.sym_sizes());
 }
 
 void check_device(const char* name, const at::Tensor& tensor, const at::Tensor& u) {
@@ -68,9 +81,11 @@ void check_device(const char* name, const at::Tensor& tensor, const at::Tensor& 
 
 void check_input(const at::Tensor& u) {
   TORCH_CHECK(u.defined(), "lagssm: u must be a tensor, got an undefined one");
-  TORCH_CHECK(u.dim() == 3, "lagssm: u must have shape (batch, length, channels), got ", u.sym_sizes());
+  TORCH_CHECK(u.dim() == 3, "lagssm: u must have shape (batch, length, channels), got ",
+              u.sym_sizes());
   TORCH_CHECK(is_floating(u.scalar_type()),
-              "lagssm: u must have dtype float32, float64, float16 or bfloat16, got ", u.scalar_type());
+              "lagssm: u must have dtype float32, float64, float16 or bfloat16, got ",
+              u.scalar_type());
 }
 
 void check_lengths(const at::Tensor& lengths, const at::Tensor& u) {
@@ -79,10 +94,15 @@ void check_lengths(const at::Tensor& lengths, const at::Tensor& u) {
               "lagssm: lengths must have dtype int64 or int32, got ", lengths.scalar_type());
   check_shape("lengths", lengths, "(batch,)", {u.sym_size(0)});
   check_device("lengths", lengths, u);
+  if (asserted(lengths)) {
+    at::_assert_async(lengths.clamp(0, u.size(1)).eq(lengths).all(),
+                      "lagssm: lengths must be from 0 to the length of u");
+  }
   for (int64_t row = 0; readable(lengths) && row < lengths.size(0); ++row) {
     const int64_t length = length_at(lengths, row);
-    TORCH_CHECK(length >= 0 && length <= u.size(1), "lagssm: lengths must be from 0 to length = ",
-                u.size(1), ", got ", length, " in row ", row);
+    TORCH_CHECK(length >= 0 && length <= u.size(1),
+                "lagssm: lengths must be from 0 to length = ", u.size(1), ", got ", length,
+                " in row ", row);
   }
 }
 
@@ -96,26 +116,35 @@ void check_operands(const Operands& x) {
   check_input(x.u);
   const c10::SymInt channels = x.u.sym_size(2);
   if (x.decays.defined()) {
-    TORCH_CHECK(x.decays.dim() == 3, "lagssm: decays must have shape (batch, length, G), got ", x.decays.sym_sizes());
-    check_shape("decays", x.decays, "(batch, length, G)", {x.u.sym_size(0), x.u.sym_size(1), x.decays.sym_size(2)});
+    TORCH_CHECK(x.decays.dim() == 3, "lagssm: decays must have shape (batch, length, G), got ",
+                x.decays.sym_sizes());
+    check_shape("decays", x.decays, "(batch, length, G)",
+                {x.u.sym_size(0), x.u.sym_size(1), x.decays.sym_size(2)});
     check_timescales("decays", x.decays.sym_size(2), channels);
     check_like_u("decays", x.decays, x.u, true);
-    TORCH_CHECK(x.size || x.C.dim() == 2, "lagssm: C must have shape (channels, N), got ", x.C.sym_sizes());
+    TORCH_CHECK(x.size || x.C.dim() == 2, "lagssm: C must have shape (channels, N), got ",
+                x.C.sym_sizes());
   } else {
-    TORCH_CHECK(x.A.defined() && x.B.defined(), "lagssm: A and B must be tensors, got an undefined one");
+    TORCH_CHECK(x.A.defined() && x.B.defined(),
+                "lagssm: A and B must be tensors, got an undefined one");
     TORCH_CHECK(x.A.dim() == 3 && x.A.sym_size(1) == x.A.sym_size(2),
-                "lagssm: A must have shape (G, N, N), one matrix per timescale, got ", x.A.sym_sizes());
+                "lagssm: A must have shape (G, N, N), one matrix per timescale, got ",
+                x.A.sym_sizes());
     check_timescales("A", x.A.sym_size(0), channels);
     check_shape("B", x.B, "(G, N)", {x.A.sym_size(0), x.A.sym_size(2)});
     check_like_u("A", x.A, x.u, true);
     check_like_u("B", x.B, x.u, true);
   }
   const c10::SymInt size = x.state_size();
-  TORCH_CHECK(size >= 1 && size <= kLargestState,
-              "lagssm: the state size N must be from 1 to 1024 (plus one for first-order hold), got ", size);
+  TORCH_CHECK(
+      size >= 1 && size <= kLargestState,
+      "lagssm: the state size N must be from 1 to 1024 (plus one for first-order hold), got ",
+      size);
   if (x.C.defined()) {
-    TORCH_CHECK(x.C.dim() != 2 || x.C.sym_size(0) == channels, "lagssm: u must have shape (batch, length, channels) with as many channels as C has rows (",
-                x.C.sym_size(0), "), got ", x.u.sym_sizes());
+    TORCH_CHECK(
+        x.C.dim() != 2 || x.C.sym_size(0) == channels,
+        "lagssm: u must have shape (batch, length, channels) with as many channels as C has rows (",
+        x.C.sym_size(0), "), got ", x.u.sym_sizes());
     check_shape("C", x.C, "(channels, N)", {channels, size});
     check_like_u("C", x.C, x.u, false);
   }
@@ -128,7 +157,8 @@ void check_operands(const Operands& x) {
   check_step_values("decays", x.decays, x.lengths);
 }
 
-void check_gradients(const Operands& x, const at::Tensor& states, const Results& grads, Wanted wanted) {
+void check_gradients(const Operands& x, const at::Tensor& states, const Results& grads,
+                     Wanted wanted) {
   const auto shape = x.u.sym_sizes();
   if (grads.y.defined()) {
     TORCH_CHECK(x.C.defined(), "lagssm: a gradient of y needs C");
@@ -138,16 +168,25 @@ void check_gradients(const Operands& x, const at::Tensor& states, const Results&
   check_state(grads.state, x.u, x.state_size());
   for (const at::Tensor& all : {states, grads.states}) {
     if (!all.defined()) continue;
-    check_shape("states", all, "(batch, length, channels, N)", {shape[0], shape[1], shape[2], x.state_size()});
+    check_shape("states", all, "(batch, length, channels, N)",
+                {shape[0], shape[1], shape[2], x.state_size()});
     check_device("states", all, x.u);
   }
   for (size_t i = 0; i < kFloats.size(); ++i) {
-    TORCH_CHECK(!wanted[i] || (x.*kFloats[i]).defined(), "lagssm: no gradient for absent ", kFloatNames[i]);
+    TORCH_CHECK(!wanted[i] || (x.*kFloats[i]).defined(), "lagssm: no gradient for absent ",
+                kFloatNames[i]);
   }
-  TORCH_CHECK(!(wanted[1] && grads.states.defined()) || states.defined(), "lagssm: the gradient of A needs states");
+  TORCH_CHECK(!(wanted[1] && grads.states.defined()) || states.defined(),
+              "lagssm: the gradient of A needs states");
 }
 
 void check_step_values(const char* name, const at::Tensor& steps, const at::Tensor& lengths) {
+  if (asserted(steps)) {
+    at::Tensor good = steps.ge(0).logical_and(steps.isfinite());
+    if (lengths.defined())
+      good = good.logical_or(within_lengths(steps, lengths).logical_not().unsqueeze(2));
+    at::_assert_async(good.all(), c10::str("lagssm: ", name, " must be finite and not negative"));
+  }
   if (!readable(steps) || (lengths.defined() && !readable(lengths))) return;
   switch (steps.scalar_type()) {
     case at::kDouble:

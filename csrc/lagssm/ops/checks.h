@@ -4,7 +4,7 @@
 
 namespace lagssm::ops {
 
-/// Shapes, dtypes and devices, on symbolic sizes too. Values are read only from plain CPU tensors.
+/// Shapes, dtypes and devices, on symbolic sizes too. Values too, if the tensors are plain ones.
 void check_operands(const Operands& operands);
 
 void check_input(const at::Tensor& u);
@@ -12,14 +12,14 @@ void check_lengths(const at::Tensor& lengths, const at::Tensor& u);
 void check_state(const at::Tensor& state, const at::Tensor& u, const c10::SymInt& size);
 
 /// `meaning` names the dimensions, as in "(batch, length)".
-void check_shape(const char* name, const at::Tensor& tensor, const char* meaning, c10::SymIntArrayRef expected);
+void check_shape(const char* name, const at::Tensor& tensor, const char* meaning,
+                 c10::SymIntArrayRef expected);
 void check_device(const char* name, const at::Tensor& tensor, const at::Tensor& u);
 
-void check_gradients(const Operands& operands, const at::Tensor& states, const Results& grads, Wanted wanted);
+void check_gradients(const Operands& operands, const at::Tensor& states, const Results& grads,
+                     Wanted wanted);
 
-
-
-/// The values of a plain CPU tensor of steps, (batch, length, any), up to each row's end.
+/// The values of steps, (batch, length, any), up to each row's end.
 void check_step_values(const char* name, const at::Tensor& steps, const at::Tensor& lengths);
 
 }  // namespace lagssm::ops

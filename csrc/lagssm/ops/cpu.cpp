@@ -52,7 +52,8 @@ void copy_back(const at::Tensor& result, const at::Tensor& written) {
 // Kernels leave the padding unwritten.
 void zero_padding(const Problem& problem, const at::Tensor& sequences) {
   for (int64_t row = 0; problem.lengths && sequences.defined() && row < problem.batch; ++row) {
-    if (problem.lengths[row] < problem.length) sequences[row].slice(0, problem.lengths[row]).zero_();
+    if (problem.lengths[row] < problem.length)
+      sequences[row].slice(0, problem.lengths[row]).zero_();
   }
 }
 
@@ -73,7 +74,8 @@ cpu::Plan plan_for(const Operands& x, const Problem& problem, bool outputs, bool
   // Only a guess, for the cost model: the tables look for themselves.
   const auto* const bytes = static_cast<const char*>(x.A.const_data_ptr());
   const char* const corner = bytes + (problem.size - 1) * x.A.stride(2) * x.A.element_size();
-  const bool triangular = std::all_of(corner, corner + x.A.element_size(), [](char c) { return c == 0; });
+  const bool triangular =
+      std::all_of(corner, corner + x.A.element_size(), [](char c) { return c == 0; });
   return cpu::plan_outputs(problem, triangular, at_rest);
 }
 
@@ -86,8 +88,9 @@ void run_sequences(const Operands& x, const Problem& problem, const cpu::Forward
 
 template <typename T>
 void forward_as(const Operands& x, const Problem& problem, const Results& out) {
-  const cpu::Forward<T> args{signal_of<const T>(x.u),    data_of<const T>(x.C), data_of<const T>(x.D),
-                             data_of<const T>(x.state), signal_of<T>(out.y),   data_of<T>(out.state)};
+  const cpu::Forward<T> args{signal_of<const T>(x.u), data_of<const T>(x.C),
+                             data_of<const T>(x.D),   data_of<const T>(x.state),
+                             signal_of<T>(out.y),     data_of<T>(out.state)};
   if (x.decays.defined()) {
     cpu::legs_forward(problem, legs_steps(x, problem), args, data_of<T>(out.states));
   } else if (out.states.defined()) {
@@ -121,16 +124,20 @@ Results cpu_forward(const Operands& operands, Request request) {
 }
 
 template <typename T>
-void backward_as(const Operands& x, Problem problem, const at::Tensor& states, const Results& grads, const Floats& out) {
-  const cpu::Backward<T> args{signal_of<const T>(x.u), data_of<const T>(x.C), data_of<const T>(x.D),
-                              data_of<const T>(x.state), signal_of<const T>(grads.y), data_of<const T>(grads.state),
-                              signal_of<T>(out.u), data_of<T>(out.A), data_of<T>(out.B), data_of<T>(out.C),
-                              data_of<T>(out.D), data_of<T>(out.state)};
+void backward_as(const Operands& x, Problem problem, const at::Tensor& states, const Results& grads,
+                 const Floats& out) {
+  const cpu::Backward<T> args{
+      signal_of<const T>(x.u),   data_of<const T>(x.C),       data_of<const T>(x.D),
+      data_of<const T>(x.state), signal_of<const T>(grads.y), data_of<const T>(grads.state),
+      signal_of<T>(out.u),       data_of<T>(out.A),           data_of<T>(out.B),
+      data_of<T>(out.C),         data_of<T>(out.D),           data_of<T>(out.state)};
   const auto* const grad_states = data_of<const T>(grads.states);
   if (x.decays.defined()) {
-    cpu::legs_backward(problem, legs_steps(x, problem), args, grad_states, data_of<double>(out.decays));
+    cpu::legs_backward(problem, legs_steps(x, problem), args, grad_states,
+                       data_of<double>(out.decays));
   } else if (grad_states != nullptr) {
-    cpu::states_backward(problem, cached_tables<T>(x.A, x.B, 1), args, data_of<const T>(states), grad_states);
+    cpu::states_backward(problem, cached_tables<T>(x.A, x.B, 1), args, data_of<const T>(states),
+                         grad_states);
   } else if (args.initial || args.grad_final || args.grad_A || args.grad_B) {
     const cpu::Plan plan = plan_for(x, problem, args.C != nullptr, false);
     cpu::chunked_backward(problem, cached_tables<T>(x.A, x.B, plan.chunk), args);
@@ -147,7 +154,8 @@ void backward_as(const Operands& x, Problem problem, const at::Tensor& states, c
   }
 }
 
-void cpu_backward(const Operands& operands, const at::Tensor& states, const Results& incoming, const Floats& results) {
+void cpu_backward(const Operands& operands, const at::Tensor& states, const Results& incoming,
+                  const Floats& results) {
   const Operands x = prepared(operands);
   const Problem problem = problem_of(x);
   const at::ScalarType type = x.state_type();
@@ -161,7 +169,8 @@ void cpu_backward(const Operands& operands, const at::Tensor& states, const Resu
   if (x.u.numel() == 0) {
     copy_or_zero(out.state, grads.state);
   } else {
-    (type == at::kDouble ? backward_as<double> : backward_as<float>)(x, problem, as_contiguous(states, type), grads, out);
+    (type == at::kDouble ? backward_as<double>
+                         : backward_as<float>)(x, problem, as_contiguous(states, type), grads, out);
     zero_padding(problem, out.u);
     pass_through_empty_rows(problem, out.state, grads.state);
   }

@@ -11,8 +11,8 @@ Results meta_forward(const Operands& operands, Request request) {
 }
 
 // run_backward has allocated the gradients, and they have no data to fill.
-void meta_backward(const Operands& /*operands*/, const at::Tensor& /*states*/, const Results& /*grads*/,
-                   const Floats& /*results*/) {}
+void meta_backward(const Operands& /*operands*/, const at::Tensor& /*states*/,
+                   const Results& /*grads*/, const Floats& /*results*/) {}
 
 }  // namespace
 

@@ -39,7 +39,9 @@ struct Operands : Floats {
   }
 
   /// Half types round only inputs and outputs.
-  at::ScalarType state_type() const { return u.scalar_type() == at::kDouble ? at::kDouble : at::kFloat; }
+  at::ScalarType state_type() const {
+    return u.scalar_type() == at::kDouble ? at::kDouble : at::kFloat;
+  }
 };
 
 /// What a request returns, or its gradients.
@@ -49,7 +51,9 @@ struct Results {
   at::Tensor states{};
 };
 
-inline at::Tensor or_undefined(const OptionalTensor& tensor) { return tensor.value_or(at::Tensor()); }
+inline at::Tensor or_undefined(const OptionalTensor& tensor) {
+  return tensor.value_or(at::Tensor());
+}
 
 inline OptionalTensor or_none(const at::Tensor& tensor) {
   return tensor.defined() ? OptionalTensor(tensor) : std::nullopt;
@@ -59,7 +63,8 @@ inline OptionalTensor or_none(const at::Tensor& tensor) {
 Results dispatch(const Operands& operands, Request request);
 
 /// Likewise for backward. `states` is the forward result of all_states, needed for A's gradient.
-Floats dispatch_backward(const Operands& operands, const at::Tensor& states, const Results& grads, Wanted wanted);
+Floats dispatch_backward(const Operands& operands, const at::Tensor& states, const Results& grads,
+                         Wanted wanted);
 
 /// Uninitialised results with their final shapes, strides and dtypes.
 Results empty_results(const Operands& operands, Request request);

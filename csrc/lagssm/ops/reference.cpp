@@ -12,7 +12,8 @@ namespace {
 // c[k] = A c[k-1] + B u[k], held still past each row's end. `matrices(k)` gives each channel's A
 // and B. Returns the initial state and then every other, (batch, length + 1, channels, N).
 template <typename Matrices>
-at::Tensor recurrence(const at::Tensor& u, at::Tensor c, const at::Tensor& within, const Matrices& matrices) {
+at::Tensor recurrence(const at::Tensor& u, at::Tensor c, const at::Tensor& within,
+                      const Matrices& matrices) {
   std::vector<at::Tensor> history{c};
   for (const at::Tensor& sample : u.unbind(1)) {
     const int64_t k = std::ssize(history) - 1;
@@ -30,16 +31,21 @@ at::Tensor state_history(const Operands& x, const at::Tensor& u, const at::Tenso
   const int64_t groups = x.A.defined() ? x.A.size(0) : x.decays.size(2);
   const at::Tensor group = (at::arange(channels, u.options().dtype(at::kLong)) * groups)
                                .div(std::max<int64_t>(channels, 1), "floor");
-  const at::Tensor start = x.state.defined() ? x.state.to(u.dtype()) : u.new_zeros({u.size(0), channels, size});
+  const at::Tensor start =
+      x.state.defined() ? x.state.to(u.dtype()) : u.new_zeros({u.size(0), channels, size});
   if (x.A.defined()) {
-    const TensorPair fixed{x.A.to(u.dtype()).index_select(0, group), x.B.to(u.dtype()).index_select(0, group)};
+    const TensorPair fixed{x.A.to(u.dtype()).index_select(0, group),
+                           x.B.to(u.dtype()).index_select(0, group)};
     return recurrence(u, start, within, [&](int64_t) -> const TensorPair& { return fixed; });
   }
-  // Where the checks cannot read values, as under vmap, a negative step still must not pass quietly.
-  const at::Tensor decays = at::where(within.unsqueeze(-1), at::where(x.decays < 0, NAN, x.decays), 0).to(u.dtype());
+  // Where the checks cannot read values, as under vmap, a negative step still must not pass
+  // quietly.
+  const at::Tensor decays =
+      at::where(within.unsqueeze(-1), at::where(x.decays < 0, NAN, x.decays), 0).to(u.dtype());
   const at::Tensor G = legs_generator(size, u.options());
   return recurrence(u, start, within, [&](int64_t k) {
-    const at::Tensor A = at::matrix_exp(decays.select(1, k).unsqueeze(-1).unsqueeze(-1) * G).index_select(1, group);
+    const at::Tensor A =
+        at::matrix_exp(decays.select(1, k).unsqueeze(-1).unsqueeze(-1) * G).index_select(1, group);
     return TensorPair{A, at::eye(size, u.options())[0] - A.select(-1, 0)};
   });
 }
@@ -54,7 +60,8 @@ Results reference(const Operands& x, Request request) {
   const at::Tensor u = at::where(within.unsqueeze(-1), x.u, 0).to(precise);
 
   const at::Tensor history = state_history(x, u, within);
-  const at::Tensor last = history.select(1, -1).to(x.state_type(), false, true, at::MemoryFormat::Contiguous);
+  const at::Tensor last =
+      history.select(1, -1).to(x.state_type(), false, true, at::MemoryFormat::Contiguous);
   if (request == Request::last_state) return {.state = last};
   const at::Tensor all = at::where(within.unsqueeze(-1).unsqueeze(-1), history.slice(1, 1), 0);
   if (request == Request::all_states) return {.states = all.to(x.state_type()).contiguous()};
@@ -66,7 +73,8 @@ Results reference(const Operands& x, Request request) {
 }
 
 at::Tensor within_lengths(const at::Tensor& u, const at::Tensor& lengths) {
-  if (!lengths.defined()) return at::ones_symint({u.sym_size(0), u.sym_size(1)}, u.options().dtype(at::kBool));
+  if (!lengths.defined())
+    return at::ones_symint({u.sym_size(0), u.sym_size(1)}, u.options().dtype(at::kBool));
   check_lengths(lengths, u);
   return at::arange(at::Scalar(u.sym_size(1)), lengths.options()) < lengths.unsqueeze(1);
 }
@@ -82,7 +90,9 @@ TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
 }
 
 // Devices with no kernel of ours.
-TORCH_LIBRARY_IMPL(lagssm, CompositeExplicitAutograd, library) { register_forward<reference>(library); }
+TORCH_LIBRARY_IMPL(lagssm, CompositeExplicitAutograd, library) {
+  register_forward<reference>(library);
+}
 
 // torch.func cannot see through a C++ autograd Function, but it can through ATen.
 TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {

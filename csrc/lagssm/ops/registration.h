@@ -18,29 +18,40 @@ struct Adapters {
   using Tensor = const at::Tensor&;
   using Optional = const OptionalTensor&;
 
-  static TensorPair ssm(Tensor u, Tensor A, Tensor B, Tensor C, Optional D, Optional state, Optional lengths) {
+  static TensorPair ssm(Tensor u, Tensor A, Tensor B, Tensor C, Optional D, Optional state,
+                        Optional lengths) {
+    TORCH_CHECK(C.defined(), "lagssm: C must be a tensor, got an undefined one");
     const Results results =
-        forward({{u, A, B, C, or_undefined(D), or_undefined(state)}, or_undefined(lengths)}, Request::outputs);
+        forward({{u, A, B, C, or_undefined(D), or_undefined(state)}, or_undefined(lengths)},
+                Request::outputs);
     return {results.y, results.state};
   }
 
   template <Request request>
   static at::Tensor memory(Tensor u, Tensor A, Tensor B, Optional state, Optional lengths) {
-    return only(forward({{.u = u, .A = A, .B = B, .state = or_undefined(state)}, or_undefined(lengths)}, request));
+    return only(forward(
+        {{.u = u, .A = A, .B = B, .state = or_undefined(state)}, or_undefined(lengths)}, request));
   }
 
-  static TensorPair legs_ssm(Tensor u, Tensor decays, Tensor C, Optional D, Optional state, Optional lengths) {
-    const Results results =
-        forward({{u, {}, {}, C, or_undefined(D), or_undefined(state), decays}, or_undefined(lengths)}, Request::outputs);
+  static TensorPair legs_ssm(Tensor u, Tensor decays, Tensor C, Optional D, Optional state,
+                             Optional lengths) {
+    const Results results = forward(
+        {{u, {}, {}, C, or_undefined(D), or_undefined(state), decays}, or_undefined(lengths)},
+        Request::outputs);
     return {results.y, results.state};
   }
 
   template <Request request>
-  static at::Tensor legs_memory(Tensor u, Tensor decays, int64_t size, Optional state, Optional lengths) {
-    return only(forward({{.u = u, .state = or_undefined(state), .decays = decays}, or_undefined(lengths), size}, request));
+  static at::Tensor legs_memory(Tensor u, Tensor decays, int64_t size, Optional state,
+                                Optional lengths) {
+    return only(forward(
+        {{.u = u, .state = or_undefined(state), .decays = decays}, or_undefined(lengths), size},
+        request));
   }
 
-  static at::Tensor only(const Results& results) { return results.states.defined() ? results.states : results.state; }
+  static at::Tensor only(const Results& results) {
+    return results.states.defined() ? results.states : results.state;
+  }
 };
 
 template <ForwardFunction forward>
@@ -57,13 +68,15 @@ void register_forward(torch::Library& library, const std::string& suffix = "") {
 using OptionalTensors = c10::List<OptionalTensor>;
 
 /// Checks the arguments of lagssm::_backward, allocates the gradients, and has `fill` compute them.
-std::vector<at::Tensor> run_backward(BackwardFunction fill, const OptionalTensors& tensors, int64_t wanted);
+std::vector<at::Tensor> run_backward(BackwardFunction fill, const OptionalTensors& tensors,
+                                     int64_t wanted);
 
 template <BackwardFunction backward>
 void register_backward(torch::Library& library) {
-  library.impl("_backward", +[](const OptionalTensors& tensors, int64_t wanted) {
-    return run_backward(backward, tensors, wanted);
-  });
+  library.impl(
+      "_backward", +[](const OptionalTensors& tensors, int64_t wanted) {
+        return run_backward(backward, tensors, wanted);
+      });
 }
 
 }  // namespace lagssm::ops

@@ -18,7 +18,8 @@ c10::TypedOperatorHandle<Signature> find_operator(const char* name) {
 }  // namespace
 
 TensorPair ssm(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B, const at::Tensor& C,
-               const OptionalTensor& D, const OptionalTensor& state, const OptionalTensor& lengths) {
+               const OptionalTensor& D, const OptionalTensor& state,
+               const OptionalTensor& lengths) {
   static const auto op = find_operator<decltype(ssm)>("lagssm::ssm");
   return op.call(u, A, B, C, D, state, lengths);
 }
@@ -35,7 +36,9 @@ at::Tensor encode(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
   return op.call(u, A, B, state, lengths);
 }
 
-BuildInfo build_info() { return {LAGSSM_VERSION, cpu::instruction_set().name, LAGSSM_WITH_CUDA != 0}; }
+BuildInfo build_info() {
+  return {LAGSSM_VERSION, cpu::instruction_set().name, LAGSSM_WITH_CUDA != 0};
+}
 
 namespace ops {
 namespace {
@@ -53,12 +56,20 @@ Results dispatch_legs(const Operands& x, Request request) {
     return {y, last};
   }
   const int64_t size = x.size.value_or(0);
-  if (request == Request::all_states) return {.states = all_states.call(x.u, x.decays, size, state, lengths)};
+  if (request == Request::all_states)
+    return {.states = all_states.call(x.u, x.decays, size, state, lengths)};
   return {.state = last_state.call(x.u, x.decays, size, state, lengths)};
 }
 
 // _backward's list: kFloats, then these.
-enum BackwardSlot : uint8_t { kLengths = kFloats.size(), kStates, kGradY, kGradState, kGradStates, kSlots };
+enum BackwardSlot : uint8_t {
+  kLengths = kFloats.size(),
+  kStates,
+  kGradY,
+  kGradState,
+  kGradStates,
+  kSlots
+};
 
 }  // namespace
 
@@ -72,7 +83,8 @@ Results dispatch(const Operands& x, Request request) {
   return {y, last};
 }
 
-Floats dispatch_backward(const Operands& x, const at::Tensor& states, const Results& grads, Wanted wanted) {
+Floats dispatch_backward(const Operands& x, const at::Tensor& states, const Results& grads,
+                         Wanted wanted) {
   static const auto op =
       find_operator<std::vector<at::Tensor>(const OptionalTensors&, int64_t)>("lagssm::_backward");
   OptionalTensors tensors;
@@ -88,14 +100,18 @@ Floats dispatch_backward(const Operands& x, const at::Tensor& states, const Resu
   return results;
 }
 
-std::vector<at::Tensor> run_backward(BackwardFunction fill, const OptionalTensors& tensors, int64_t wanted) {
-  TORCH_CHECK(tensors.size() == kSlots, "lagssm::_backward takes ", int{kSlots}, " tensors, got ", tensors.size());
+std::vector<at::Tensor> run_backward(BackwardFunction fill, const OptionalTensors& tensors,
+                                     int64_t wanted) {
+  TORCH_CHECK(tensors.size() == kSlots, "lagssm::_backward takes ", int{kSlots}, " tensors, got ",
+              tensors.size());
   const auto slot = [&](size_t index) { return or_undefined(tensors.get(index)); };
   Operands x{{}, slot(kLengths)};
   for (size_t i = 0; i < kFloats.size(); ++i) x.*kFloats[i] = slot(i);
   const Results grads{slot(kGradY), slot(kGradState), slot(kGradStates)};
   if (!x.A.defined() && !x.C.defined()) {
-    x.size = (grads.state.defined() ? grads.state : grads.states).sym_size(-1).guard_int(__FILE__, __LINE__);
+    x.size = (grads.state.defined() ? grads.state : grads.states)
+                 .sym_size(-1)
+                 .guard_int(__FILE__, __LINE__);
   }
   check_operands(x);
   check_gradients(x, slot(kStates), grads, Wanted(wanted));
@@ -105,7 +121,8 @@ std::vector<at::Tensor> run_backward(BackwardFunction fill, const OptionalTensor
   for (size_t i = 0; i < kFloats.size(); ++i) {
     if (!Wanted(wanted)[i]) continue;
     const at::Tensor& operand = x.*kFloats[i];
-    listed.push_back(i == 0 ? at::empty_like(operand) : operand.new_empty_symint(operand.sym_sizes()));
+    listed.push_back(i == 0 ? at::empty_like(operand)
+                            : operand.new_empty_symint(operand.sym_sizes()));
     results.*kFloats[i] = listed.back();
   }
   fill(x, slot(kStates), grads, results);
@@ -128,8 +145,10 @@ TORCH_LIBRARY(lagssm, library) {
     library.def(schema.c_str(), {at::Tag::pt2_compliant_tag});
   };
   for (const std::string suffix : {"", "_reference"}) {
-    define("ssm" + suffix + "(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, " + stream + "(Tensor, Tensor)");
-    define("legs_ssm" + suffix + "(Tensor u, Tensor decays, Tensor C, Tensor? D=None, " + stream + "(Tensor, Tensor)");
+    define("ssm" + suffix + "(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, " + stream +
+           "(Tensor, Tensor)");
+    define("legs_ssm" + suffix + "(Tensor u, Tensor decays, Tensor C, Tensor? D=None, " + stream +
+           "(Tensor, Tensor)");
     for (const std::string& name : {"states" + suffix, "encode" + suffix}) {
       define(c10::str(name, "(Tensor u, Tensor A, Tensor B, ", stream, "Tensor"));
       define(c10::str("legs_", name, "(Tensor u, Tensor decays, int size, ", stream, "Tensor"));

@@ -12,12 +12,15 @@
 namespace lagssm::ops {
 namespace {
 
-at::Tensor plain_flow(const at::Tensor& M, const at::Tensor& dt) { return at::matrix_exp(dt.view({-1, 1, 1}) * M); }
+at::Tensor plain_flow(const at::Tensor& M, const at::Tensor& dt) {
+  return at::matrix_exp(dt.view({-1, 1, 1}) * M);
+}
 
 // expm(dt M) has the derivative M expm(dt M) in dt: one product, where autograd would take the
 // exponential of a matrix twice the size.
 struct Flow : torch::autograd::Function<Flow> {
-  static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& M, const at::Tensor& dt) {
+  static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& M,
+                            const at::Tensor& dt) {
     at::Tensor flow = plain_flow(M, dt);
     context->save_for_backward({M, flow});
     return flow;
@@ -59,11 +62,13 @@ Results run_rows(const Operands& x, const at::Tensor& choices, Request request) 
   return {request == Request::outputs ? at::cat(pieces, 1) : at::Tensor(), stretch.state};
 }
 
-std::vector<at::Tensor> stretches_operator(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
-                                           const OptionalTensor& C, const OptionalTensor& D,
-                                           const OptionalTensor& state, const OptionalTensor& lengths,
-                                           const at::Tensor& choice, bool all_states) {
-  const Operands x{{u, A, B, or_undefined(C), or_undefined(D), or_undefined(state)}, or_undefined(lengths)};
+std::vector<at::Tensor> stretches_operator(const at::Tensor& u, const at::Tensor& A,
+                                           const at::Tensor& B, const OptionalTensor& C,
+                                           const OptionalTensor& D, const OptionalTensor& state,
+                                           const OptionalTensor& lengths, const at::Tensor& choice,
+                                           bool all_states) {
+  const Operands x{{u, A, B, or_undefined(C), or_undefined(D), or_undefined(state)},
+                   or_undefined(lengths)};
   if (all_states) return {run_in_stretches(x, choice, Request::all_states).states};
   const Results results = run_in_stretches(x, choice, C ? Request::outputs : Request::last_state);
   return C ? std::vector{results.y, results.state} : std::vector{results.state};
@@ -72,13 +77,16 @@ std::vector<at::Tensor> stretches_operator(const at::Tensor& u, const at::Tensor
 }  // namespace
 
 // As in the memory core, a leading ramp and constant make the exponential yield B too.
-TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse, const at::Tensor& dt, std::string_view hold) {
+TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
+                        const at::Tensor& dt, std::string_view hold) {
   const Hold kind = parse_hold(hold);
   const int64_t size = impulse.size(0);
   const at::Tensor inputs = at::constant_pad_nd(impulse.unsqueeze(1), {1, 0});
-  const at::Tensor ramp = at::constant_pad_nd(at::ones({1, 1}, impulse.options()), {0, size + 1, 1, 0});
+  const at::Tensor ramp =
+      at::constant_pad_nd(at::ones({1, 1}, impulse.options()), {0, size + 1, 1, 0});
   const at::Tensor M = at::cat({ramp, at::cat({inputs, generator}, 1)});
-  const at::Tensor rows = (has_tangent(dt) || under_torch_func() ? plain_flow(M, dt) : Flow::apply(M, dt)).slice(1, 2);
+  const at::Tensor rows =
+      (has_tangent(dt) || under_torch_func() ? plain_flow(M, dt) : Flow::apply(M, dt)).slice(1, 2);
 
   const at::Tensor A = rows.slice(2, 2);
   if (kind == Hold::dirac) return {A.contiguous(), impulse.expand({dt.size(0), size}).contiguous()};
@@ -89,12 +97,14 @@ TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse, 
           at::constant_pad_nd(newest, {0, 1}, 1)};
 }
 
-at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u, const OptionalTensor& lengths) {
+at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
+                         const OptionalTensor& lengths) {
   check_input(u);
   check_lengths(or_undefined(lengths), u);
   check_shape("steps", steps, "(batch, length)", {u.sym_size(0), u.sym_size(1)});
   check_device("steps", steps, u);
-  TORCH_CHECK(!steps.is_complex(), "lagssm: steps must have a real dtype, got ", steps.scalar_type());
+  TORCH_CHECK(!steps.is_complex(), "lagssm: steps must have a real dtype, got ",
+              steps.scalar_type());
   check_step_values("steps", steps.unsqueeze(2), or_undefined(lengths));
   const at::Tensor precise = steps.to(at::kDouble, false, /*copy=*/true);
   return lengths ? at::where(within_lengths(u, *lengths), precise, 0) : precise;
@@ -133,25 +143,30 @@ Results run_in_stretches(const Operands& x, const at::Tensor& choice, Request re
   return whole;
 }
 
-TensorPair stack_systems(const at::Tensor& values, at::Device device, const std::function<TensorPair(double)>& system_of) {
+TensorPair stack_systems(const at::Tensor& values, at::Device device,
+                         const std::function<TensorPair(double)>& system_of) {
   const at::Tensor listed = values.numel() > 0 ? values.cpu() : at::zeros({1});
   std::vector<at::Tensor> A(listed.size(0));
   std::vector<at::Tensor> B(A.size());
-  for (int64_t i = 0; i < listed.size(0); ++i) std::tie(A[i], B[i]) = system_of(listed[i].item<double>());
+  for (int64_t i = 0; i < listed.size(0); ++i)
+    std::tie(A[i], B[i]) = system_of(listed[i].item<double>());
   return {at::stack(A).to(device), at::stack(B).to(device)};
 }
 
-at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state, const OptionalTensor& start) {
+at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,
+                         const OptionalTensor& start) {
   check_input(u);
   at::Tensor counts = at::arange(at::Scalar(u.sym_size(1)), u.options().dtype(at::kLong));
   if (const at::Tensor seen = or_undefined(start); seen.defined()) {
-    TORCH_CHECK(at::isIntegralType(seen.scalar_type(), false), "lagssm: start must have an integer dtype, got ", seen.scalar_type());
+    TORCH_CHECK(at::isIntegralType(seen.scalar_type(), false),
+                "lagssm: start must have an integer dtype, got ", seen.scalar_type());
     if (seen.dim() > 0) check_shape("start", seen, "(batch,)", {u.sym_size(0)});
     check_device("start", seen, u);
     check_step_values("start", seen.reshape({-1, 1, 1}), {});
     counts = counts + seen.reshape({-1, 1});
   } else {
-    TORCH_CHECK(!or_undefined(state).defined(), "lagssm: with a state, start must say how many samples it has seen, got none");
+    TORCH_CHECK(!or_undefined(state).defined(),
+                "lagssm: with a state, start must say how many samples it has seen, got none");
   }
   return counts.expand_symint({u.sym_size(0), u.sym_size(1)});
 }
@@ -165,9 +180,12 @@ at::Tensor scaled_decays(const at::Tensor& counts) {
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {
   const auto define = [&](const std::string& name, const char* signature, auto* function) {
     library.def((name + signature).c_str(), function);
-    library.impl(name.c_str(), torch::dispatch(c10::DispatchKey::FuncTorchDynamicLayerFrontMode, function));
+    library.impl(name.c_str(),
+                 torch::dispatch(c10::DispatchKey::FuncTorchDynamicLayerFrontMode, function));
   };
-  define("_exponentiate", "(Tensor generator, Tensor impulse, Tensor dt, str hold) -> (Tensor, Tensor)", &exponentiate);
+  define("_exponentiate",
+         "(Tensor generator, Tensor impulse, Tensor dt, str hold) -> (Tensor, Tensor)",
+         &exponentiate);
   define("_checked_steps", "(Tensor steps, Tensor u, Tensor? lengths) -> Tensor", &checked_steps);
   define("_within_lengths", "(Tensor u, Tensor lengths) -> Tensor", &within_lengths);
   define("_sample_counts", "(Tensor u, Tensor? state, Tensor? start) -> Tensor", &sample_counts);

@@ -15,7 +15,8 @@ LAGSSM_INLINE inline void add_inputs(const T* signal, const T* kernel, Vec<T> (&
   LAGSSM_ROLLED for (int64_t pair = 0; pair < kLanes<T>; pair += 2) {
     LAGSSM_UNROLL for (int set = 0; set < 2; ++set) {
       Vec<T> inputs[Count];
-      LAGSSM_UNROLL for (int i = 0; i < Count; ++i) inputs[i] = splat(signal[pair + set + i * kLanes<T>]);
+      LAGSSM_UNROLL for (int i = 0; i < Count; ++i) inputs[i] =
+          splat(signal[pair + set + i * kLanes<T>]);
       LAGSSM_UNROLL for (int lag = LeastLag; lag < Width; ++lag) {
         const Vec<T> taps = load(kernel + (lag * kLanes<T> - pair - set));
         LAGSSM_UNROLL for (int i = 0; i < Count; ++i) {
@@ -28,7 +29,8 @@ LAGSSM_INLINE inline void add_inputs(const T* signal, const T* kernel, Vec<T> (&
 }
 
 template <typename T, int Width>
-__attribute__((noinline)) void convolve_block(int64_t start, const T* signal, const T* kernel, T* out, bool accumulate) {
+__attribute__((noinline)) void convolve_block(int64_t start, const T* signal, const T* kernel,
+                                              T* out, bool accumulate) {
   Vec<T> sums[2][Width];
   LAGSSM_UNROLL for (int v = 0; v < Width; ++v) {
     sums[0][v] = accumulate ? load(out + start + v * kLanes<T>) : Vec<T>{};
@@ -38,7 +40,8 @@ __attribute__((noinline)) void convolve_block(int64_t start, const T* signal, co
     add_inputs<kBlockVectors, 1 - kBlockVectors>(signal + first, kernel + (start - first), sums);
   }
   add_inputs<Width, 0>(signal + start, kernel, sums);
-  LAGSSM_UNROLL for (int v = 0; v < Width; ++v) store(out + start + v * kLanes<T>, sums[0][v] + sums[1][v]);
+  LAGSSM_UNROLL for (int v = 0; v < Width; ++v)
+      store(out + start + v * kLanes<T>, sums[0][v] + sums[1][v]);
 }
 
 template <typename T>

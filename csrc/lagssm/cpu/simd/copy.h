@@ -20,7 +20,8 @@ LAGSSM_INLINE inline void swap_blocks(Vec<T> (&rows)[kLanes<T>]) {
 }
 
 template <typename T>
-LAGSSM_INLINE inline void transpose_square(const T* from, int64_t from_stride, T* to, int64_t to_stride) {
+LAGSSM_INLINE inline void transpose_square(const T* from, int64_t from_stride, T* to,
+                                           int64_t to_stride) {
   Vec<T> rows[kLanes<T>];
   LAGSSM_UNROLL for (Vec<T>& row : rows) {
     row = load(from);
@@ -50,7 +51,8 @@ void copy_vectors(int64_t rows, int64_t columns, Strided<const T> from, Rows<T> 
     const T* const source = from.data + row * from.row_stride;
     T* const target = to.data + row * to.stride;
     _Pragma("GCC unroll 4") for (int64_t column = 0; column < columns; column += kLanes<T>) {
-      const Vec<T> values = Step == 0 ? splat(*source) : load(source + (Step > 0 ? column : 1 - kLanes<T> - column));
+      const Vec<T> values =
+          Step == 0 ? splat(*source) : load(source + (Step > 0 ? column : 1 - kLanes<T> - column));
       store(target + column, Step < 0 ? shuffle<T, reversed>(values, values) : values);
     }
   }

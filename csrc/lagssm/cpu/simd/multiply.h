@@ -40,8 +40,10 @@ struct Cursor {
 };
 
 /// Adds `Count` values of k to the vectors [Begin, End) of each row.
-template <int Count, int Begin, int End, typename T, bool Transposed, int Sets, int Height, int Width>
-LAGSSM_INLINE inline void add_steps(Cursor<T, Transposed>& at, Vec<T> (&sums)[Sets][Height][Width]) {
+template <int Count, int Begin, int End, typename T, bool Transposed, int Sets, int Height,
+          int Width>
+LAGSSM_INLINE inline void add_steps(Cursor<T, Transposed>& at,
+                                    Vec<T> (&sums)[Sets][Height][Width]) {
   if constexpr (Count > 1) {  // slowly, so that the tables' own cache misses need not queue
     fetch(at.lines.address);
     at.lines.address += at.lines.stride;
@@ -50,7 +52,8 @@ LAGSSM_INLINE inline void add_steps(Cursor<T, Transposed>& at, Vec<T> (&sums)[Se
     Vec<T> factors[Width];
     LAGSSM_UNROLL for (int v = Begin; v < End; ++v) factors[v] = load(at.right + v * kLanes<T>);
     LAGSSM_UNROLL for (int r = 0; r < Height; ++r) {
-      const Vec<T> scalar = splat(Transposed ? at.left[r] : (r < 3 ? at.left : at.left_from_3)[r % 3 * at.left_stride + k]);
+      const Vec<T> scalar = splat(
+          Transposed ? at.left[r] : (r < 3 ? at.left : at.left_from_3)[r % 3 * at.left_stride + k]);
       LAGSSM_UNROLL for (int v = Begin; v < End; ++v) {
         sums[k % Sets][r][v] = add_product<T>(sums[k % Sets][r][v], scalar, factors[v]);
       }
@@ -73,7 +76,8 @@ template <Shape Half, int Stair, typename T, int Sets, int Height, int Width>
 LAGSSM_INLINE inline void add_stairs(Cursor<T, false>& at, Vec<T> (&sums)[Sets][Height][Width]) {
   if constexpr (Stair < Width) {
     LAGSSM_ROLLED for (int k = 0; k < kLanes<T>; k += kUnroll<T>) {
-      add_steps<kUnroll<T>, Half == Shape::upper ? Stair : 0, Half == Shape::upper ? Width : Stair>(at, sums);
+      add_steps<kUnroll<T>, Half == Shape::upper ? Stair : 0, Half == Shape::upper ? Width : Stair>(
+          at, sums);
     }
     add_stairs<Half, Stair + 1>(at, sums);
   }
@@ -90,25 +94,34 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, int64_t row, i
   }
   const int64_t first = p.shape == Shape::lower ? column : 0;
   const T* own = p.left.data + row * (Transposed ? 1 : p.left.stride);
-  Cursor<T, Transposed> at{own + first, own + first + (Height > 3 && !Transposed ? 3 * p.left.stride : 0),
-               p.right.data + first * p.right.stride + column, p.left.stride, p.right.stride,
- take_lines(p.prefetch, (p.shape == Shape::upper ? column + Width * kStep : p.depth - first) / kUnroll<T>, p.right.data)};
+  Cursor<T, Transposed> at{
+      own + first,
+      own + first + (Height > 3 && !Transposed ? 3 * p.left.stride : 0),
+      p.right.data + first * p.right.stride + column,
+      p.left.stride,
+      p.right.stride,
+      take_lines(p.prefetch,
+                 (p.shape == Shape::upper ? column + Width * kStep : p.depth - first) / kUnroll<T>,
+                 p.right.data)};
 
   int64_t full = p.shape == Shape::upper ? column + kStep : p.depth;
   if constexpr (!Transposed) {
- if (p.shape == Shape::lower) {
-    add_stairs<Shape::lower, 1>(at, sums);
-    full -= column + (Width - 1) * kStep;
-  }}
-  LAGSSM_ROLLED for (; full >= kUnroll<T>; full -= kUnroll<T>) add_steps<kUnroll<T>, 0, Width>(at, sums);
+    if (p.shape == Shape::lower) {
+      add_stairs<Shape::lower, 1>(at, sums);
+      full -= column + (Width - 1) * kStep;
+    }
+  }
+  LAGSSM_ROLLED for (; full >= kUnroll<T>; full -= kUnroll<T>)
+      add_steps<kUnroll<T>, 0, Width>(at, sums);
   LAGSSM_ROLLED for (; full > 0; --full) add_steps<1, 0, Width>(at, sums);
   if constexpr (!Transposed) {
-if (p.shape == Shape::upper) add_stairs<Shape::upper, 1>(at, sums);}
+    if (p.shape == Shape::upper) add_stairs<Shape::upper, 1>(at, sums);
+  }
 
   const bool accumulate = p.accumulate;
   const T* const diagonal = p.diagonal;
   const int64_t out_stride = p.out.stride;
-  
+
   T* out = p.out.data + row * out_stride + column;
   LAGSSM_UNROLL for (int r = 0; r < Height; ++r) {
     Vec<T> totals[Width];
@@ -118,7 +131,8 @@ if (p.shape == Shape::upper) add_stairs<Shape::upper, 1>(at, sums);}
     if (accumulate) {
       LAGSSM_UNROLL for (int v = 0; v < Width; ++v) totals[v] += load(out + v * kStep);
     }
-    if (!Transposed && diagonal != nullptr) {  // last, so that the small terms are summed before they meet it
+    if (!Transposed &&
+        diagonal != nullptr) {  // last, so that the small terms are summed before they meet it
       LAGSSM_UNROLL for (int v = 0; v < Width; ++v) {
         totals[v] += load(diagonal + column + v * kStep) * load(own + column + v * kStep);
       }
@@ -134,7 +148,8 @@ void multiply(const Product<T>& p) {
   for (int64_t column = 0; column < p.columns;) {
     // Five vectors go as 3 + 2, and eight rows as 4 + 4: a thin last tile would be slow.
     const int64_t remaining = (p.columns - column) / kLanes<T>;
-    const int64_t vectors = remaining == 5 ? least(3, kTileVectors) : least(remaining, kTileVectors);
+    const int64_t vectors =
+        remaining == 5 ? least(3, kTileVectors) : least(remaining, kTileVectors);
     with_constant<kTileVectors>(vectors, [&](auto width) {
       constexpr int kWidth = decltype(width)::value;
       constexpr int kHeight = 6;
@@ -143,7 +158,8 @@ void multiply(const Product<T>& p) {
         const int64_t rows = left <= kHeight ? left : least(kHeight, (left + 1) / 2);
         with_constant<kHeight>(rows, [&](auto height) {
           constexpr int kRows = decltype(height)::value;
-          (p.left_transposed ? multiply_tile<T, kRows, kWidth, true> : multiply_tile<T, kRows, kWidth, false>)(p, row, column);
+          (p.left_transposed ? multiply_tile<T, kRows, kWidth, true>
+                             : multiply_tile<T, kRows, kWidth, false>)(p, row, column);
         });
         row += rows;
       }

@@ -21,7 +21,8 @@ LAGSSM_INLINE inline Vec<T> sum_each(Vec<T> (&parts)[kLanes<T>]) {
 
 /// One vector of columns, over the whole vectors of k below `depth`.
 template <typename T, int Height>
-__attribute__((noinline)) void multiply_transposed_tile(const Product<T>& p, int64_t row, int64_t column, int64_t depth) {
+__attribute__((noinline)) void multiply_transposed_tile(const Product<T>& p, int64_t row,
+                                                        int64_t column, int64_t depth) {
   constexpr int kWidth = kLanes<T>;
   const int64_t left_stride = p.left.stride;
   const int64_t right_stride = p.right.stride;
@@ -34,7 +35,8 @@ __attribute__((noinline)) void multiply_transposed_tile(const Product<T>& p, int
     LAGSSM_UNROLL for (int r = 0; r < Height; ++r) lefts[r] = load(left + r * left_stride + k);
     LAGSSM_UNROLL for (int c = 0; c < kWidth; ++c) {
       const Vec<T> factor = load(right + c * right_stride + k);
-      LAGSSM_UNROLL for (int r = 0; r < Height; ++r) sums[r][c] = add_product<T>(sums[r][c], lefts[r], factor);
+      LAGSSM_UNROLL for (int r = 0; r < Height; ++r) sums[r][c] =
+          add_product<T>(sums[r][c], lefts[r], factor);
     }
   }
   LAGSSM_UNROLL for (int r = 0; r < Height; ++r) {
@@ -46,7 +48,8 @@ __attribute__((noinline)) void multiply_transposed_tile(const Product<T>& p, int
 template <typename T>
 bool is_zero_square(const T* rows, int64_t stride) {
   Vec<uint64_t> any{};
-  LAGSSM_UNROLL for (int r = 0; r < kLanes<T>; ++r) any |= reinterpret_cast<Vec<uint64_t>>(load(rows + r * stride));
+  LAGSSM_UNROLL for (int r = 0; r < kLanes<T>; ++r) any |=
+      reinterpret_cast<Vec<uint64_t>>(load(rows + r * stride));
   uint64_t bits = 0;
   LAGSSM_UNROLL for (int lane = 0; lane < kLanes<uint64_t>; ++lane) bits |= any[lane];
   return bits == 0;

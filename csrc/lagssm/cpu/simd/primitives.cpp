@@ -33,7 +33,8 @@ void legendre(int64_t size, int64_t width, const T* z, T scale, const T* ratios,
   constexpr int kMost = kRegisters / 4;
   for (int64_t first = 0; first < width; first += kMost * kLanes<T>) {
     with_constant<kMost>((width - first) / kLanes<T>, [&](auto vectors) {
-      legendre_columns<T, decltype(vectors)::value>(size, width, z + first, scale, ratios, out + first);
+      legendre_columns<T, decltype(vectors)::value>(size, width, z + first, scale, ratios,
+                                                    out + first);
     });
   }
 }
@@ -52,7 +53,9 @@ double absorb(int64_t size, double* state, double u, const double* B, const T* C
   for (; n + kLanes<double> <= size; n += kLanes<double>) {
     const Vec<double> values = load(state + n) + u * load(B + n);
     store(state + n, values);
-    if (C) sums += __builtin_convertvector(*reinterpret_cast<const Narrow*>(C + n), Vec<double>) * values;
+    if (C)
+      sums +=
+          __builtin_convertvector(*reinterpret_cast<const Narrow*>(C + n), Vec<double>) * values;
     if (out) *reinterpret_cast<Narrow*>(out + n) = __builtin_convertvector(values, Narrow);
   }
   double sum = 0;
@@ -80,8 +83,11 @@ int64_t spin(int64_t rounds, T* sink) {
 }
 
 template <typename T>
-constexpr Primitives<T> kPrimitives{multiply<T>, multiply_transposed<T>, convolve<T>, gather<T>,
-                                    scatter<T>,  legendre<T>,            widen<T>, absorb<T>, spin<T>};
+constexpr Primitives<T> kPrimitives{multiply<T>, multiply_transposed<T>,
+                                    convolve<T>, gather<T>,
+                                    scatter<T>,  legendre<T>,
+                                    widen<T>,    absorb<T>,
+                                    spin<T>};
 
 }  // namespace
 

@@ -1,0 +1,105 @@
+# Each target sets up what it needs: an environment, dependencies and a build.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+CUDA_TORCH ?= torch==2.14.1
+DEVICE ?= cpu
+JOBS ?= $(shell nproc)
+
+BIN := $(CURDIR)/.venv/bin
+CUDA_BIN := $(CURDIR)/.venv-cuda/bin
+CUDA_PACKAGE := $(CURDIR)/build/cuda/site/lagssm_torch
+CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+export PATH := $(BIN):$(PATH)
+
+# $(call configure,folder,python,options)
+configure = cmake -S . -B build/$(1) -G Ninja -DPython_EXECUTABLE=$(2) $(3) --log-level=WARNING
+DEV_OPTIONS := -DLAGSSM_PYTHON=ON -DCMAKE_INSTALL_PREFIX=$(CURDIR)/lagssm_torch
+
+# $(call environment,folder,torch)
+define environment
+	$(PYTHON) -m venv $(1)
+	$(1)/bin/pip install --quiet '$(2)' -r requirements-dev.txt
+	touch $(1)/ready
+endef
+
+.PHONY: setup demo test test-cuda test-sanitize test-large test-install test-arm lint format bench paper googletest
+
+.venv/ready: requirements-dev.txt
+	$(call environment,.venv,$(TORCH))
+	echo $(CURDIR) > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/lagssm-dev.pth"
+
+.venv-cuda/ready: requirements-dev.txt
+	$(call environment,.venv-cuda,$(CUDA_TORCH))
+
+# GoogleTest is the one dependency that PyPI lacks.
+googletest:
+	@echo '#include <gtest/gtest.h>' | $(CXX) -std=c++20 -E -x c++ - > /dev/null 2>&1 || \
+	  { sudo=$$([ $$(id -u) = 0 ] || echo sudo); $$sudo apt-get update -qq && $$sudo apt-get install -y -qq libgtest-dev; } || \
+	  { echo 'Install GoogleTest with your package manager, and run this again.'; exit 1; }
+
+setup: .venv/ready
+	$(call configure,dev,$(BIN)/python,$(DEV_OPTIONS))
+	cmake --build build/dev -j $(JOBS) --target _core
+	cmake --install build/dev > /dev/null
+
+demo: setup
+	$(BIN)/python examples/train.py $(FLAGS)
+
+test: setup googletest
+	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)
+	cmake --build build/dev -j $(JOBS)
+	ctest --test-dir build/dev -j $(JOBS) --output-on-failure
+	$(BIN)/pytest -q
+
+test-sanitize: .venv/ready googletest
+	$(call configure,sanitize,$(BIN)/python,-DLAGSSM_TESTS=ON -DCMAKE_BUILD_TYPE=Debug -DLAGSSM_SANITIZE=address$(comma)undefined)
+	cmake --build build/sanitize -j $(JOBS)
+	ctest --test-dir build/sanitize --output-on-failure
+comma := ,
+
+# Builds the CUDA kernels and runs the library's tests on that build: on a GPU too, if there is one.
+test-cuda: .venv-cuda/ready
+	export PATH=$(CUDA_BIN):$$PATH && \
+	$(call configure,cuda,$(CUDA_BIN)/python,-DLAGSSM_PYTHON=ON -DLAGSSM_CUDA=1 -DLAGSSM_FORBID_SPILLS=ON -DCMAKE_INSTALL_PREFIX=$(CUDA_PACKAGE)) && \
+	cmake --build build/cuda -j $(JOBS) && cmake --install build/cuda > /dev/null
+	cp lagssm_torch/[a-z]*.py lagssm_torch/_[!b]*.py $(CUDA_PACKAGE)
+	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python -P -m lagssm_torch | grep 'cuda: True'
+	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/pytest -q --ignore tests/python/programs
+	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python benchmarks/speed.py --device cuda --cases headline signals memories step varying --out runs/bench-cuda
+
+test-large: setup
+	$(BIN)/pytest -q -m large
+
+test-install: .venv/ready
+	$(BIN)/pytest -q -m install tests/python/programs/test_install.py
+
+# The NEON primitives, cross-compiled and emulated. Needs Debian's g++-aarch64-linux-gnu and qemu-user.
+test-arm: googletest
+	mkdir -p build/arm
+	aarch64-linux-gnu-g++ -std=c++20 -O2 -static -pthread -DLAGSSM_ISA=DEFAULT -Icsrc \
+	  -I/usr/src/googletest/googletest -I/usr/src/googletest/googletest/include \
+	  /usr/src/googletest/googletest/src/gtest-all.cc /usr/src/googletest/googletest/src/gtest_main.cc \
+	  csrc/lagssm/cpu/simd/primitives.cpp csrc/lagssm/cpu/instruction_set.cpp tests/cpp/primitives_test.cpp \
+	  -o build/arm/primitives_test
+	qemu-aarch64 build/arm/primitives_test
+
+lint: .venv/ready googletest
+	clang-format --dry-run --Werror $(CPP_FILES)
+	ruff format --check .
+	ruff check .
+	mypy
+	$(call configure,lint,$(BIN)/python,-DLAGSSM_PYTHON=ON -DLAGSSM_TESTS=ON)
+	$(BIN)/python .ci/tidy.py build/lint $(JOBS)
+
+format: .venv/ready
+	clang-format -i $(CPP_FILES)
+	ruff check --fix-only .
+	ruff format .
+
+bench: setup
+	$(BIN)/pip install --quiet --no-deps s5-pytorch mambapy einops
+	cmake --build build/dev --target bilinear
+	$(BIN)/python benchmarks/speed.py --device $(DEVICE) $(FLAGS)
+
+paper: setup
+	$(BIN)/python examples/reproduce_paper.py

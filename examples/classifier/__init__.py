@@ -1,0 +1,1 @@
+"""The parts of train.py: data, the model, and the training loop."""

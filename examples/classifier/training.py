@@ -1,0 +1,97 @@
+"""A training run that can stop at any step and resume exactly, on one process or several."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .data import Examples
+
+
+@torch.no_grad()
+def accuracy(model: nn.Module, examples: Examples, batch_size: int = 50) -> float:
+    correct = 0
+    for rows in torch.arange(len(examples)).split(batch_size):
+        batch = examples[rows]
+        correct += (model(batch.sequences, batch.lengths).argmax(1) == batch.labels).sum().item()
+    return correct / len(examples)
+
+
+class Run:
+    """AdamW on a one-cycle schedule. Under torchrun, the ranks share each batch."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        examples: Examples,
+        epochs: int,
+        batch_size: int,
+        rate: float,
+        seed: int,
+    ) -> None:
+        self.model = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
+        self.examples = examples
+        self.batch_size = batch_size
+        self.seed = seed
+        self.steps_per_epoch = math.ceil(len(examples) / batch_size)
+        self.total = epochs * self.steps_per_epoch
+        self.losses: list[float] = []
+
+        # Decay would drag timescales toward 1, and norms and biases toward 0.
+        matrices = [p for p in model.parameters() if p.dim() > 1]
+        vectors = [p for p in model.parameters() if p.dim() <= 1]
+        groups = [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+        self.optimizer = torch.optim.AdamW(groups, rate, weight_decay=0.05, fused=True)
+        self.schedule = torch.optim.lr_scheduler.OneCycleLR(
+            self.optimizer, rate, max(self.total, 20), pct_start=0.15
+        )
+
+    def steps(self) -> Iterator[float]:
+        """Trains on from where it is, and yields each step's loss."""
+        while len(self.losses) < self.total:
+            epoch, done = divmod(len(self.losses), self.steps_per_epoch)
+            generator = torch.Generator().manual_seed(self.seed * 100_003 + epoch)
+            for rows in torch.randperm(len(self.examples), generator=generator).split(
+                self.batch_size
+            )[done:]:
+                self.losses.append(self._step(rows))
+                yield self.losses[-1]
+
+    def _step(self, rows: Tensor) -> float:
+        rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+        batch = self.examples[rows[rank::ranks]]
+        scores = self.model(batch.sequences, batch.lengths)
+        loss = functional.cross_entropy(scores, batch.labels, reduction="sum") / len(rows)
+        self.optimizer.zero_grad()
+        (loss * ranks).backward()  # DDP averages over the ranks
+        nn.utils.clip_grad_norm_(self.model.parameters(), 1.0, error_if_nonfinite=True)
+        self.optimizer.step()
+        self.schedule.step()
+        total = loss.detach()
+        if ranks > 1:
+            dist.all_reduce(total)
+        return total.item()
+
+    def tensors(self) -> dict[str, Tensor]:
+        state = self.optimizer.state_dict()["state"]
+        moments = {
+            f"optimizer.{index}.{name}": value
+            for index in state
+            for name, value in state[index].items()
+        }
+        return {"losses": torch.tensor(self.losses), **moments}
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        self.losses = tensors["losses"].tolist()
+        self.optimizer.step()  # a no-op without gradients; the schedule expects one first
+        for _ in self.losses:
+            self.schedule.step()
+        saved = self.optimizer.state_dict()
+        for key, value in tensors.items():
+            if key.startswith("optimizer."):
+                _, index, name = key.split(".")
+                saved["state"].setdefault(int(index), {})[name] = value
+        self.optimizer.load_state_dict(saved)

@@ -1,0 +1,13 @@
+# Also a project of its own:
+#   cmake -S examples/cpp -B build/examples -DCMAKE_PREFIX_PATH=<cmake_prefix from python -m lagssm_torch>
+cmake_minimum_required(VERSION 3.24)
+project(lagssm_examples CXX)
+if(NOT TARGET lagssm::lagssm)
+  find_package(lagssm REQUIRED)
+endif()
+
+foreach(program train serve run_package)
+  add_executable(${program} ${program}.cpp)
+  target_link_libraries(${program} PRIVATE lagssm::lagssm)
+  target_compile_options(${program} PRIVATE -O0) # quick to build; the work is in the libraries
+endforeach()

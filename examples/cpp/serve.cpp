@@ -1,0 +1,44 @@
+// Streams samples through a model that examples/train.py trained, with no Python.
+//
+//   serve CHECKPOINT < samples
+//
+// It reads one sample's features at a time, and prints the class scores after each.
+// For a model trained with other flags, give `options` the same memory and hold.
+#include <iostream>
+
+#include "classifier.h"
+
+int main(int argc, char** argv) try {
+  TORCH_CHECK(argc == 2, "usage: serve CHECKPOINT < samples");
+  const lagssm::NamedTensors extras = lagssm::read_extras(argv[1]);
+  TORCH_CHECK(extras.contains("sizes"), argv[1], " was not written by examples/train.py");
+  const auto size = [&](int64_t i) { return extras.at("sizes")[i].item<int64_t>(); };
+  const int64_t features = size(0);
+  const auto options = lagssm::LagSSMLayerOptions(size(3)).memory(
+      {lagssm::warps::Exponential(), lagssm::bases::Legendre(size(4))});
+  Classifier model(features, size(1), size(2), options);
+  lagssm::load_checkpoint(model, argv[1]);
+
+  const at::NoGradGuard no_grad;
+  Classifier::Stream stream;
+  std::vector<float> sample;
+  for (float value = 0; std::cin >> value;) {
+    sample.push_back(value);
+    if (std::ssize(sample) < features) continue;
+    for (const at::Tensor& score :
+         model.step(at::tensor(sample).unsqueeze(0), stream)[0].unbind()) {
+      std::cout << score.item<float>() << ' ';
+    }
+    std::cout << '\n' << std::flush;
+    sample.clear();
+  }
+  TORCH_CHECK(std::cin.eof() && sample.empty(), "sample ", stream.count + 1, " is not ", features,
+              " numbers");
+  return 0;
+} catch (const c10::Error& error) {
+  std::cerr << error.what_without_backtrace() << '\n';
+  return 1;
+} catch (const std::exception& error) {
+  std::cerr << error.what() << '\n';
+  return 1;
+}

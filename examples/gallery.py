@@ -1,0 +1,139 @@
+"""Each memory on a signal that suits it, beside HiPPO-LegS with as many states, at its best rate."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, pi
+
+import lagssm_torch as lag
+from lagssm_torch import bases, plots, warps
+
+DT = 1e-3
+DURATION = 100
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    title: str
+    warp: lag.Warp
+    basis: lag.Basis
+    signal: Callable[[Tensor], Tensor]  # of age
+    horizon: float  # the ages that are shown and scored
+
+
+def tones(a: Tensor) -> Tensor:
+    return torch.sin(10 * pi * a) + 0.6 * torch.cos(24 * pi * a)
+
+
+EXHIBITS = [
+    Exhibit(
+        "Window: even detail",
+        warps.Window(4.0),
+        bases.Legendre(32),
+        lambda a: torch.sin(9 * a) + torch.cos(4 * a),
+        4,
+    ),
+    Exhibit(
+        "Window + Fourier: a repeating shape",
+        warps.Window(2.0),
+        bases.Fourier(33),
+        lambda a: torch.exp(2 * torch.sin(3 * pi * a)),
+        2,
+    ),
+    Exhibit(
+        "Power law: slower with age",
+        warps.PowerLaw(0.5, 0.01),
+        bases.Legendre(32),
+        lambda a: torch.sin(3 * (100 * a).log1p()),
+        1,
+    ),
+    Exhibit(
+        "Laguerre: smooth and long",
+        warps.Exponential(),
+        bases.Laguerre(32),
+        lambda a: torch.sin(0.7 * a),
+        12,
+    ),
+    Exhibit(
+        "Multi-resolution: slow trend, fast recent detail",
+        warps.Exponential(),
+        bases.MultiResolution([6.0, 0.15], [16, 16]),
+        lambda a: torch.sin(1.2 * a) + torch.exp(-12 * a) * torch.sin(50 * a),
+        8,
+    ),
+    Exhibit(
+        "Frequency-preserving: sustained tones",
+        warps.PiecewiseLinear(1.0),
+        bases.FrequencyPreserving(16),
+        tones,
+        3,
+    ),
+    Exhibit(
+        "Hybrid: tones and a recent transient",
+        warps.PiecewiseLinear(1.0),
+        bases.FrequencyPreserving(12, 8),
+        lambda a: tones(a) + 3 * torch.exp(-2 * a),
+        3,
+    ),
+]
+
+
+def read_back(memory: lag.Memory, signal: Tensor, ages: Tensor) -> Tensor:
+    A, B = memory.discretize(DT)
+    return memory.reconstruct(
+        torch.ops.lagssm.encode(signal.view(1, -1, 1), A[None], B[None])[0, 0], ages
+    )
+
+
+def best_legs(size: int, signal: Tensor, ages: Tensor, truth: Tensor) -> Tensor:
+    """LegS's reconstruction at whichever rate, from 1/32 to 8, suits this signal best."""
+    memories = (
+        lag.Memory(warps.Exponential(2 ** (k / 2)), bases.Legendre(size)) for k in range(-10, 7)
+    )
+    histories = (read_back(memory, signal, ages) for memory in memories)
+    return min(histories, key=lambda history: (history - truth).norm().item())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/gallery.png"))
+    out = parser.parse_args().out
+    figure = Figure(figsize=(12, 1.9 * len(EXHIBITS)), layout="constrained")
+    rows = figure.subplots(len(EXHIBITS), 3, width_ratios=[1, 1, 4])
+    all_ages = DT * (torch.arange(round(DURATION / DT), dtype=torch.float64).flip(0) + 0.5)
+    for exhibit, (left, middle, right) in zip(EXHIBITS, rows, strict=True):
+        memory = lag.Memory(exhibit.warp, exhibit.basis)
+
+        ages = torch.linspace(0, exhibit.horizon, 2001, dtype=torch.float64)[:-1]
+        truth = exhibit.signal(ages)
+        plots.plot_measure(memory, 1.1 * exhibit.horizon, left)
+        plots.plot_basis(memory, [1, 2], exhibit.horizon, middle)
+        right.plot(ages, truth, color="0.75", linewidth=3)
+        signal, errors = exhibit.signal(all_ages), []
+        legs = best_legs(memory.size, signal, ages, truth)
+        for name, history, color in (
+            ("LegS", legs, "C0"),
+            ("this memory", read_back(memory, signal, ages), "C3"),
+        ):
+            errors.append(f"{name} {(history - truth).norm() / truth.norm():.2g}")
+            right.plot(ages, history, color=color, linewidth=1, label=errors[-1])
+        margin = 0.3 * (truth.max() - truth.min())
+        right.set(
+            title=exhibit.title,
+            xlim=(exhibit.horizon, 0),
+            ylim=(truth.min() - margin, truth.max() + margin),
+        )
+        right.legend(
+            title="relative error", loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small"
+        )
+        print(f"{exhibit.title}, N = {memory.size}: {', '.join(errors)}")
+    out.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(out, dpi=80)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""Trains a classifier on images read one pixel at a time, or on your own sequences. See --help."""
+
+import argparse
+import os
+import sys
+import time
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from classifier import data
+from classifier.flags import as_tensor, parse_flags
+from classifier.model import BASES, WARPS, Classifier
+from classifier.own_data import own_examples
+from classifier.training import Run, accuracy
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import lagssm_torch as lag
+
+SECONDS_BETWEEN_CHECKPOINTS = 30
+
+
+def load_data(flags: argparse.Namespace) -> tuple[data.Examples, data.Examples, int]:
+    """The training and held-out examples, and the number of classes."""
+    if flags.data == "mnist":
+        parts = data.mnist_digits()
+    elif flags.data == "fashion-mnist":
+        parts = data.idx_images(Path(flags.data_dir))
+    else:
+        parts = own_examples(Path(flags.data))
+    classes = 1 + max(int(part.labels.max()) for part in parts)
+    training, held_out = (part[torch.arange(len(part))[: flags.limit]] for part in parts)
+    return training, held_out, classes
+
+
+def build_model(flags: argparse.Namespace, features: int, classes: int) -> Classifier:
+    torch.manual_seed(flags.seed)
+    warp, basis = WARPS[flags.warp], BASES[flags.basis](flags.size)
+    blocks = [
+        lag.LagSSMBlock(flags.channels, warp, basis, hold=flags.hold, learn_dt=flags.learn_dt)
+        for _ in range(flags.depth)
+    ]
+    return Classifier(features, classes, flags.channels, blocks)
+
+
+def plot_curves(losses: list[float], scores: list[list[float]], path: Path) -> None:
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
+    left.plot(range(1, len(losses) + 1), losses, linewidth=0.6)
+    left.set(xlabel="step", ylabel="training loss")
+    right.plot(*zip(*scores, strict=True), marker="o")
+    right.set(xlabel="step", ylabel="held-out accuracy")
+    figure.savefig(path, dpi=100)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    started = time.perf_counter()
+    flags = parse_flags(arguments)
+    training, held_out, classes = load_data(flags)
+    features = training.sequences.shape[2]
+    model = build_model(flags, features, classes)
+    model.standardise_for(training.sequences, training.lengths)
+    extras = lag.load_checkpoint(model, flags.checkpoint) if flags.resume or flags.evaluate else {}
+    if flags.evaluate:
+        print(f"held-out accuracy {accuracy(model, held_out):.2%}")
+        return
+
+    if "WORLD_SIZE" in os.environ:  # under torchrun
+        dist.init_process_group("gloo")
+    leads = not dist.is_initialized() or dist.get_rank() == 0
+    run = Run(model, training, flags.epochs, flags.batch_size, flags.rate, flags.seed)
+    scores: list[list[float]] = []
+    if flags.resume:
+        run.restore(extras)
+        scores = extras["scores"].tolist()
+    if leads:
+        info = lag.build_info()
+        layer = model.get_submodule("blocks.0.layer")
+        print(
+            f"{len(training)} examples, {layer}, {info.instruction_set} kernels, {info.threads} threads"
+        )
+        flags.out.mkdir(parents=True, exist_ok=True)
+        if not flags.resume and flags.checkpoint.exists():
+            print(f"kept the last run as {flags.checkpoint.replace(flags.out / 'previous.pt')}")
+
+    def save() -> None:
+        sizes = torch.tensor([features, classes, flags.depth, flags.channels, flags.size])
+        more = {
+            "flags": as_tensor(flags),
+            "sizes": sizes,
+            "scores": torch.tensor(scores, dtype=torch.float64),
+        }
+        lag.save_checkpoint(model, flags.checkpoint, run.tensors() | more)
+
+    saved_at = time.perf_counter()
+    with tqdm(
+        run.steps(), total=run.total, initial=len(run.losses), disable=not leads, mininterval=1
+    ) as bar:
+        for loss in bar:
+            step = len(run.losses)
+            pauses = step >= (flags.stop_after or run.total)
+            ends_epoch = pauses or step % run.steps_per_epoch == 0
+            if leads and ends_epoch:
+                scores.append([step, accuracy(model, held_out)])
+            if leads and (
+                ends_epoch or time.perf_counter() - saved_at > SECONDS_BETWEEN_CHECKPOINTS
+            ):
+                save()
+                saved_at = time.perf_counter()
+            bar.set_postfix(
+                loss=f"{loss:.3f}",
+                accuracy=f"{scores[-1][1]:.1%}" if scores else "?",
+                refresh=False,
+            )
+            if pauses:
+                bar.update(step - bar.n)
+                break
+    if leads:
+        plot_curves(run.losses, scores, flags.out / "curves.png")
+        print(
+            f"held-out accuracy {scores[-1][1]:.2%} after {time.perf_counter() - started:.0f} s; wrote {flags.out}"
+        )
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (data.DataError, lag.CheckpointError, OSError, ValueError) as problem:
+        sys.exit(f"error: {problem}")

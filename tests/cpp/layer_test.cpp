@@ -1,0 +1,92 @@
+#include <torch/optim/adam.h>
+
+#include "lagssm/lagssm.h"
+#include "oracle.h"
+
+namespace lagssm::testing {
+namespace {
+
+LagSSMLayerOptions small_layer() {
+  return LagSSMLayerOptions(3).memory({warps::Exponential(), bases::Legendre(6)}).dt({0.05, 0.2});
+}
+
+TEST(Layer, EveryMethodIsTheRecurrence) {
+  LagSSMLayer layer(small_layer().hold(Hold::foh));
+  const at::Tensor u = at::randn({2, 30, 3});
+  const ops::Results expected = loop({{u, layer->A, layer->B, layer->C, layer->D}}, 7);
+  const auto [y, last] = layer(u.slice(1, 0, 29));
+  EXPECT_LT(error(y, expected.y.slice(1, 0, 29)), 2e-5);
+  EXPECT_LT(error(std::get<0>(layer->step(u.select(1, 29), last)), expected.y.select(1, 29)), 2e-5);
+  EXPECT_LT(error(layer->states(u), expected.states), 2e-5);
+  EXPECT_LT(error(layer->encode(u), expected.state), 2e-5);
+  EXPECT_TRUE(fails_with("u must have shape", [&] { layer->encode(at::zeros({1, 2, 4})); }));
+  EXPECT_TRUE(
+      fails_with("dt must be positive", [] { return LagSSMLayer(small_layer().dt({-1})); }));
+}
+
+TEST(Layer, LearnsADelay) {
+  at::manual_seed(0);
+  LagSSMLayer layer(small_layer().learn_dt(true));
+  torch::optim::Adam optimizer(layer->parameters(), 0.1);
+  const at::Tensor u = (at::arange(60).view({1, -1, 1}) * 0.3 + at::randn({4, 1, 3})).sin();
+  const auto loss = [&] {
+    return (std::get<0>(layer(u)) - u.roll(3, 1)).slice(1, 20).square().mean();
+  };
+  const auto before = loss().item<double>();
+  for (int i = 0; i < 150; ++i) {
+    optimizer.zero_grad();
+    loss().backward();
+    optimizer.step();
+  }
+  EXPECT_LT(loss().item<double>(), 0.02 * before);
+  EXPECT_LT(error(std::get<0>(layer->frozen()->forward(u)), std::get<0>(layer(u))), 1e-5);
+}
+
+TEST(Layer, ClonesAndCastsKeepTheMatrices) {
+  LagSSMBlock block(small_layer());
+  const at::Tensor u = at::randn({2, 9, 3});
+  const auto clone = std::dynamic_pointer_cast<LagSSMBlockImpl>(block->clone());
+  EXPECT_TRUE(std::get<0>(clone->forward(u)).equal(std::get<0>(block(u))));
+  EXPECT_FALSE(clone->layer->C.is_alias_of(block->layer->C));
+  clone->to(at::kHalf);
+  EXPECT_EQ(clone->layer->C.scalar_type(), at::kHalf);
+  EXPECT_TRUE(clone->layer->A.equal(block->layer->A));
+}
+
+TEST(Layer, StepsOfAHalfAreTwiceTheRate) {
+  for (const Hold hold : {Hold::zoh, Hold::foh}) {  // the fast kernel, and the general path
+    LagSSMLayer layer(small_layer().hold(hold));
+    const at::Tensor u = at::randn({2, 12, 3});
+    EXPECT_LT(error(std::get<0>(layer->forward(u, {}, {}, at::full({2, 12}, 0.5))),
+                    std::get<0>(layer->resampled(2)->forward(u))),
+              2e-5);
+    const at::Tensor state = layer->encode(u);
+    EXPECT_TRUE(std::get<1>(layer->step(u.select(1, 0), state, at::zeros({2}))).equal(state));
+  }
+}
+
+TEST(Layer, ABlockIgnoresItsPadding) {
+  LagSSMBlock block(small_layer());
+  const at::Tensor u = at::randn({1, 9, 3});
+  const auto [y, last] =
+      block->forward(at::constant_pad_nd(u, {0, 0, 0, 4}, NAN), {}, at::full({1}, 9, at::kLong));
+  EXPECT_LT(error(y, at::constant_pad_nd(std::get<0>(block(u)), {0, 0, 0, 4})), 1e-5);
+}
+
+struct Even : TimeWarp {
+  Array position(double time, const Array& moments) const override { return moments / time; }
+  Array measure(double time, const Array& moments) const override { return moments * 0 + 1 / time; }
+};
+
+TEST(TimeVaryingLayer, NeverForgets) {
+  TimeVaryingLayer fast(TimeVaryingLayerOptions(1).memory({warps::Scaled(), bases::Legendre(5)}));
+  TimeVaryingLayer general(TimeVaryingLayerOptions(1).memory({Even(), bases::Legendre(5)}));
+  const at::Tensor u = at::randn({1, 12, 1}, at::kDouble);
+  const at::Tensor state = fast->encode(u.slice(1, 5), fast->encode(u.slice(1, 0, 5)), {},
+                                        at::scalar_tensor(5, at::kLong));
+  EXPECT_NEAR(state[0][0][0].item<double>(), u.mean().item<double>(), 1e-13);
+  EXPECT_LT(error(general->encode(u), state), 1e-9);
+}
+
+}  // namespace
+}  // namespace lagssm::testing

@@ -1,0 +1,82 @@
+#include <ATen/Parallel.h>
+
+#include <random>
+
+#include "oracle.h"
+
+namespace lagssm::testing {
+namespace {
+
+void expect_cpu_matches_loop(const Case& c) {
+  for (const ops::Request request : kRequests) {
+    expect_matches_loop(c, request, ops::dispatch, ops::dispatch_backward);
+  }
+}
+
+constexpr ops::Wanted kTraining = 0b0011001;  // u, C and D
+
+TEST(Operators, RandomShapesMatchTheLoop) {
+  std::mt19937 random(0);  // NOLINT(*-random-generator-seed): tests must repeat
+  const auto pick = [&](std::initializer_list<int64_t> values) {
+    return values.begin()[random() % values.size()];
+  };
+  for (int i = 0; i < 40; ++i) {
+    const int64_t channels = pick({1, 3, 9, 18});
+    // At size 1 the gradient of A is one sum, which can cancel, so float32 has no relative bound.
+    const int64_t size = pick({1, 7, 16, 18, 33});
+    expect_cpu_matches_loop({.batch = pick({1, 2, 7}),
+                             .length = pick({1, 3, 15, 33, 64, 65, 150}),
+                             .channels = channels,
+                             .size = size,
+                             .groups = std::min(channels, pick({1, 2})),
+                             .dtype = i % 3 == 0 || size == 1 ? at::kDouble : at::kFloat,
+                             .streaming = i % 2 == 0,
+                             .uneven = pick({0, 1}) == 1,
+                             .time_inner = pick({0, 1}) == 1,
+                             .wanted = pick({0, 1}) == 1 ? kTraining : ops::Wanted().set()});
+  }
+}
+
+TEST(Operators, SeveralTilesOnTwoThreads) {
+  at::set_num_threads(2);
+  expect_cpu_matches_loop(
+      {.batch = 7, .length = 700, .channels = 17, .size = 6, .groups = 2, .uneven = true});
+  expect_cpu_matches_loop({.batch = 7,
+                           .length = 700,
+                           .channels = 2,
+                           .size = 70,
+                           .groups = 1,
+                           .streaming = false,
+                           .wanted = kTraining});
+}
+
+TEST(Operators, OneLongSignalEqualsItsRowOfABatch) {
+  at::set_num_threads(2);
+  const ops::Operands x = random_operands({1, 60'001, 1, 4, 1}, ops::Request::outputs);
+  const auto [y, last] = ssm(x.u, x.A, x.B, x.C, x.D, x.state);
+  const auto [rows, lasts] =
+      ssm(x.u.expand({2, -1, -1}), x.A, x.B, x.C, x.D, x.state.expand({2, -1, -1}));
+  EXPECT_LT(error(y[0], rows[1]), 1e-12);
+  EXPECT_LT(error(last[0], lasts[1]), 1e-12);
+}
+
+TEST(Operators, VaryingStepsMatchTheLoop) {
+  expect_cpu_matches_loop({.batch = 3,
+                           .length = 17,
+                           .channels = 5,
+                           .size = 9,
+                           .groups = 2,
+                           .uneven = true,
+                           .varying = true});
+}
+
+TEST(Operators, BadInputThrows) {
+  const ops::Operands x = random_operands({2, 5, 3, 4, 1}, ops::Request::outputs);
+  EXPECT_TRUE(fails_with("B must have shape", [&] { ssm(x.u, x.A, x.C, x.C); }));
+  EXPECT_TRUE(fails_with("C must be a tensor", [&] { ssm(x.u, x.A, x.B, {}); }));
+  EXPECT_TRUE(fails_with("lengths must be from 0",
+                         [&] { encode(x.u, x.A, x.B, {}, at::full({2}, 6, at::kLong)); }));
+}
+
+}  // namespace
+}  // namespace lagssm::testing

@@ -1,0 +1,151 @@
+// The vector loops against scalar ones. It needs no torch, so it can be cross-compiled too.
+#include "lagssm/cpu/primitives.h"
+
+#include <gtest/gtest.h>
+
+#include <cmath>
+#include <vector>
+
+#include "lagssm/cpu/flush_subnormals.h"
+
+namespace lagssm::cpu {
+namespace {
+
+// Small whole numbers, so that sums are exact in any order.
+template <typename T>
+std::vector<T> numbers(int64_t count) {
+  std::vector<T> values(count);
+  for (int64_t i = 0; i < count; ++i) values[i] = static_cast<T>((i * i + count) % 11 - 5);
+  return values;
+}
+
+template <typename T>
+class Vectors : public ::testing::Test {};
+using Precisions = ::testing::Types<float, double>;
+TYPED_TEST_SUITE(Vectors, Precisions);
+
+template <typename T>
+void expect_product(int64_t rows, int64_t side, Shape shape, bool transposed) {
+  const auto left = numbers<T>(rows * side);
+  const auto diagonal = numbers<T>(side);
+  auto right = numbers<T>(side * side);
+  auto out = numbers<T>(rows * side);
+  auto expected = out;
+  for (int64_t k = 0; k < side; ++k) {
+    for (int64_t c = 0; c < side; ++c) {
+      if ((shape == Shape::upper && c < k) || (shape == Shape::lower && c > k))
+        right[k * side + c] = 0;
+      const T factor = right[k * side + c] + (!transposed && k == c ? diagonal[c] : 0);
+      for (int64_t r = 0; r < rows; ++r)
+        expected[r * side + c] += left[transposed ? k * rows + r : r * side + k] * factor;
+    }
+  }
+  primitives<T>().multiply({rows,
+                            side,
+                            side,
+                            {left.data(), transposed ? rows : side},
+                            {right.data(), side},
+                            {out.data(), side},
+                            true,
+                            shape,
+                            transposed,
+                            transposed ? nullptr : diagonal.data()});
+  EXPECT_EQ(out, expected) << rows << " x " << side;
+}
+
+TYPED_TEST(Vectors, Multiply) {
+  for (const int64_t side : {16, 32, 48, 64, 80}) {
+    for (int64_t rows = 1; rows < 9; ++rows) {
+      for (const Shape shape : {Shape::dense, Shape::upper, Shape::lower})
+        expect_product<TypeParam>(rows, side, shape, false);
+      expect_product<TypeParam>(rows, side, Shape::dense, true);
+    }
+  }
+}
+
+TYPED_TEST(Vectors, MultiplyTransposed) {
+  using T = TypeParam;
+  for (const int64_t side : {1, 16, 37}) {
+    const auto left = numbers<T>(5 * side);
+    auto right = numbers<T>(side * side);
+    std::vector<T> out(5 * side);
+    std::vector<T> expected(out.size());
+    for (int64_t i = 0; i < side * side; ++i) {
+      if (i % side > i / side + 1) right[i] = 0;
+      for (int64_t r = 0; r < 5; ++r)
+        expected[r * side + i / side] += left[r * side + i % side] * right[i];
+    }
+    primitives<T>().multiply_transposed(
+        {5, side, side, {left.data(), side}, {right.data(), side}, {out.data(), side}});
+    EXPECT_EQ(out, expected);
+  }
+}
+
+TYPED_TEST(Vectors, Convolve) {
+  using T = TypeParam;
+  for (int64_t length = kPad; length < 300; length += kPad) {
+    const auto signal = numbers<T>(length);
+    auto kernel = numbers<T>(kPad + length);
+    std::fill_n(kernel.begin(), kPad, T(0));
+    auto out = signal;
+    auto expected = signal;
+    for (int64_t j = 0; j < length; ++j) {
+      for (int64_t i = 0; i <= j; ++i) expected[j] += signal[i] * kernel[kPad + j - i];
+    }
+    primitives<T>().convolve(length, signal.data(), kernel.data() + kPad, out.data(), true);
+    EXPECT_EQ(out, expected);
+  }
+}
+
+TYPED_TEST(Vectors, GatherAndScatter) {
+  using T = TypeParam;
+  constexpr int64_t kRows = 19;
+  constexpr int64_t kColumns = 37;
+  const auto source = numbers<T>(kRows * kColumns);
+  for (const auto& [down, along] :
+       {std::pair<int64_t, int64_t>{kColumns, 1}, {kColumns, -1}, {1, kRows}, {1, -kRows}}) {
+    const int64_t first = along < 0 ? -along * (kColumns - 1) : 0;
+    std::vector<T> packed(source.size());
+    std::vector<T> back(source.size());
+    primitives<T>().gather(kRows, kColumns, {source.data() + first, down, along},
+                           {packed.data(), kColumns});
+    for (int64_t i = 0; i < kRows * kColumns; ++i)
+      ASSERT_EQ(packed[i], source[first + i / kColumns * down + i % kColumns * along]);
+    primitives<T>().scatter(kRows, kColumns, {packed.data(), kColumns},
+                            {back.data() + first, down, along});
+    EXPECT_EQ(back, source);
+  }
+}
+
+TYPED_TEST(Vectors, LegendreAndTheEndsOfAStep) {
+  using T = TypeParam;
+  const auto z = numbers<T>(48);
+  const std::vector<T> ratios{0, 0.5, 0};
+  std::vector<T> values(3 * z.size());
+  primitives<T>().legendre(3, 48, z.data(), 0.5, ratios.data(), values.data());
+  for (int j = 0; j < 48; ++j) EXPECT_EQ(values[96 + j], (3 * (z[j] - 1) * (z[j] - 1) - 1) / 2);
+
+  const auto B = numbers<double>(19);
+  std::vector<double> state(19);
+  primitives<T>().widen(19, z.data(), state.data());
+  double output = primitives<T>().absorb(19, state.data(), 2, B.data(), z.data(), values.data());
+  for (int n = 0; n < 19; ++n) {
+    EXPECT_EQ(values[n], z[n] + 2 * B[n]);
+    output -= z[n] * values[n];
+  }
+  EXPECT_EQ(output, 0);
+}
+
+TEST(Subnormals, AreFlushedOnlyMeanwhile) {
+  const volatile float tiny = 1e-30F;
+  volatile float product = 1;
+  {
+    const FlushSubnormals flush;
+    product = tiny * 1e-10F;
+  }
+  EXPECT_EQ(product, 0);
+  EXPECT_GT(tiny * 1e-10F, 0);
+}
+
+}  // namespace
+}  // namespace lagssm::cpu

@@ -1,0 +1,66 @@
+"""Weights that move between Python and the C++ examples, which `make test` builds."""
+
+import subprocess
+
+import numpy as np
+import torch
+import train
+from classifier.flags import parse_flags
+from classifier.model import Classifier
+from oracle import ROOT, error, run
+
+import lagssm_torch as lag
+
+PROGRAMS = ROOT / "build/dev/examples/cpp"
+
+
+def piped(program, argument, samples):
+    text = " ".join(map(str, samples.flatten().tolist()))
+    result = subprocess.run(
+        [PROGRAMS / program, argument], input=text, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    return np.loadtxt(result.stdout.splitlines())
+
+
+def test_trained_in_cpp_runs_in_python(tmp_path):
+    printed = run(PROGRAMS / "train", tmp_path / "model.pt").stdout
+    assert float(printed.split()[-1]) > 0.9
+    model = Classifier(1, 4, 16, [lag.LagSSMBlock(16)])
+    extras = lag.load_checkpoint(model, tmp_path / "model.pt")
+    assert error(model(extras["sequences"]), extras["scores"]) < 1e-5
+
+
+def test_trained_in_python_streams_in_cpp(tmp_path):
+    sequences = 3 + 2 * torch.randn(40, 60, 2)
+    np.savez(tmp_path / "data.npz", sequences=sequences, labels=np.arange(40) % 3)
+    flags = [
+        "--data",
+        str(tmp_path / "data.npz"),
+        "--channels",
+        "6",
+        "--size",
+        "9",
+        "--out",
+        str(tmp_path),
+    ]
+    train.main(flags)
+    model = train.build_model(parse_flags(flags), 2, 3)
+    lag.load_checkpoint(model, tmp_path / "checkpoint.pt")
+    scores = piped("serve", tmp_path / "checkpoint.pt", sequences[0])
+    for length in (1, 17, 60):
+        assert error(scores[length - 1], model(sequences[:1, :length])[0]) < 1e-4
+    assert "libpython" not in run("ldd", PROGRAMS / "serve").stdout
+
+
+def test_an_aotinductor_package_runs_in_cpp(tmp_path):
+    model = Classifier(1, 3, 4, [lag.LagSSMBlock(4, basis=lag.bases.Legendre(8))]).eval()
+    program = torch.export.export(
+        model, (torch.randn(1, 20, 1),), dynamic_shapes=({1: torch.export.Dim.DYNAMIC},)
+    )
+    package = torch._inductor.aoti_compile_and_package(
+        program, package_path=str(tmp_path / "model.pt2")
+    )
+    u = torch.randn(1, 150, 1)
+    assert error(torch._inductor.aoti_load_package(package)(u), model(u)) < 1e-5
+    assert error(piped("run_package", package, u), model(u)[0]) < 1e-4

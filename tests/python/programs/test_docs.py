@@ -1,0 +1,52 @@
+"""Every Python and C++ snippet in the README and the docs runs. A page's snippets share a scope."""
+
+import re
+
+import pytest
+from oracle import ROOT, run
+
+import lagssm_torch as lag
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def snippets(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if snippets(page, "python")], ids=lambda page: page.name
+)
+def test_python_snippets_run(page, tmp_path):
+    (tmp_path / "page.py").write_text(
+        "\n".join([*snippets(page, "python"), "print('reached the end')"])
+    )
+    assert (
+        "reached the end" in run(tmp_path / "page.py", cwd=tmp_path, GLOO_SOCKET_IFNAME="lo").stdout
+    )
+
+
+def test_the_cpp_snippet_builds_in_a_project_of_its_own(tmp_path):
+    (source,), (project,) = (
+        [text for page in PAGES for text in snippets(page, kind)] for kind in ("cpp", "cmake")
+    )
+    (tmp_path / "main.cpp").write_text(source)
+    (tmp_path / "CMakeLists.txt").write_text(project)
+    prefix = f"-DCMAKE_PREFIX_PATH={lag.build_info().cmake_prefix}"
+    run(
+        "cmake",
+        "-S",
+        tmp_path,
+        "-B",
+        tmp_path / "build",
+        prefix,
+        "-DCMAKE_EXE_LINKER_FLAGS=-Wl,--as-needed",
+    )
+    run("cmake", "--build", tmp_path / "build")
+    assert run(tmp_path / "build/app", cwd=tmp_path).stdout == "[2, 8, 16]\n"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
