@@ -61,7 +61,8 @@ comma := ,
 test-cuda: .venv-cuda/ready
 	export PATH=$(CUDA_BIN):$$PATH && \
 	$(call configure,cuda,$(CUDA_BIN)/python,-DLAGSSM_PYTHON=ON -DLAGSSM_CUDA=1 -DLAGSSM_FORBID_SPILLS=ON -DCMAKE_INSTALL_PREFIX=$(CUDA_PACKAGE)) && \
-	cmake --build build/cuda -j $(JOBS) && cmake --install build/cuda > /dev/null
+	cmake --build build/cuda -j $(JOBS) && cmake --install build/cuda > /dev/null && \
+	python .ci/tidy.py build/cuda 1 lagssm_cuda.dir
 	cp lagssm_torch/[a-z]*.py lagssm_torch/_[!b]*.py $(CUDA_PACKAGE)
 	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python -P -m lagssm_torch | grep 'cuda: True'
 	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/pytest -q --ignore tests/python/programs

@@ -37,7 +37,7 @@ class CMakeBuild(build_ext):  # type: ignore[misc]
         jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", str(os.cpu_count()))
         tools = os.pathsep.join([os.environ.get("PATH", ""), sysconfig.get_path("scripts")])
         environment = {**os.environ, "PATH": tools}
-        # A new folder each time: a CMake cache would remember the paths of a deleted build environment.
+        # A new folder each time: a CMake cache would remember a deleted build environment.
         with tempfile.TemporaryDirectory() as build:
             configure = [
                 *("-S", str(root), "-B", build, "-DLAGSSM_PYTHON=ON"),

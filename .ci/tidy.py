@@ -1,4 +1,4 @@
-"""Runs clang-tidy on every C++ source: `tidy.py BUILD_FOLDER JOBS`.
+"""Runs clang-tidy on every C++ source: `tidy.py BUILD_FOLDER JOBS [PART_OF_A_PATH]`.
 
 Parsing torch's headers is most of the time, so it checks the build's unity files, and each source
 only once however many ways the build compiles it.
@@ -12,11 +12,9 @@ from pathlib import Path
 
 
 def main() -> int:
-    build, jobs = Path(sys.argv[1]), int(sys.argv[2])
+    build, jobs, part = Path(sys.argv[1]), int(sys.argv[2]), "".join(sys.argv[3:])
     commands = json.loads((build / "compile_commands.json").read_text())
-    unique = {
-        command["file"]: command for command in commands if "_include" not in command["command"]
-    }
+    unique = {command["file"]: command for command in reversed(commands) if part in command["file"]}
     (build / "tidy").mkdir(exist_ok=True)
     (build / "tidy/compile_commands.json").write_text(json.dumps(list(unique.values())))
     # clang-tidy has no omp.h, and does not know all of GCC's warnings.
@@ -36,9 +34,7 @@ def main() -> int:
         ).returncode
 
     with ThreadPoolExecutor(jobs) as pool:
-        return int(
-            any(list(pool.map(check, [file for file in unique if not file.endswith(".cu")])))
-        )
+        return int(any(list(pool.map(check, unique))))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Each memory on a signal that suits it, beside HiPPO-LegS with as many states, at its best rate."""
+"""Each memory on a signal that suits it, beside LegS of the same size at its best rate."""
 
 import argparse
 from collections.abc import Callable
@@ -46,10 +46,10 @@ EXHIBITS = [
     ),
     Exhibit(
         "Power law: slower with age",
-        warps.PowerLaw(0.5, 0.01),
+        warps.PowerLaw(1.0, 0.2),
         bases.Legendre(32),
-        lambda a: torch.sin(3 * (100 * a).log1p()),
-        1,
+        lambda a: torch.sin(30 / (1 + 5 * a)),
+        10,
     ),
     Exhibit(
         "Laguerre: smooth and long",

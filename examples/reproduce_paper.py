@@ -93,9 +93,7 @@ def read_backs(signal: Tensor, dt: float = 0.01) -> dict[str, Tensor]:
 
 def lorenz(path: Path) -> None:
     signal, times = lorenz_x(), 0.01 * torch.arange(1, 1001)
-    print(
-        "\nLorenz63: mean squared difference from HiPPO-LegS's reconstruction. The paper has 5.76e-07,"
-    )
+    print("\nLorenz63: MSE against HiPPO-LegS's reconstruction. The paper has 5.76e-07,")
     print("but does not say how it scaled the signal or discretised the baseline.")
     scalings = {
         "raw": signal,

@@ -78,7 +78,8 @@ def main(arguments: list[str] | None = None) -> None:
         info = lag.build_info()
         layer = model.get_submodule("blocks.0.layer")
         print(
-            f"{len(training)} examples, {layer}, {info.instruction_set} kernels, {info.threads} threads"
+            f"{len(training)} examples, {layer}, "
+            f"{info.instruction_set} kernels, {info.threads} threads"
         )
         flags.out.mkdir(parents=True, exist_ok=True)
         if not flags.resume and flags.checkpoint.exists():
@@ -119,7 +120,8 @@ def main(arguments: list[str] | None = None) -> None:
     if leads:
         plot_curves(run.losses, scores, flags.out / "curves.png")
         print(
-            f"held-out accuracy {scores[-1][1]:.2%} after {time.perf_counter() - started:.0f} s; wrote {flags.out}"
+            f"held-out accuracy {scores[-1][1]:.2%} "
+            f"after {time.perf_counter() - started:.0f} s; wrote {flags.out}"
         )
     if dist.is_initialized():
         dist.destroy_process_group()

@@ -46,7 +46,8 @@ class MemoryModule(nn.Module):
             raise TypeError(f"u must be a tensor, got {type(u).__name__}")
         if u.dim() != 3 or u.shape[2] != self.channels:
             raise ValueError(
-                f"u must have shape (batch, length, channels = {self.channels}), got {tuple(u.shape)}"
+                f"u must have shape (batch, length, channels = {self.channels}), "
+                f"got {tuple(u.shape)}"
             )
         if lengths is None or isinstance(lengths, Tensor):
             return lengths
@@ -56,7 +57,8 @@ class MemoryModule(nn.Module):
     def _as_sequence(self, u: Tensor) -> Tensor:
         if u.dim() != 2 or u.shape[1] != self.channels:
             raise ValueError(
-                f"u must have shape (batch, channels = {self.channels}) for one step, got {tuple(u.shape)}"
+                f"u must have shape (batch, channels = {self.channels}) for one step, "
+                f"got {tuple(u.shape)}"
             )
         return u.unsqueeze(1)
 

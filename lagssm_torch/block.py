@@ -11,7 +11,7 @@ from .layer import LagSSMLayer
 
 
 class LagSSMBlock(nn.Module):
-    """x + GLU(mix(GELU(layer(norm(x))))). It takes the layer's arguments, and streams as it does."""
+    """x + GLU(mix(GELU(layer(norm(x))))). It takes the layer's arguments, and streams too."""
 
     def __init__(
         self,

@@ -78,7 +78,8 @@ class SequenceParallel(nn.Module):
         added = self.layer.encode(u)
         if state is not None and state.shape != added.shape:
             raise ValueError(
-                f"state must have shape (batch, channels, N) = {tuple(added.shape)}, got {tuple(state.shape)}"
+                f"state must have shape (batch, channels, N) = {tuple(added.shape)}, "
+                f"got {tuple(state.shape)}"
             )
         carry = torch.linalg.matrix_power(self.layer.A, u.shape[1])
         return self.layer(u, _Relay.apply(added, carry, state, self.group))

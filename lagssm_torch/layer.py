@@ -72,7 +72,8 @@ class LagSSMLayer(MemoryModule):
         self.memory = memory
         self.hold = hold
         self.learn_dt = learn_dt
-        self._legs_rate = memory._legs_rate if hold == "zoh" else None
+        # Not 0 where `steps` has its fast kernel.
+        self._legs_rate = (hold == "zoh" and memory._legs_rate) or 0.0
         self._initial_dt = _timescales(dt, channels)
         self._allocate_timescales()
         self.reset_parameters()
@@ -104,7 +105,7 @@ class LagSSMLayer(MemoryModule):
         lengths = self._checked(u, lengths)
         if steps is None:
             return _ssm(u, *self._matrices(), self.C, self.D, state, lengths)
-        if self._legs_rate is not None:
+        if self._legs_rate:
             return _ops.legs_ssm(u, self._decays(u, lengths, steps), self.C, self.D, state, lengths)
         y, state = self._in_stretches(u, state, lengths, steps, self.C, self.D)
         return y, state
@@ -136,7 +137,7 @@ class LagSSMLayer(MemoryModule):
         lengths = self._checked(u, lengths)
         if steps is None:
             return _ops.states(u, *self._matrices(), state, lengths)
-        if self._legs_rate is not None:
+        if self._legs_rate:
             return _ops.legs_states(
                 u, self._decays(u, lengths, steps), self.state_size, state, lengths
             )
@@ -154,7 +155,7 @@ class LagSSMLayer(MemoryModule):
         lengths = self._checked(u, lengths)
         if steps is None:
             return _ops.encode(u, *self._matrices(), state, lengths)
-        if self._legs_rate is not None:
+        if self._legs_rate:
             return _ops.legs_encode(
                 u, self._decays(u, lengths, steps), self.state_size, state, lengths
             )
@@ -178,8 +179,8 @@ class LagSSMLayer(MemoryModule):
             self.C.mul_(placed_like(self.C, scales))
 
     def extra_repr(self) -> str:
-        learned = "learned " if self.learn_dt else ""
-        return f"{self.channels}, {self.memory}, hold={self.hold}, {len(self._initial_dt)} {learned}timescales"
+        timescales = f"{len(self._initial_dt)} {'learned ' * self.learn_dt}timescales"
+        return f"{self.channels}, {self.memory}, hold={self.hold}, {timescales}"
 
     def _buffer(self, name: str) -> Tensor:
         buffer = self._buffers.get(name)

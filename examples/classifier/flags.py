@@ -86,7 +86,8 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
         for name in RECIPE:
             if getattr(flags, name) != saved[name]:
                 parser.error(
-                    f"--{name.replace('_', '-')} is {getattr(flags, name)}, but {flags.checkpoint} has {saved[name]}"
+                    f"--{name.replace('_', '-')} is {getattr(flags, name)}, "
+                    f"but {flags.checkpoint} has {saved[name]}"
                 )
     flags.warp = flags.warp or natural_warp(flags.basis)
     flags.epochs = flags.epochs or (1 if flags.data == "fashion-mnist" else 7)

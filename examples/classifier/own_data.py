@@ -18,7 +18,7 @@ from .data import DataError, Examples, hold_out
 def own_examples(path: Path) -> tuple[Examples, Examples]:
     if not path.exists():
         raise DataError(
-            f"{path} is missing; expected mnist, fashion-mnist, a .npz file or a folder of WAV files"
+            f"{path} is missing; expected mnist, fashion-mnist, a .npz file or a WAV folder"
         )
     examples = read_wav_folder(path) if path.is_dir() else read_npz(path)
     counts = examples.labels.bincount().tolist()
@@ -108,7 +108,7 @@ def read_wav(path: Path) -> tuple[Tensor, int]:
 
 
 def read_wav_folder(folder: Path) -> Examples:
-    """Classes are numbered in the order of their folders' names. Other and hidden files are skipped."""
+    """Classes go in the order of their folders' names. Other and hidden files are skipped."""
     paths = [
         path
         for path in sorted(folder.glob("*/**/*"))

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,7 @@ def loop(u, A, B, C=None, D=None, state=None, lengths=None):
             c = torch.cat(
                 [
                     c[first:end] @ a[g].T + sample[first:end, None] * b[g]
-                    for g, (first, end) in enumerate(zip(bounds, bounds[1:], strict=False))
+                    for g, (first, end) in enumerate(pairwise(bounds))
                 ]
             )
             history.append(c)

@@ -156,6 +156,13 @@ def test_learned_timescales_have_exact_gradients_and_freeze(basis, hold, device)
     assert [name for name, _ in layer.frozen().named_parameters()] == ["C", "D"]
 
 
+def test_learned_matrices_are_the_fixed_ones_at_any_step():
+    options = dict(dt=[1e-6, 1e-3, 0.1, 10.0], hold="foh", **DOUBLE)
+    learned, fixed = (lag.LagSSMLayer(4, learn_dt=flag, **options) for flag in (True, False))
+    assert (learned.A - fixed.A).abs().max() < 1e-11
+    assert max(map(error, learned.B[:, :-1], fixed.B[:, :-1])) < 1e-10
+
+
 def test_other_memories_refuse_to_learn_dt():
     with pytest.raises(ValueError, match=r"learn_dt needs A = expm\(dt G\).* got Window"):
         lag.LagSSMLayer(2, warps.Window(1.0), learn_dt=True)

@@ -166,7 +166,7 @@ template <typename T>
 void direct_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args) {
   const int64_t length = round_up(problem.length, tables[0]->chunk);
   const Tiling tiling(problem, kPad, ceil_div(256, length), length, tables[0]->chunk,
-                      static_cast<double>(length / 2 + tables[0]->width));
+                      static_cast<double>(length + 2 * tables[0]->width) / 2);
   const PartialSums<T> grad_C(args.grad_C, problem.channels * problem.size, tiling.parts);
   const PartialSums<T> grad_D(args.grad_D, problem.channels, tiling.parts);
   run_workers(tiling.workers, tiling.tasks(), [&](const Share& share) {

@@ -6,7 +6,7 @@
 
 #include "lagssm/cpu/flush_subnormals.h"
 
-#if AT_PARALLEL_OPENMP && !defined(_OPENMP)
+#if AT_PARALLEL_OPENMP && !defined(_OPENMP) && !defined(__clang_analyzer__)
 #error "Compile with OpenMP: without it at::parallel_for is silently serial."
 #endif
 

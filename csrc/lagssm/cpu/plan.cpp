@@ -46,8 +46,8 @@ Plan plan_outputs(const Problem& problem, bool triangular, bool at_rest) {
   }
   if (at_rest && problem.length <= kLongestDirect) {
     const int64_t padded = round_up(problem.length, kPad);
-    const auto chunk = std::min<int64_t>(std::bit_ceil<uint64_t>(padded),
-                                         width > kDirectChunk ? kLargestChunk : kDirectChunk);
+    const auto chunk = std::min(static_cast<int64_t>(std::bit_ceil<uint64_t>(padded)),
+                                width > kDirectChunk ? kLargestChunk : kDirectChunk);
     if (batch * half_square(padded) + (batch + 1) * carrying(chunk) < lowest) return {true, chunk};
   }
   return best;
@@ -56,7 +56,8 @@ Plan plan_outputs(const Problem& problem, bool triangular, bool at_rest) {
 // With no T or O, a longer chunk only saves on P, until W outgrows the cache or the signal.
 Plan plan_encoding(const Problem& problem) {
   const int64_t wanted = std::max(problem.length / 4, std::min(problem.length, kDirectChunk));
-  return {false, std::clamp<int64_t>(std::bit_floor<uint64_t>(wanted), kPad, kLargestChunk)};
+  return {false,
+          std::clamp(static_cast<int64_t>(std::bit_floor<uint64_t>(wanted)), kPad, kLargestChunk)};
 }
 
 }  // namespace lagssm::cpu

@@ -4,6 +4,7 @@
 
 #include "lagssm/cpu/kernels.h"
 #include "lagssm/cpu/parallel.h"
+#include "lagssm/cpu/square_matrices.h"
 
 namespace lagssm::cpu {
 namespace {
@@ -26,14 +27,8 @@ template <typename T>
 Buffer<double> long_power(const Tables<T>& tables, int64_t chunks) {
   const int64_t width = tables.width;
   const auto times = [&](const Buffer<double>& left, const Buffer<double>& right) {
-    Buffer<double> product(width * width);
-    primitives<double>().multiply({.rows = width,
-                                   .depth = width,
-                                   .columns = width,
-                                   .left = {left.data(), width},
-                                   .right = {right.data(), width},
-                                   .out = {product.data(), width},
-                                   .shape = tables.triangular ? Shape::upper : Shape::dense});
+    auto product = Buffer<double>::zeros(width * width);
+    multiply_squares(width, tables.triangular, left.data(), right.data(), product.data());
     return product;
   };
   Buffer<double> square(width * width);

@@ -3,6 +3,8 @@
 #include <cmath>
 #include <limits>
 
+#include "lagssm/cpu/square_matrices.h"
+
 namespace lagssm::cpu {
 namespace {
 
@@ -38,15 +40,6 @@ typename Tables<T>::Power split_diagonal(const Buffer<double>& transposed, int64
 
 }  // namespace
 
-bool is_lower_triangular(const double* A, int64_t size) {
-  for (int64_t n = 0; n < size; ++n) {
-    if (std::any_of(A + n * size + n + 1, A + (n + 1) * size, [](double x) { return x != 0; })) {
-      return false;
-    }
-  }
-  return true;
-}
-
 template <typename T>
 Tables<T>::Tables(const double* A, const double* B, int64_t size, int64_t chunk)
     : size(size),
@@ -72,16 +65,7 @@ Tables<T>::Tables(const double* A, const double* B, int64_t size, int64_t chunk)
                    .right = {power.data(), width},
                    .out = {responses + (chunk - 2 * span) * width, width},
                    .shape = shape});
-    for (int64_t row = 0; row < size; row += kPad) {
-      const int64_t zeros = triangular ? row : 0;
-      simd.multiply({.rows = std::min(kPad, size - row),
-                     .depth = width - zeros,
-                     .columns = width - zeros,
-                     .left = {power + (row * width + zeros), width},
-                     .right = {power + (zeros * width + zeros), width},
-                     .out = {squared + (row * width + zeros), width},
-                     .shape = shape});
-    }
+    multiply_squares(width, triangular, power.data(), power.data(), squared.data());
     std::swap(power, squared);
   }
   inputs = rounded<T>(responses);

@@ -73,6 +73,4 @@ struct Tables {
 template <typename T>
 using TableSet = std::vector<std::shared_ptr<const Tables<T>>>;
 
-bool is_lower_triangular(const double* A, int64_t size);
-
 }  // namespace lagssm::cpu

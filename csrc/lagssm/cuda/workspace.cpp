@@ -53,8 +53,7 @@ Workspace::Workspace(Stream stream, const ops::Operands& x)
 }
 
 at::Tensor Workspace::to_slots(const at::Tensor& per_channel, at::ScalarType type) const {
-  const at::Tensor values =
-      per_channel.to(type, false, /*copy=*/true, at::MemoryFormat::Contiguous);
+  at::Tensor values = per_channel.to(type, false, /*copy=*/true, at::MemoryFormat::Contiguous);
   if (!channel_of_slot_.defined()) return values;
   return at::cat({values, at::zeros_like(values.narrow(0, 0, 1))})
       .index_select(0, channel_of_slot_);

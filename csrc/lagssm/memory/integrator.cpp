@@ -29,7 +29,8 @@ class AdaptiveSum {
 
   void add_interval(double begin, double end) {
     std::vector<double> cuts;
-    for (double age = layout_.scale; age < end; age *= 2) cuts.push_back(age);
+    for (int k = 0; std::ldexp(layout_.scale, k) < end; ++k)
+      cuts.push_back(std::ldexp(layout_.scale, k));
     for (const double kink : layout_.kinks) cuts.insert(cuts.end(), {kink, kink - layout_.shift});
     if (layout_.period > 0) cuts.push_back(begin + shifted_phase());
     std::ranges::sort(cuts);
@@ -187,8 +188,8 @@ Matrix integrate(const Integrand& integrand, const Layout& layout, double end) {
     throw ConvergenceError(text("the lag integral spans ", windows,
                                 " windows of the warp, more than float64 can tell apart"));
   }
-  for (double first = 0; first < windows; first = 2 * first + 1) {
-    sum.add_windows(first, std::min(2 * first + 1, windows));
+  for (int k = 0; std::exp2(k) - 1 < windows; ++k) {
+    sum.add_windows(std::exp2(k) - 1, std::min(std::exp2(k + 1) - 1, windows));
   }
   sum.add_interval(windows * layout.period, end);
   return sum.result();

@@ -62,6 +62,10 @@ class MemoryModule : public torch::nn::Cloneable<Derived> {
              .state = ops::or_undefined(state)},
             ops::or_undefined(lengths)};
   }
+
+ private:
+  MemoryModule() = default;
+  friend Derived;
 };
 
 }  // namespace lagssm::detail

@@ -22,10 +22,11 @@ Results from_list(const variable_list& list, Request request) {
 }
 
 // Gradients that are themselves differentiable, or batched by vmap.
-Floats backward_by_reference(Operands x, Request request, const variable_list& grads,
+Floats backward_by_reference(const Operands& operands, Request request, const variable_list& grads,
                              Wanted wanted) {
   const bool create_graph = at::GradMode::is_enabled();
   const at::AutoGradMode record(true);
+  Operands x = operands;
   variable_list inputs;
   for (size_t i = 0; i < kFloats.size(); ++i) {
     // A fresh view each, or an operand computed from another would pass its gradient on twice.

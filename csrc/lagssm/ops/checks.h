@@ -5,7 +5,7 @@
 namespace lagssm::ops {
 
 /// Shapes, dtypes and devices, on symbolic sizes too. Values too, if the tensors are plain ones.
-void check_operands(const Operands& operands);
+void check_operands(const Operands& x);
 
 void check_input(const at::Tensor& u);
 void check_lengths(const at::Tensor& lengths, const at::Tensor& u);
@@ -16,7 +16,7 @@ void check_shape(const char* name, const at::Tensor& tensor, const char* meaning
                  c10::SymIntArrayRef expected);
 void check_device(const char* name, const at::Tensor& tensor, const at::Tensor& u);
 
-void check_gradients(const Operands& operands, const at::Tensor& states, const Results& grads,
+void check_gradients(const Operands& x, const at::Tensor& states, const Results& grads,
                      Wanted wanted);
 
 /// The values of steps, (batch, length, any), up to each row's end.

@@ -60,13 +60,13 @@ inline OptionalTensor or_none(const at::Tensor& tensor) {
 }
 
 /// Calls the matching operator through the dispatcher.
-Results dispatch(const Operands& operands, Request request);
+Results dispatch(const Operands& x, Request request);
 
 /// Likewise for backward. `states` is the forward result of all_states, needed for A's gradient.
-Floats dispatch_backward(const Operands& operands, const at::Tensor& states, const Results& grads,
+Floats dispatch_backward(const Operands& x, const at::Tensor& states, const Results& grads,
                          Wanted wanted);
 
 /// Uninitialised results with their final shapes, strides and dtypes.
-Results empty_results(const Operands& operands, Request request);
+Results empty_results(const Operands& x, Request request);
 
 }  // namespace lagssm::ops

@@ -6,7 +6,7 @@ namespace lagssm::ops {
 
 /// Every operator in plain ATen, a sample at a time. It defines what the kernels compute, and runs
 /// where they cannot: other devices, torch.func, forward-mode AD and double backward.
-Results reference(const Operands& operands, Request request);
+Results reference(const Operands& x, Request request);
 
 /// (batch, length): whether each sample is within its row.
 at::Tensor within_lengths(const at::Tensor& u, const at::Tensor& lengths);

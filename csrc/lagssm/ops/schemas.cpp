@@ -144,14 +144,14 @@ TORCH_LIBRARY(lagssm, library) {
   const auto define = [&](const std::string& schema) {
     library.def(schema.c_str(), {at::Tag::pt2_compliant_tag});
   };
-  for (const std::string suffix : {"", "_reference"}) {
-    define("ssm" + suffix + "(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, " + stream +
-           "(Tensor, Tensor)");
-    define("legs_ssm" + suffix + "(Tensor u, Tensor decays, Tensor C, Tensor? D=None, " + stream +
-           "(Tensor, Tensor)");
-    for (const std::string& name : {"states" + suffix, "encode" + suffix}) {
-      define(c10::str(name, "(Tensor u, Tensor A, Tensor B, ", stream, "Tensor"));
-      define(c10::str("legs_", name, "(Tensor u, Tensor decays, int size, ", stream, "Tensor"));
+  const std::string readout = "Tensor C, Tensor? D=None, " + stream + "(Tensor, Tensor)";
+  for (const char* suffix : {"", "_reference"}) {
+    define(c10::str("ssm", suffix, "(Tensor u, Tensor A, Tensor B, ", readout));
+    define(c10::str("legs_ssm", suffix, "(Tensor u, Tensor decays, ", readout));
+    for (const char* name : {"states", "encode"}) {
+      define(c10::str(name, suffix, "(Tensor u, Tensor A, Tensor B, ", stream, "Tensor"));
+      define(c10::str("legs_", name, suffix, "(Tensor u, Tensor decays, int size, ", stream,
+                      "Tensor"));
     }
   }
   define("_backward(Tensor?[] tensors, int wanted) -> Tensor[]");

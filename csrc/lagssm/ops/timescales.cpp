@@ -5,37 +5,12 @@
 #include <torch/library.h>
 
 #include "lagssm/memory/hold.h"
-#include "lagssm/ops/autograd.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/flow.h"
 #include "lagssm/ops/reference.h"
 
 namespace lagssm::ops {
 namespace {
-
-at::Tensor plain_flow(const at::Tensor& M, const at::Tensor& dt) {
-  return at::matrix_exp(dt.view({-1, 1, 1}) * M);
-}
-
-// expm(dt M) has the derivative M expm(dt M) in dt: one product, where autograd would take the
-// exponential of a matrix twice the size.
-struct Flow : torch::autograd::Function<Flow> {
-  static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& M,
-                            const at::Tensor& dt) {
-    at::Tensor flow = plain_flow(M, dt);
-    context->save_for_backward({M, flow});
-    return flow;
-  }
-
-  static torch::autograd::variable_list backward(torch::autograd::AutogradContext* context,
-                                                 const torch::autograd::variable_list& grads) {
-    const auto saved = context->get_saved_variables();
-    return {at::Tensor(), (grads[0] * saved[0].matmul(saved[1])).sum({1, 2})};
-  }
-};
-
-bool under_torch_func() {
-  return c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::FuncTorchDynamicLayerFrontMode);
-}
 
 // Rows whose samples all make the same choices.
 Results run_rows(const Operands& x, const at::Tensor& choices, Request request) {
@@ -85,8 +60,7 @@ TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
   const at::Tensor ramp =
       at::constant_pad_nd(at::ones({1, 1}, impulse.options()), {0, size + 1, 1, 0});
   const at::Tensor M = at::cat({ramp, at::cat({inputs, generator}, 1)});
-  const at::Tensor rows =
-      (has_tangent(dt) || under_torch_func() ? plain_flow(M, dt) : Flow::apply(M, dt)).slice(1, 2);
+  const at::Tensor rows = flow(M, dt).slice(1, 2);
 
   const at::Tensor A = rows.slice(2, 2);
   if (kind == Hold::dirac) return {A.contiguous(), impulse.expand({dt.size(0), size}).contiguous()};

@@ -1,0 +1,76 @@
+#include "lagssm/ops/flow.h"
+
+#include <ATen/core/dispatch/Dispatcher.h>
+#include <ATen/ops/matrix_exp.h>
+#include <torch/library.h>
+
+#include "lagssm/cpu/parallel.h"
+#include "lagssm/cpu/square_matrices.h"
+#include "lagssm/ops/autograd.h"
+#include "lagssm/ops/views.h"
+
+namespace lagssm::ops {
+namespace {
+
+at::Tensor plain_flow(const at::Tensor& M, const at::Tensor& dt) {
+  return at::matrix_exp(dt.view({-1, 1, 1}) * M).contiguous();
+}
+
+at::Tensor cpu_flow(const at::Tensor& M, const at::Tensor& dt) {
+  TORCH_CHECK(M.dim() == 2 && M.size(0) == M.size(1) && dt.dim() == 1,
+              "lagssm: M must be square and dt a vector, got ", M.sizes(), " and ", dt.sizes());
+  const at::Tensor matrix = M.contiguous();
+  const at::Tensor steps = dt.contiguous();
+  const int64_t size = M.size(0);
+  at::Tensor result = M.new_empty({dt.size(0), size, size});
+  auto* const out = data_of<double>(result);
+  cpu::run_workers(cpu::workers_for(static_cast<double>(8 * result.numel() * size)), dt.size(0),
+                   [&](const cpu::Share& share) {
+                     for (int64_t g = share.begin; g < share.end; ++g) {
+                       cpu::exponential(data_of<const double>(matrix), size,
+                                        data_of<const double>(steps)[g], out + g * size * size);
+                     }
+                   });
+  return result;
+}
+
+// The derivative in dt is M expm(dt M): one product, where autograd would take the exponential of a
+// matrix twice the size.
+struct Flow : torch::autograd::Function<Flow> {
+  static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& M,
+                            const at::Tensor& dt) {
+    const at::AutoDispatchBelowADInplaceOrView below_autograd;
+    at::Tensor result = flow(M, dt);
+    context->save_for_backward({M, result});
+    return result;
+  }
+
+  static torch::autograd::variable_list backward(torch::autograd::AutogradContext* context,
+                                                 const torch::autograd::variable_list& grads) {
+    const auto saved = context->get_saved_variables();
+    return {at::Tensor(), (grads[0] * saved[0].matmul(saved[1])).sum({1, 2})};
+  }
+};
+
+at::Tensor autograd_flow(const at::Tensor& M, const at::Tensor& dt) {
+  return has_tangent(dt) ? plain_flow(M, dt) : Flow::apply(M, dt);
+}
+
+}  // namespace
+
+at::Tensor flow(const at::Tensor& M, const at::Tensor& dt) {
+  static const auto op =
+      c10::Dispatcher::singleton().findSchemaOrThrow("lagssm::_flow", "").typed<decltype(flow)>();
+  return op.call(M, dt);
+}
+
+TORCH_LIBRARY_FRAGMENT(lagssm, library) {
+  using Key = c10::DispatchKey;
+  library.def("_flow(Tensor M, Tensor dt) -> Tensor", {at::Tag::pt2_compliant_tag});
+  library.impl("_flow", torch::dispatch(Key::CPU, &cpu_flow));
+  library.impl("_flow", torch::dispatch(Key::Autograd, &autograd_flow));
+  library.impl("_flow", torch::dispatch(Key::CompositeExplicitAutograd, &plain_flow));
+  library.impl("_flow", torch::dispatch(Key::FuncTorchDynamicLayerFrontMode, &plain_flow));
+}
+
+}  // namespace lagssm::ops

@@ -1,0 +1,10 @@
+#pragma once
+
+#include "lagssm/ops/ops.h"
+
+namespace lagssm::ops {
+
+/// expm(dt[g] M) for each g, in float64: (G, N, N). Differentiable in `dt` alone.
+at::Tensor flow(const at::Tensor& M, const at::Tensor& dt);
+
+}  // namespace lagssm::ops
