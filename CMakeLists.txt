@@ -47,6 +47,8 @@ endfunction()
 add_library(lagssm SHARED)
 add_library(lagssm::lagssm ALIAS lagssm)
 target_link_libraries(lagssm PUBLIC lagssm_headers)
+# A program that calls the operators only by name would otherwise drop the library.
+target_link_options(lagssm INTERFACE "LINKER:--push-state,--no-as-needed,$<TARGET_FILE:lagssm>,--pop-state")
 # Installed beside torch; the loader also finds a libtorch that the process already has.
 set_target_properties(lagssm PROPERTIES INSTALL_RPATH "$ORIGIN/../../torch/lib")
 foreach(room memory cpu ops nn)

@@ -13,6 +13,7 @@ export PATH := $(BIN):$(PATH)
 
 # $(call configure,folder,python,options)
 configure = cmake -S . -B build/$(1) -G Ninja -DPython_EXECUTABLE=$(2) $(3) --log-level=WARNING
+SANITIZE_OPTIONS := -DCMAKE_BUILD_TYPE=Debug -DCMAKE_CXX_FLAGS_DEBUG=-O0 -DLAGSSM_SANITIZE=address,undefined
 DEV_OPTIONS := -DLAGSSM_PYTHON=ON -DCMAKE_INSTALL_PREFIX=$(CURDIR)/lagssm_torch
 
 # $(call environment,folder,torch)
@@ -52,10 +53,9 @@ test: setup googletest
 	$(BIN)/pytest -q
 
 test-sanitize: .venv/ready googletest
-	$(call configure,sanitize,$(BIN)/python,-DLAGSSM_TESTS=ON -DCMAKE_BUILD_TYPE=Debug -DLAGSSM_SANITIZE=address$(comma)undefined)
+	$(call configure,sanitize,$(BIN)/python,-DLAGSSM_TESTS=ON $(SANITIZE_OPTIONS))
 	cmake --build build/sanitize -j $(JOBS)
-	ctest --test-dir build/sanitize --output-on-failure
-comma := ,
+	ctest --test-dir build/sanitize -j $(JOBS) --output-on-failure
 
 # Builds the CUDA kernels and runs the library's tests on that build: on a GPU too, if there is one.
 test-cuda: .venv-cuda/ready

@@ -243,6 +243,12 @@ def varying(settings: Settings) -> Iterator[Result]:
         "fixed dt": training(fixed, u),
     }
     yield timed("learned dt, forward + backward", shape, methods, settings)
+    blocks = [lag.LagSSMBlock(128, learn_dt=flag, device=device) for flag in (True, False)]
+    methods = {
+        OURS: training(blocks[0], u.contiguous()),
+        "fixed dt": training(blocks[1], u.contiguous()),
+    }
+    yield timed("learned dt, a whole block", shape, methods, settings)
 
     shape = (4, 128, 128)
     layer, u = fixed.double(), signal(shape, device).double()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+from torch.utils.serialization import config
 
 from ._module import MemoryModule
 
@@ -37,7 +38,8 @@ def save_checkpoint(
     path = Path(path)
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
+        # The C++ reader needs the archive's own CRCs.
+        with partial.open("wb") as file, config.patch("save.compute_crc32", True):  # type: ignore[attr-defined]
             torch.save(tensors, file)
             file.flush()
             os.fsync(file.fileno())

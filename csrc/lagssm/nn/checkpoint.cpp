@@ -4,8 +4,11 @@
 #include <torch/csrc/jit/serialization/pickle.h>
 #include <unistd.h>
 
+#include <algorithm>
+#include <bit>
 #include <cstdio>
 #include <fstream>
+#include <sstream>
 
 #include "lagssm/nn/memory_module.h"
 
@@ -85,7 +88,19 @@ std::string serialised(const NamedTensors& tensors) {
   return archive;
 }
 
+// Torch's reader skips the archive's own CRCs, and its unpickler allocates whatever a damaged
+// length asks for. It does not say where the pickle's CRC is kept, so we look for it anywhere.
+void check_pickle(const std::vector<char>& bytes) {
+  std::istringstream stream(std::string(bytes.begin(), bytes.end()));
+  caffe2::serialize::PyTorchStreamReader reader(&stream);
+  const auto [pickle, size] = reader.getRecord("data.pkl");
+  const auto crc = std::bit_cast<std::array<char, 4>>(
+      extend_crc(0, {static_cast<const char*>(pickle.get()), size}));
+  TORCH_CHECK(!std::ranges::search(bytes, crc).empty());
+}
+
 NamedTensors parse(const std::vector<char>& bytes) {
+  check_pickle(bytes);
   NamedTensors tensors;
   for (const auto& entry : torch::jit::pickle_load(bytes).toGenericDict()) {
     const at::Tensor& tensor = entry.value().toTensor();

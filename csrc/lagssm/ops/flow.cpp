@@ -1,5 +1,6 @@
 #include "lagssm/ops/flow.h"
 
+#include <ATen/TensorOperators.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <ATen/ops/matrix_exp.h>
 #include <torch/library.h>

@@ -52,8 +52,8 @@ LAGSSM_INLINE inline void add_steps(Cursor<T, Transposed>& at,
     Vec<T> factors[Width];
     LAGSSM_UNROLL for (int v = Begin; v < End; ++v) factors[v] = load(at.right + v * kLanes<T>);
     LAGSSM_UNROLL for (int r = 0; r < Height; ++r) {
-      const Vec<T> scalar = splat(
-          Transposed ? at.left[r] : (r < 3 ? at.left : at.left_from_3)[r % 3 * at.left_stride + k]);
+      const T* const base = Transposed || r < 3 ? at.left : at.left_from_3;
+      const Vec<T> scalar = splat(base[Transposed ? r : r % 3 * at.left_stride + k]);
       LAGSSM_UNROLL for (int v = Begin; v < End; ++v) {
         sums[k % Sets][r][v] = add_product<T>(sums[k % Sets][r][v], scalar, factors[v]);
       }
