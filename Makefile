@@ -9,7 +9,12 @@ BIN := $(CURDIR)/.venv/bin
 CUDA_BIN := $(CURDIR)/.venv-cuda/bin
 CUDA_PACKAGE := $(CURDIR)/build/cuda/site/lagssm_torch
 CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+PYTEST_FLAGS := -q -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
 export PATH := $(BIN):$(PATH)
+# Tests run side by side, so idle threads must not spin.
+test test-cuda test-sanitize: export OMP_WAIT_POLICY := PASSIVE
+# Lets ccache serve any checkout.
+export CCACHE_BASEDIR := $(CURDIR)
 
 # $(call configure,folder,python,options)
 configure = cmake -S . -B build/$(1) -G Ninja -DPython_EXECUTABLE=$(2) $(3) --log-level=WARNING
@@ -50,7 +55,7 @@ test: setup googletest
 	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)
 	cmake --build build/dev -j $(JOBS)
 	ctest --test-dir build/dev -j $(JOBS) --output-on-failure
-	$(BIN)/pytest -q
+	$(BIN)/pytest $(PYTEST_FLAGS)
 
 test-sanitize: .venv/ready googletest
 	$(call configure,sanitize,$(BIN)/python,-DLAGSSM_TESTS=ON $(SANITIZE_OPTIONS))
@@ -65,7 +70,7 @@ test-cuda: .venv-cuda/ready
 	python .ci/tidy.py build/cuda 1 lagssm_cuda.dir
 	cp lagssm_torch/[a-z]*.py lagssm_torch/_[!b]*.py $(CUDA_PACKAGE)
 	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python -P -m lagssm_torch | grep 'cuda: True'
-	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/pytest -q --ignore tests/python/programs
+	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/pytest $(PYTEST_FLAGS) --ignore tests/python/programs
 	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python benchmarks/speed.py --device cuda --cases headline signals memories step varying --out runs/bench-cuda
 
 test-large: setup

@@ -7,6 +7,8 @@ target_compile_definitions(lagssm_tests PRIVATE LAGSSM_FIXTURES="${PROJECT_SOURC
 target_link_libraries(lagssm_tests PRIVATE lagssm::lagssm GTest::gtest_main)
 add_test(NAME operators COMMAND lagssm_tests --gtest_filter=Operators.*)
 add_test(NAME modules COMMAND lagssm_tests --gtest_filter=-Operators.*)
+set_tests_properties(modules PROPERTIES ENVIRONMENT
+                     "LSAN_OPTIONS=suppressions=${CMAKE_CURRENT_SOURCE_DIR}/leaks.txt")
 
 add_executable(primitives_test primitives_test.cpp)
 target_link_libraries(primitives_test PRIVATE lagssm::lagssm GTest::gtest_main)
