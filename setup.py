@@ -6,23 +6,14 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from importlib import metadata
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-ANY_TORCH = "torch>=2.13"
-
-
-def find_torch() -> metadata.Distribution | None:
-    """The torch of the environment being installed into, which build isolation hides from import.
-
-    The library is tied to one minor version, so building against any other torch would make pip
-    replace the user's own.
-    """
-    places = [sysconfig.get_path("platlib"), *sys.path]
-    return next(iter(metadata.distributions(name="torch", path=places)), None)
+ROOT = Path(__file__).resolve().parent
+sys.path.append(str(ROOT / "cmake"))
+from build_backend import ANY_TORCH, find_torch  # noqa: E402
 
 
 class CMakeBuild(build_ext):  # type: ignore[misc]
@@ -30,9 +21,8 @@ class CMakeBuild(build_ext):  # type: ignore[misc]
         torch = find_torch()
         if torch is None:
             raise RuntimeError(f"building lagssm without isolation needs {ANY_TORCH} installed")
-        root = Path(__file__).resolve().parent
         package = (
-            root if self.editable_mode or self.inplace else Path(self.build_lib)
+            ROOT if self.editable_mode or self.inplace else Path(self.build_lib)
         ) / "lagssm_torch"
         jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", str(os.cpu_count()))
         tools = os.pathsep.join([os.environ.get("PATH", ""), sysconfig.get_path("scripts")])
@@ -40,7 +30,7 @@ class CMakeBuild(build_ext):  # type: ignore[misc]
         # A new folder each time: a CMake cache would remember a deleted build environment.
         with tempfile.TemporaryDirectory() as build:
             configure = [
-                *("-S", str(root), "-B", build, "-DLAGSSM_PYTHON=ON"),
+                *("-S", str(ROOT), "-B", build, "-DLAGSSM_PYTHON=ON"),
                 *(["-GNinja"] if shutil.which("ninja", path=tools) else []),
                 f"-DPython_EXECUTABLE={sys.executable}",
                 f"-DLAGSSM_TORCH_ROOT={torch.locate_file('torch')}",
@@ -57,6 +47,5 @@ torch_requirement = (
 setup(
     ext_modules=[Extension("lagssm_torch._core", sources=[])],
     cmdclass={"build_ext": CMakeBuild},
-    setup_requires=[] if installed else [ANY_TORCH],
     install_requires=["numpy", torch_requirement],
 )

@@ -19,7 +19,9 @@ def test_the_main_job_runs_after_installing(way, tmp_path):
     if way == "wheel from the sdist":
         run("git", "clone", ROOT, tmp_path / "clone")
         run(*pip, "build")
-        run(python, "-m", "build", "--outdir", tmp_path / "dist", tmp_path / "clone")
+        run(python, "-m", "build", "--sdist", "--outdir", tmp_path / "dist", tmp_path / "clone")
+        sdist = next((tmp_path / "dist").glob("*.tar.gz"))
+        run(python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path / "dist", sdist)
         run(*pip, f"{next((tmp_path / 'dist').glob('*.whl'))}[examples]")
     elif way == "git":
         run(*pip, f"lagssm[examples] @ git+file://{ROOT}")
