@@ -2,7 +2,7 @@
 // owning some entries of their states, which alternate between two halves of shared memory.
 #pragma once
 
-#include "lagssm/cuda/runtime.cuh"
+#include "lagssm/cuda/kernels/threads.cuh"
 
 namespace lagssm::cuda {
 
@@ -19,14 +19,14 @@ __device__ void run_lanes(const Transition<T>& transition, int64_t group,
   const T* const matrix = transition.matrix + group * size * size;
   T* current = shared_memory<T>();
   T* next = current + kBlockLanes<T> * size;
-  for (int n = threadIdx.x; n < size; n += blockDim.x) {
+  for (int n = thread_index(); n < size; n += block_size()) {
 #pragma unroll
     for (int l = 0; l < kBlockLanes<T>; ++l)
       current[l * size + n] = lanes[l].steps > 0 ? lanes[l].load(n) : T(0);
   }
   __syncthreads();
   for (int64_t i = 0; i < most; ++i) {
-    for (int n = threadIdx.x; n < size; n += blockDim.x) {
+    for (int n = thread_index(); n < size; n += block_size()) {
       T sums[kBlockLanes<T>] = {};
       for (int m = 0; m < size; ++m) {
         const T entry = matrix[m * size + n];

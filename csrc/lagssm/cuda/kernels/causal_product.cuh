@@ -2,7 +2,7 @@
 // product it cannot carry a NaN to earlier outputs.
 #pragma once
 
-#include "lagssm/cuda/runtime.cuh"
+#include "lagssm/cuda/kernels/threads.cuh"
 
 namespace lagssm::cuda {
 
@@ -21,7 +21,7 @@ __global__ void causal_product_kernel(Slots slots, const T* kernels, const T* in
   T* const inputs = taps + kChunk;
   const int64_t chunks = slots.problem.batch * slots.chunks;
   const int64_t per_slot = causal_tasks_per_slot(slots);
-  const int own = threadIdx.x;
+  const int own = thread_index();
   const int64_t position = reversed ? kChunk - 1 - own : own;
   for (int64_t task = blockIdx.x; task < slots.count() * per_slot; task += gridDim.x) {
     const int64_t slot = task / per_slot;

@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "lagssm/cuda/runtime.cuh"
+#include "lagssm/cuda/kernels/threads.cuh"
 
 namespace lagssm::cuda {
 
@@ -27,7 +27,7 @@ __device__ inline double legendre_norm(int n) { return sqrt(2.0 * n + 1); }
 
 /// Finds the nodes by Newton's method, so that nothing has to be copied from the host.
 __global__ void legs_rule_kernel(double* rule, int size) {
-  const int j = blockIdx.x * blockDim.x + threadIdx.x;
+  const int j = static_cast<int>(blockIdx.x) * block_size() + thread_index();
   if (j >= size) return;
   double x = -cos(M_PI * (j + 0.75) / (size + 0.5));
   double slope = 1;
@@ -49,8 +49,8 @@ __global__ void legs_rule_kernel(double* rule, int size) {
 __device__ inline void legs_advance(const double* rule, int size, double shrink, double u,
                                     double* state) {
   auto* const walks = reinterpret_cast<LegendreWalk*>(state + size);
-  double* const parts = state + 3 * size;
-  const int own = threadIdx.x;
+  double* const parts = state + 3 * int64_t{size};
+  const int own = thread_index();
   for (int j = own; j < size; j += kLegsThreads) {
     double value = (state[0] - u) * rule[size + j];
     for (int m = 1; m < size; ++m) value += state[m] * rule[(1 + m) * size + j];
@@ -78,9 +78,9 @@ __device__ inline void legs_advance(const double* rule, int size, double shrink,
 __global__ void legs_forward_kernel(Legs args) {
   const Problem& problem = args.problem;
   const int size = static_cast<int>(problem.size);
-  const int own = threadIdx.x;
+  const int own = thread_index();
   double* const state = shared_memory<double>();
-  double* const parts = state + 3 * size;
+  double* const parts = state + 3 * int64_t{size};
   for (int64_t task = blockIdx.x; task < problem.batch * problem.channels; task += gridDim.x) {
     const int64_t channel = task % problem.channels;
     for (int n = own; n < size; n += kLegsThreads) state[n] = args.state[task * size + n];
@@ -110,7 +110,7 @@ __global__ void legs_forward_kernel(Legs args) {
 __global__ void legs_backward_kernel(Legs args) {
   const Problem& problem = args.problem;
   const int size = static_cast<int>(problem.size);
-  const int own = threadIdx.x;
+  const int own = thread_index();
   double* const gradient = shared_memory<double>();
   double* const values = gradient + size;
   for (int64_t task = blockIdx.x; task < problem.batch * problem.channels; task += gridDim.x) {

@@ -2,7 +2,7 @@
 // are coalesced whether time or channels lie closer together.
 #pragma once
 
-#include "lagssm/cuda/runtime.cuh"
+#include "lagssm/cuda/kernels/threads.cuh"
 
 namespace lagssm::cuda {
 
@@ -41,14 +41,14 @@ template <typename Io, typename T>
 __global__ void pack_kernel(Slots slots, Signal<const Io> signal, T* packed) {
   T* const square = shared_memory<T>();
   for (int64_t task = blockIdx.x; task < square_count(slots); task += gridDim.x) {
-    for (int i = threadIdx.x; i < kSquare * kSquare; i += blockDim.x) {
+    for (int i = thread_index(); i < kSquare * kSquare; i += block_size()) {
       const SquareEntry at(slots, task, i, signal.channel_stride < signal.time_stride);
       const int64_t channel = at.channel(slots);
       const bool within = channel >= 0 && at.time < slots.problem.length_of(at.row);
       square[at.shared] = within ? static_cast<T>(*signal.at(at.row, at.time, channel)) : T(0);
     }
     __syncthreads();
-    for (int i = threadIdx.x; i < kSquare * kSquare; i += blockDim.x) {
+    for (int i = thread_index(); i < kSquare * kSquare; i += block_size()) {
       const SquareEntry at(slots, task, i, false);
       if (at.slot < slots.count()) packed[at.packed(slots)] = square[at.shared];
     }
@@ -60,12 +60,12 @@ template <typename Io, typename T>
 __global__ void unpack_kernel(Slots slots, const T* packed, Signal<Io> signal) {
   T* const square = shared_memory<T>();
   for (int64_t task = blockIdx.x; task < square_count(slots); task += gridDim.x) {
-    for (int i = threadIdx.x; i < kSquare * kSquare; i += blockDim.x) {
+    for (int i = thread_index(); i < kSquare * kSquare; i += block_size()) {
       const SquareEntry at(slots, task, i, false);
       if (at.slot < slots.count()) square[at.shared] = packed[at.packed(slots)];
     }
     __syncthreads();
-    for (int i = threadIdx.x; i < kSquare * kSquare; i += blockDim.x) {
+    for (int i = thread_index(); i < kSquare * kSquare; i += block_size()) {
       const SquareEntry at(slots, task, i, signal.channel_stride < signal.time_stride);
       const int64_t channel = at.channel(slots);
       if (channel < 0 || at.time >= slots.problem.length) continue;

@@ -2,7 +2,7 @@
 // of A, then each sums one row's parts through shared memory.
 #pragma once
 
-#include "lagssm/cuda/runtime.cuh"
+#include "lagssm/cuda/kernels/threads.cuh"
 
 namespace lagssm::cuda {
 
@@ -12,7 +12,7 @@ template <typename T>
 __global__ void step_kernel(Step<T> args) {
   const Problem& problem = args.problem;
   const int size = static_cast<int>(problem.size);
-  const int own = threadIdx.x;
+  const int own = thread_index();
   double* const parts = shared_memory<double>();  // (kStepThreads, kStepThreads + 1)
   for (int64_t task = blockIdx.x; task < problem.batch * problem.channels; task += gridDim.x) {
     const int64_t channel = task % problem.channels;
