@@ -21,21 +21,21 @@ configure = cmake -S . -B build/$(1) -G Ninja -DPython_EXECUTABLE=$(2) $(3) --lo
 SANITIZE_OPTIONS := -DCMAKE_BUILD_TYPE=Debug -DCMAKE_CXX_FLAGS_DEBUG=-O0 -DLAGSSM_SANITIZE=address,undefined
 DEV_OPTIONS := -DLAGSSM_PYTHON=ON -DCMAKE_INSTALL_PREFIX=$(CURDIR)/lagssm_torch
 
-# $(call environment,folder,torch)
+# $(call environment,folder,pip arguments)
 define environment
 	$(PYTHON) -m venv $(1)
-	$(1)/bin/pip install --quiet '$(2)' -r requirements-dev.txt
+	$(1)/bin/pip install --quiet $(2)
 	touch $(1)/ready
 endef
 
 .PHONY: setup demo test test-cuda test-sanitize test-large test-install test-arm lint format bench paper googletest
 
-.venv/ready: requirements-dev.txt
-	$(call environment,.venv,$(TORCH))
+.venv/ready: requirements-dev.txt requirements-test.txt
+	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
 	echo $(CURDIR) > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/lagssm-dev.pth"
 
-.venv-cuda/ready: requirements-dev.txt
-	$(call environment,.venv-cuda,$(CUDA_TORCH))
+.venv-cuda/ready: requirements-test.txt
+	$(call environment,.venv-cuda,--no-compile '$(CUDA_TORCH)' -r requirements-test.txt)
 
 # GoogleTest is the one dependency that PyPI lacks.
 googletest:
@@ -63,7 +63,7 @@ test-sanitize: .venv/ready googletest
 	ctest --test-dir build/sanitize -j $(JOBS) --output-on-failure
 
 # Builds the CUDA kernels and runs the library's tests on that build: on a GPU too, if there is one.
-test-cuda: .venv-cuda/ready
+test-cuda: .venv/ready .venv-cuda/ready
 	export PATH=$(CUDA_BIN):$$PATH && \
 	$(call configure,cuda,$(CUDA_BIN)/python,-DLAGSSM_PYTHON=ON -DLAGSSM_CUDA=1 -DLAGSSM_FORBID_SPILLS=ON -DCMAKE_INSTALL_PREFIX=$(CUDA_PACKAGE)) && \
 	cmake --build build/cuda -j $(JOBS) && cmake --install build/cuda > /dev/null && \
