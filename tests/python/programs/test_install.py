@@ -7,6 +7,7 @@ from oracle import ROOT, run
 
 pytestmark = pytest.mark.install
 TORCH = "torch==2.13.0"
+EXAMPLE_NEEDS = "matplotlib", "mlxtend", "soundfile", "tqdm"
 BUILD_TOOLS = "setuptools>=77", "wheel", "cmake", "ninja", "cmeel-eigen<4", "pybind11"
 
 
@@ -24,10 +25,10 @@ def test_the_main_job_runs_after_installing(way, tmp_path):
         run(python, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path / "dist", sdist)
         run(*pip, f"{next((tmp_path / 'dist').glob('*.whl'))}[examples]")
     elif way == "git":
-        run(*pip, f"lagssm[examples] @ git+file://{ROOT}")
+        run(*pip, f"git+file://{ROOT}", *EXAMPLE_NEEDS)
     else:
         run(*pip, *BUILD_TOOLS)
-        run(*pip, "--no-build-isolation", f"lagssm[examples] @ git+file://{ROOT}")
+        run(*pip, "--no-build-isolation", f"git+file://{ROOT}", *EXAMPLE_NEEDS)
 
     info = dict(
         line.split(": ")
