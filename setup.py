@@ -6,6 +6,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from importlib import import_module, util
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -25,7 +26,10 @@ class CMakeBuild(build_ext):  # type: ignore[misc]
             ROOT if self.editable_mode or self.inplace else Path(self.build_lib)
         ) / "lagssm_torch"
         jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", str(os.cpu_count()))
-        tools = os.pathsep.join([os.environ.get("PATH", ""), sysconfig.get_path("scripts")])
+        # PyPI's CMake comes first: the system's may be too old, and the environment not activated.
+        found = util.find_spec("cmake") and getattr(import_module("cmake"), "CMAKE_BIN_DIR", None)
+        pypi = [str(found)] if found else []
+        tools = os.pathsep.join([*pypi, os.environ.get("PATH", ""), sysconfig.get_path("scripts")])
         environment = {**os.environ, "PATH": tools}
         # A new folder each time: a CMake cache would remember a deleted build environment.
         with tempfile.TemporaryDirectory() as build:
