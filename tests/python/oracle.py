@@ -100,3 +100,11 @@ def run(*command, check=True, cwd=None, **environment):
     )
     assert not check or result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
     return result
+
+
+def run_on_two_ranks(*command, **environment):
+    """Runs a script under torchrun, on loopback."""
+    launch = "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"
+    return run(
+        "-m", "torch.distributed.run", *launch, *command, GLOO_SOCKET_IFNAME="lo", **environment
+    )

@@ -9,7 +9,7 @@ import torch
 import train
 from classifier import data, own_data
 from classifier.model import BASES, WARPS
-from oracle import ROOT, run
+from oracle import ROOT, run, run_on_two_ranks
 
 import lagssm_torch as lag
 
@@ -80,21 +80,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tones, tmp_path, capsys):
 def test_torchrun_trains_like_one_process(tones, tmp_path):
     flags = [*tones, "--epochs", "1", "--batch-size", "21"]  # the last batch has two rows
     train.main([*flags, "--out", str(tmp_path / "one")])
-    launch = (
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        "--nproc-per-node=2",
-    )
-    run(
-        *launch,
-        ROOT / "examples/train.py",
-        *flags,
-        "--out",
-        tmp_path / "two",
-        GLOO_SOCKET_IFNAME="lo",
-    )
+    run_on_two_ranks(ROOT / "examples/train.py", *flags, "--out", tmp_path / "two")
     one, two = (torch.load(tmp_path / name / "checkpoint.pt") for name in ("one", "two"))
     for name in ("extra.losses", "model.blocks.0.layer.C", "model.head.weight"):
         torch.testing.assert_close(two[name], one[name], rtol=1e-3, atol=1e-4)
