@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from classifier import data
@@ -37,11 +38,13 @@ def load_data(flags: argparse.Namespace) -> tuple[data.Examples, data.Examples, 
 def build_model(flags: argparse.Namespace, features: int, classes: int) -> Classifier:
     torch.manual_seed(flags.seed)
     warp, basis = WARPS[flags.warp], BASES[flags.basis](flags.size)
+    first, last = flags.dt_range
+    dt = np.geomspace(first, last, min(flags.channels, 16))
     blocks = [
-        lag.LagSSMBlock(flags.channels, warp, basis, hold=flags.hold, learn_dt=flags.learn_dt)
+        lag.LagSSMBlock(flags.channels, warp, basis, dt, flags.hold, learn_dt=flags.learn_dt)
         for _ in range(flags.depth)
     ]
-    return Classifier(features, classes, flags.channels, blocks)
+    return Classifier(features, classes, flags.channels, blocks, flags.pool, flags.segments)
 
 
 def plot_curves(losses: list[float], scores: list[list[float]], path: Path) -> None:

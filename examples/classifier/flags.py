@@ -19,9 +19,12 @@ RECIPE = (
     "basis",
     "hold",
     "size",
+    "dt_range",
     "learn_dt",
     "channels",
     "depth",
+    "pool",
+    "segments",
     "epochs",
     "batch_size",
     "rate",
@@ -30,13 +33,13 @@ RECIPE = (
 )
 
 
-def _count(text: str) -> int:
+def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, got {text!r}")
     return int(text)
 
 
-def _positive(text: str) -> float:
+def positive(text: str) -> float:
     if not 0 < float(text) < math.inf:
         raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
     return float(text)
@@ -52,20 +55,30 @@ def _parser() -> argparse.ArgumentParser:
         "--data", default="mnist", help="mnist, fashion-mnist, a .npz file or a folder of WAV files"
     )
     add("--data-dir", default=str(FASHION_MNIST), help="the IDX files, for fashion-mnist")
-    add("--limit", type=_count, help="use at most this many training and held-out examples")
+    add("--limit", type=count, help="use at most this many training and held-out examples")
     add("--warp", choices=list(WARPS), help="by default, the one that suits the basis")
     add("--basis", choices=list(BASES), default="legendre", help="the memory's basis")
     add("--hold", choices=["zoh", "foh", "dirac"], default="zoh", help="the signal between samples")
-    add("--size", type=_count, default=64, help="numbers in each state")
+    add("--size", type=count, default=64, help="numbers in each state")
+    add(
+        "--dt-range",
+        type=positive,
+        nargs=2,
+        default=[1e-3, 1e-1],
+        metavar=("FROM", "TO"),
+        help="the ends of the 16 timescales",
+    )
     add("--learn-dt", action="store_true", help="learn the timescales")
-    add("--channels", type=_count, default=48, help="the model's width")
-    add("--depth", type=_count, default=2, help="blocks")
-    add("--epochs", type=_count, help="by default 1 for fashion-mnist, and otherwise 7")
-    add("--batch-size", type=_count, default=32, help="over all ranks")
-    add("--rate", type=_positive, default=2e-2, help="the peak learning rate")
+    add("--channels", type=count, default=48, help="the model's width")
+    add("--depth", type=count, default=2, help="blocks")
+    add("--pool", type=count, default=1, help="steps to average after the first block")
+    add("--segments", type=count, default=1, help="parts of a sequence that the head tells apart")
+    add("--epochs", type=count, help="by default 1 for fashion-mnist, and otherwise 7")
+    add("--batch-size", type=count, default=32, help="over all ranks")
+    add("--rate", type=positive, default=2e-2, help="the peak learning rate")
     add("--seed", type=int, default=0, help="for the weights and the order of examples")
     add("--out", type=Path, default=Path("runs/classifier"), help="for the checkpoint and the plot")
-    add("--stop-after", type=_count, help="pause once this many steps are done")
+    add("--stop-after", type=count, help="pause once this many steps are done")
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--resume", action="store_true", help="continue the run in --out")
     mode.add_argument("--evaluate", action="store_true", help="score the checkpoint in --out")
@@ -80,7 +93,8 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
         extras = lag.read_extras(flags.checkpoint)
         if "flags" not in extras:
             parser.error(f"{flags.checkpoint} was not written by this script")
-        saved = json.loads(bytes(extras["flags"].tolist()))
+        saved = {name: parser.get_default(name) for name in RECIPE}  # for flags newer than the file
+        saved |= json.loads(bytes(extras["flags"].tolist()))
         parser.set_defaults(**saved, checkpoint=flags.checkpoint)
         flags = parser.parse_args(arguments)
         for name in RECIPE:
@@ -89,6 +103,8 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
                     f"--{name.replace('_', '-')} is {getattr(flags, name)}, "
                     f"but {flags.checkpoint} has {saved[name]}"
                 )
+    if flags.pool > 1 and flags.depth == 1:
+        parser.error(f"--pool is {flags.pool}, which needs a --depth of 2 or more; got 1")
     flags.warp = flags.warp or natural_warp(flags.basis)
     flags.epochs = flags.epochs or (1 if flags.data == "fashion-mnist" else 7)
     return flags

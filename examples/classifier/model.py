@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 import lagssm_torch as lag
 from lagssm_torch import bases, warps
@@ -32,22 +33,54 @@ def natural_warp(basis: str) -> str:
     return "piecewise-geometric" if basis in ("frequency-preserving", "hybrid") else "exponential"
 
 
+def pooled(x: Tensor, lengths: Tensor | None, size: int) -> tuple[Tensor, Tensor | None]:
+    """The mean of every `size` steps. Steps past a row's end must be zero, and count as such."""
+    if x.shape[1] % size:
+        x = functional.pad(x, (0, 0, 0, -x.shape[1] % size))
+    ends = None if lengths is None else (lengths + size - 1) // size
+    return x.unflatten(1, (-1, size)).sum(2) / size, ends
+
+
+def segment_means(x: Tensor, lengths: Tensor | None, segments: int) -> Tensor:
+    """The means over equal parts of each row, side by side. Steps past its end must be zero."""
+    ends = x.shape[1] if lengths is None else lengths[:, None]
+    if segments == 1:
+        return x.sum(1) / ends
+    segment = torch.arange(x.shape[1]) * segments // ends
+    member = (segment.unsqueeze(-2) == torch.arange(segments)[:, None]).to(x.dtype)
+    return (member / member.sum(-1, keepdim=True).clamp(min=1) @ x).flatten(1)
+
+
 class Classifier(nn.Module):
-    """Standardise, widen, run the blocks, average over time, and score each class."""
+    """Standardise, widen, run the blocks, average over time, and score each class.
+
+    Blocks after the first see the mean of every `pool` steps. The scores come from the averages
+    over `segments` equal parts of a sequence.
+    """
 
     center: Tensor
     spread: Tensor
 
     def __init__(
-        self, features: int, classes: int, channels: int, blocks: Iterable[nn.Module]
+        self,
+        features: int,
+        classes: int,
+        channels: int,
+        blocks: Iterable[nn.Module],
+        pool: int = 1,
+        segments: int = 1,
     ) -> None:
         super().__init__()
+        self.pool = pool
+        self.segments = segments
         self.register_buffer("center", torch.zeros(features))
         self.register_buffer("spread", torch.ones(features))
+        if pool > 1:  # so that a model that does not pool refuses the checkpoint
+            self.register_buffer(f"pools_by_{pool}", torch.tensor(pool))
         self.encoder = nn.Linear(features, channels)
         self.blocks = nn.ModuleList(blocks)
-        self.norm = nn.LayerNorm(channels)
-        self.head = nn.Linear(channels, classes)
+        self.norm = nn.LayerNorm(segments * channels)
+        self.head = nn.Linear(segments * channels, classes)
 
     def standardise_for(self, sequences: Tensor, lengths: Tensor | None) -> None:
         if lengths is not None:
@@ -58,8 +91,11 @@ class Classifier(nn.Module):
 
     def forward(self, sequences: Tensor, lengths: Tensor | None = None) -> Tensor:
         x = self.encoder((sequences - self.center) / self.spread)
-        for block in self.blocks:
+        for index, block in enumerate(self.blocks):
+            if index == 1 and self.pool > 1:
+                x, lengths = pooled(x, lengths, self.pool)
             x, _ = block(x, None, lengths)  # zero past each row's end
-        return self.head(
-            self.norm(x.sum(1) / (x.shape[1] if lengths is None else lengths[:, None]))
-        )
+        return self.head(self.norm(self.summary(x, lengths)))
+
+    def summary(self, x: Tensor, lengths: Tensor | None) -> Tensor:
+        return segment_means(x, lengths, self.segments)

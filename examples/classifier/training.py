@@ -1,7 +1,7 @@
 """A training run that can stop at any step and resume exactly, on one process or several."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -28,7 +28,7 @@ class Run:
         self,
         model: nn.Module,
         examples: Examples,
-        epochs: int,
+        epochs: float,
         batch_size: int,
         rate: float,
         seed: int,
@@ -38,29 +38,35 @@ class Run:
         self.batch_size = batch_size
         self.seed = seed
         self.steps_per_epoch = math.ceil(len(examples) / batch_size)
-        self.total = epochs * self.steps_per_epoch
+        self.total = math.ceil(epochs * self.steps_per_epoch)
         self.losses: list[float] = []
 
+        groups = self.parameter_groups(model, rate)
+        self.optimizer = torch.optim.AdamW(groups, rate, weight_decay=0.05, fused=True)
+        peaks = [group["lr"] for group in self.optimizer.param_groups]
+        self.schedule = torch.optim.lr_scheduler.OneCycleLR(
+            self.optimizer, peaks, max(self.total, 20), pct_start=0.15
+        )
+
+    def parameter_groups(self, model: nn.Module, rate: float) -> list[dict[str, Any]]:
         # Decay would drag timescales toward 1, and norms and biases toward 0.
         matrices = [p for p in model.parameters() if p.dim() > 1]
         vectors = [p for p in model.parameters() if p.dim() <= 1]
-        groups: list[dict[str, Any]] = [
-            {"params": matrices},
-            {"params": vectors, "weight_decay": 0.0},
-        ]
-        self.optimizer = torch.optim.AdamW(groups, rate, weight_decay=0.05, fused=True)
-        self.schedule = torch.optim.lr_scheduler.OneCycleLR(
-            self.optimizer, rate, max(self.total, 20), pct_start=0.15
-        )
+        return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+
+    def batches(self, generator: torch.Generator) -> Sequence[Tensor]:
+        """The rows of each step in one epoch."""
+        return torch.randperm(len(self.examples), generator=generator).split(self.batch_size)
+
+    def summed_loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        return functional.cross_entropy(outputs, labels, reduction="sum")
 
     def steps(self) -> Iterator[float]:
         """Trains on from where it is, and yields each step's loss."""
         while len(self.losses) < self.total:
             epoch, done = divmod(len(self.losses), self.steps_per_epoch)
             generator = torch.Generator().manual_seed(self.seed * 100_003 + epoch)
-            for rows in torch.randperm(len(self.examples), generator=generator).split(
-                self.batch_size
-            )[done:]:
+            for rows in self.batches(generator)[done:][: self.total - len(self.losses)]:
                 self.losses.append(self._step(rows))
                 yield self.losses[-1]
 
@@ -68,7 +74,7 @@ class Run:
         rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         batch = self.examples[rows[rank::ranks]]
         scores = self.model(batch.sequences, batch.lengths)
-        loss = functional.cross_entropy(scores, batch.labels, reduction="sum") / len(rows)
+        loss = self.summed_loss(scores, batch.labels) / len(rows)
         self.optimizer.zero_grad()
         (loss * ranks).backward()  # DDP averages over the ranks
         nn.utils.clip_grad_norm_(self.model.parameters(), 1.0, error_if_nonfinite=True)

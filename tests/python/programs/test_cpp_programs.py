@@ -53,6 +53,16 @@ def test_trained_in_python_streams_in_cpp(tmp_path):
     assert "libpython" not in run("ldd", PROGRAMS / "serve").stdout
 
 
+def test_serve_refuses_a_model_that_pools(tmp_path):
+    model = Classifier(1, 2, 4, [lag.LagSSMBlock(4) for _ in range(2)], pool=4)
+    lag.save_checkpoint(model, tmp_path / "model.pt", {"sizes": torch.tensor([1, 2, 2, 4, 64])})
+    result = subprocess.run(
+        [PROGRAMS / "serve", tmp_path / "model.pt"], input="0", capture_output=True, text=True
+    )
+    assert result.returncode == 1
+    assert "pools_by_4" in result.stderr
+
+
 def test_an_aotinductor_package_runs_in_cpp(tmp_path):
     model = Classifier(1, 3, 4, [lag.LagSSMBlock(4, basis=lag.bases.Legendre(8))]).eval()
     program = torch.export.export(

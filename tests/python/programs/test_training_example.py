@@ -1,4 +1,5 @@
 import gzip
+import json
 import re
 import struct
 
@@ -8,8 +9,8 @@ import soundfile
 import torch
 import train
 from classifier import data, own_data
-from classifier.model import BASES, WARPS
-from oracle import ROOT, run, run_on_two_ranks
+from classifier.model import BASES, WARPS, Classifier, pooled, segment_means
+from oracle import ROOT, error, run, run_on_two_ranks
 
 import lagssm_torch as lag
 
@@ -48,6 +49,7 @@ def printed_accuracy(capsys):
         ["--hold", "foh"],
         ["--hold", "dirac"],
         ["--learn-dt"],
+        ["--depth", "2", "--pool", "3", "--segments", "2", "--dt-range", "0.02", "0.2"],
     ],
 )
 def test_every_memory_and_hold_learns(flags, tones, tmp_path, capsys):
@@ -75,6 +77,43 @@ def test_a_resumed_run_equals_an_unbroken_one(tones, tmp_path, capsys):
     assert "--hold is foh, but" in capsys.readouterr().err
     train.main([*tones, "--epochs", "1", "--out", str(broken)])
     assert torch.load(broken / "previous.pt")["checksum"] == second["checksum"]
+
+
+def test_a_checkpoint_without_the_newer_flags_resumes(tones, tmp_path):
+    train.main([*tones, "--epochs", "1", "--out", str(tmp_path), "--stop-after", "3"])
+    flags = train.parse_flags(["--resume", "--out", str(tmp_path)])
+    model = train.build_model(flags, 1, 2)
+    extras = lag.load_checkpoint(model, flags.checkpoint)
+    saved = json.loads(bytes(extras["flags"].tolist()))
+    del saved["pool"], saved["segments"], saved["dt_range"]
+    extras["flags"] = torch.tensor(list(json.dumps(saved).encode()), dtype=torch.uint8)
+    lag.save_checkpoint(model, flags.checkpoint, extras)
+    train.main(["--resume", "--out", str(tmp_path)])
+    assert len(lag.read_extras(flags.checkpoint)["losses"]) == 8
+
+
+def test_dt_range_sets_the_timescales():
+    flags = train.parse_flags(["--channels", "3", "--dt-range", "0.01", "1"])
+    assert train.build_model(flags, 1, 2).blocks[1].layer.dt.tolist() == pytest.approx(
+        [0.01, 0.1, 1]
+    )
+
+
+def test_pooling_and_segments_by_hand():
+    x = torch.tensor([[1.0, 2, 3, 4, 5], [2, 4, 6, 0, 0], [7, 0, 0, 0, 0]]).unsqueeze(2)
+    lengths = torch.tensor([5, 3, 1])
+    means, ends = pooled(x, lengths, 2)
+    assert means[..., 0].tolist() == [[1.5, 3.5, 2.5], [3, 3, 0], [3.5, 0, 0]]
+    assert ends.tolist() == [3, 2, 1]
+    assert error(segment_means(x, lengths, 2), torch.tensor([[2, 4.5], [3, 6], [7, 0]])) < 1e-6
+    assert error(segment_means(x[:1], None, 2), torch.tensor([[2, 4.5]])) < 1e-6
+
+
+def test_padding_does_not_reach_a_pooled_model():
+    model = Classifier(1, 3, 4, [lag.LagSSMBlock(4) for _ in range(2)], pool=4, segments=3)
+    sequences, lengths = torch.randn(3, 30, 1), torch.tensor([30, 21, 2])
+    for row, length, scores in zip(sequences, lengths, model(sequences, lengths), strict=True):
+        assert error(scores, model(row[None, :length])[0]) < 1e-4
 
 
 def test_torchrun_trains_like_one_process(tones, tmp_path):
