@@ -3,15 +3,20 @@
 import math
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
 
+def spectrum_of(signal: Tensor) -> Tensor:
+    """Along the last axis, padded so that nothing wraps round, and to a size with small factors."""
+    return torch.fft.rfft(signal, n=2 * next_fast_len(signal.shape[-1], real=True))
+
+
 def fft_convolve(u: Tensor, spectrum: Tensor) -> Tensor:
-    length = u.shape[1]
-    signal = torch.fft.rfft(u.transpose(1, 2), n=2 * length)
+    signal = spectrum_of(u.transpose(1, 2))
     # In place where no gradient needs the factor: it saves an allocation the size of the input.
     product = signal * spectrum if spectrum.requires_grad else signal.mul_(spectrum)
-    return torch.fft.irfft(product, n=2 * length)[..., :length].transpose(1, 2)
+    return torch.fft.irfft(product)[..., : u.shape[1]].transpose(1, 2)
 
 
 class ReadyFFT(nn.Module):
@@ -19,7 +24,7 @@ class ReadyFFT(nn.Module):
 
     def __init__(self, kernel: Tensor) -> None:
         super().__init__()
-        self.spectrum = nn.Parameter(torch.fft.rfft(kernel, n=2 * kernel.shape[1]))
+        self.spectrum = nn.Parameter(spectrum_of(kernel))
 
     def forward(self, u: Tensor) -> Tensor:
         return fft_convolve(u, self.spectrum if torch.is_grad_enabled() else self.spectrum.detach())
@@ -54,7 +59,7 @@ class S4D(nn.Module):
         exponent, weights = self.discretized()
         powers = torch.exp(exponent.unsqueeze(2) * torch.arange(u.shape[1], device=u.device))
         kernel = torch.einsum("hn,hnl->hl", weights, powers).real
-        return fft_convolve(u, torch.fft.rfft(kernel, n=2 * u.shape[1]) + self.D.unsqueeze(1))
+        return fft_convolve(u, spectrum_of(kernel) + self.D.unsqueeze(1))
 
 
 class FactoredS4D(S4D):
@@ -67,7 +72,7 @@ class FactoredS4D(S4D):
         ticks = exponent.unsqueeze(2) * torch.arange(side, device=u.device)
         coarse = weights.unsqueeze(2) * torch.exp(side * ticks)
         kernel = (coarse.mT @ torch.exp(ticks)).real.flatten(1)[:, :length]
-        return fft_convolve(u, torch.fft.rfft(kernel, n=2 * length) + self.D.unsqueeze(1))
+        return fft_convolve(u, spectrum_of(kernel) + self.D.unsqueeze(1))
 
 
 class S4DStep(nn.Module):
@@ -88,9 +93,9 @@ class S4DStep(nn.Module):
 
 
 class LSTM(nn.Module):
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, cells: int | None = None) -> None:
         super().__init__()
-        self.lstm = nn.LSTM(channels, channels, batch_first=True)
+        self.lstm = nn.LSTM(channels, cells or channels, batch_first=True)
 
     def forward(self, u: Tensor) -> Tensor:
         return self.lstm(u)[0]
