@@ -24,18 +24,18 @@ DEV_OPTIONS := -DLAGSSM_PYTHON=ON -DCMAKE_INSTALL_PREFIX=$(CURDIR)/lagssm_torch
 # $(call environment,folder,pip arguments)
 define environment
 	$(PYTHON) -m venv $(1)
-	$(1)/bin/pip install --quiet $(2)
+	$(1)/bin/pip install --quiet --no-compile $(2)
 	touch $(1)/ready
 endef
 
-.PHONY: setup demo test test-cuda test-sanitize test-large test-install test-arm lint format bench paper googletest
+.PHONY: setup demo test test-cuda test-sanitize test-large test-install test-arm lint format bench downstream paper googletest
 
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
 	echo $(CURDIR) > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/lagssm-dev.pth"
 
 .venv-cuda/ready: requirements-test.txt
-	$(call environment,.venv-cuda,--no-compile '$(CUDA_TORCH)' -r requirements-test.txt)
+	$(call environment,.venv-cuda,'$(CUDA_TORCH)' -r requirements-test.txt)
 
 # GoogleTest is the one dependency that PyPI lacks.
 googletest:
@@ -106,6 +106,9 @@ bench: setup
 	$(BIN)/pip install --quiet --no-deps s5-pytorch mambapy einops
 	cmake --build build/dev --target bilinear
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE) $(FLAGS)
+
+downstream: setup
+	$(BIN)/python benchmarks/downstream.py $(FLAGS)
 
 paper: setup
 	$(BIN)/python examples/reproduce_paper.py

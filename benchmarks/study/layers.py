@@ -1,0 +1,91 @@
+"""The sequence layers that are compared, each with about 65 parameters a channel."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import peers
+import torch
+from classifier.model import BASES, WARPS, natural_warp
+from torch import Tensor, nn
+
+import lagssm_torch as lag
+
+from .trial import Settings
+
+_Model = TypeVar("_Model", bound=nn.Module)
+Builder = Callable[[int, Settings], nn.Module]
+
+
+class Peer(nn.Module):
+    """Lets a causal module stand in for the layer of a LagSSMBlock."""
+
+    def __init__(self, *modules: nn.Module) -> None:
+        super().__init__()
+        self.inner = nn.Sequential(*modules)
+
+    def _checked(self, u: Tensor, lengths: Tensor | None) -> Tensor | None:
+        return lengths
+
+    def forward(self, u: Tensor, *_: object, steps: None = None) -> tuple[Tensor, None]:
+        return self.inner(u), None
+
+
+def ours(basis: str = "legendre", warp: str | None = None, learn_dt: bool = False) -> Builder:
+    def build(channels: int, settings: Settings) -> nn.Module:
+        layer = lag.LagSSMLayer(
+            channels,
+            WARPS[warp or natural_warp(basis)],
+            BASES[basis](settings.size),
+            np.geomspace(settings.dt_min, settings.dt_max, settings.timescales).tolist(),
+            settings.hold,
+            learn_dt=learn_dt,
+        )
+        layer.C.detach().mul_(settings.readout_scale)
+        return layer
+
+    return build
+
+
+def s4d(channels: int, settings: Settings, kind: type[peers.S4D] = peers.FactoredS4D) -> nn.Module:
+    """Half of its parameters go to A, which it learns, so it has half the states."""
+    layer = kind(channels, settings.size // 2, settings.dt_min, settings.dt_max)
+    layer.C.detach().mul_(settings.readout_scale)
+    return Peer(layer)
+
+
+def lstm(channels: int, settings: Settings) -> nn.Module:
+    """As many cells as the parameters allow. Their gates start out forgetting at the rates dt."""
+
+    def excess(cells: int) -> int:
+        count = 4 * cells * (channels + cells + 2) + (cells + 1) * channels
+        return abs(count - channels * (settings.size + 1))
+
+    cells = min(range(1, settings.size), key=excess)
+    layer = peers.LSTM(channels, cells)
+    bias = torch.from_numpy(np.geomspace(settings.dt_min, settings.dt_max, cells)).logit()
+    layer.get_parameter("lstm.bias_ih_l0").detach()[: 2 * cells] = torch.cat([bias, -bias])
+    layer.get_parameter("lstm.bias_hh_l0").detach().zero_()
+    return Peer(layer, nn.Linear(cells, channels))
+
+
+LAYERS: dict[str, Builder] = {
+    "lag-legs": ours(),
+    "lag-window": ours(warp="window"),
+    "lag-power-law": ours(warp="power-law"),
+    "lag-multi-resolution": ours("multi-resolution"),
+    "lag-frequency-preserving": ours("frequency-preserving"),
+    "lag-legs-learned-dt": ours(learn_dt=True),
+    "s4d": s4d,
+    "lstm": lstm,
+}
+
+
+def at_half_rate(model: _Model) -> _Model:
+    """A copy with every dt doubled. An LSTM has none, and stays as it is."""
+    model = lag.resampled(model, 0.5)
+    for layer in model.modules():
+        if isinstance(layer, peers.S4D):
+            layer.log_dt.detach().add_(math.log(2))
+    return model

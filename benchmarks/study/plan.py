@@ -1,0 +1,111 @@
+"""Which trials to run, in what order, and how earlier ones choose the settings of later ones."""
+
+import statistics
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+from .baselines import BASELINES
+from .layers import LAYERS
+from .tasks import FORECAST, IMAGES, SPEECH
+from .trial import Outcome, Settings, Trial
+
+Done = Mapping[Trial, Outcome]
+SEEDS = (0, 1, 2)
+TUNING_SEED = 100  # apart from SEEDS, so that a lucky draw is not also a reported one
+RATES = (1e-2, 3e-2)
+DT_RANGES = ((1e-3, 1e-1), (5e-3, 5e-2))
+FULL_EPOCHS = 3.0
+
+
+@dataclass(frozen=True)
+class Recipe:
+    tuning_epochs: float
+    epochs: float
+    pool: int
+    segments: int = 1
+
+
+RECIPES = {
+    FORECAST: Recipe(5.0, 5.0, pool=4),
+    IMAGES: Recipe(0.12, 0.2, pool=4, segments=7),
+    SPEECH: Recipe(1.0, 2.0, pool=32),
+}
+
+# One change at a time from the settings that tuning chose, on the images.
+VARIATIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "`C` a third as large": ("lag-legs", {"readout_scale": 1 / 3}),
+    "`C` three times as large": ("lag-legs", {"readout_scale": 3.0}),
+    "4 timescales": ("lag-legs", {"timescales": 4}),
+    "32 timescales": ("lag-legs", {"timescales": 32}),
+    "32 states": ("lag-legs", {"size": 32}),
+    "no pooling": ("lag-legs", {"pool": 1}),
+    "one segment": ("lag-legs", {"segments": 1}),
+    "s4d with 64 states": ("s4d", {"size": 128}),
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    tasks: tuple[str, ...]
+    scale: float = 1.0  # multiplies every run's steps
+
+    def tuning(self, task: str, model: str) -> list[Trial]:
+        recipe = RECIPES[task]
+        epochs = self.scale * recipe.tuning_epochs
+        grid = (
+            Settings(rate, *dts, recipe.pool, recipe.segments)
+            for rate, dts in product(RATES, DT_RANGES)
+        )
+        return [Trial("tune", task, model, TUNING_SEED, epochs, settings) for settings in grid]
+
+    def comparison(self, task: str, model: str, done: Done) -> list[Trial]:
+        """A trial for each seed, once the model is tuned."""
+        tuning = self.tuning(task, model)
+        if not all(trial in done for trial in tuning):
+            return []
+        best = min(tuning, key=lambda trial: done[trial].validation_loss)
+        epochs = self.scale * RECIPES[task].epochs
+        return [replace(best, stage="compare", seed=seed, epochs=epochs) for seed in SEEDS]
+
+    def full(self, done: Done) -> list[Trial]:
+        """For S4D and our best on the images' validation split, once all are compared."""
+        runs = {model: self.comparison(IMAGES, model, done) for model in LAYERS}
+        if not all(trials and all(trial in done for trial in trials) for trials in runs.values()):
+            return []
+        best = min(
+            (model for model in runs if model.startswith("lag")),
+            key=lambda model: statistics.mean(done[trial].validation_loss for trial in runs[model]),
+        )
+        return [
+            replace(trial, stage="full", epochs=self.scale * FULL_EPOCHS)
+            for pair in zip(runs["s4d"], runs[best], strict=True)
+            for trial in pair
+        ]
+
+    def variation(self, name: str, done: Done) -> list[Trial]:
+        model, change = VARIATIONS[name]
+        return [
+            replace(trial, stage="vary", settings=replace(trial.settings, **change))
+            for trial in self.comparison(IMAGES, model, done)
+        ]
+
+    def trials(self, done: Done) -> Iterator[Trial]:
+        """All that `done` allows so far. Models take turns, so a slow spell falls on them all."""
+        for task in self.tasks:
+            for turn in zip(*(self.tuning(task, model) for model in LAYERS), strict=True):
+                yield from turn
+            compared = [trial for model in LAYERS for trial in self.comparison(task, model, done)]
+            yield from sorted(compared, key=lambda trial: trial.seed)
+            if task == FORECAST:
+                yield from (Trial("compare", task, name) for name in BASELINES)
+            if task == SPEECH:
+                for trial, hold in product(
+                    self.comparison(task, "lag-legs", done), ("foh", "dirac")
+                ):
+                    yield replace(trial, stage="hold", settings=replace(trial.settings, hold=hold))
+        if IMAGES in self.tasks:
+            yield from self.full(done)
+            for name in VARIATIONS:
+                yield from self.variation(name, done)

@@ -1,0 +1,42 @@
+"""What defines one training run, and what it yields."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Settings:
+    rate: float = 1e-2
+    dt_min: float = 1e-3
+    dt_max: float = 1e-1
+    pool: int = 1
+    segments: int = 1
+    hold: str = "zoh"
+    size: int = 64
+    timescales: int = 16
+    readout_scale: float = 1.0
+    s4d_dynamics_share: float = 0.1  # of the learning rate, for its A and dt
+
+
+@dataclass(frozen=True)
+class Trial:
+    stage: str
+    task: str
+    model: str
+    seed: int = 0
+    epochs: float = 0.0
+    settings: Settings = Settings()
+
+    @property
+    def is_tested(self) -> bool:
+        """Runs that choose or vary settings never see a test set."""
+        return self.stage not in ("tune", "vary")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seconds: float  # of processor time, in training alone
+    steps: int
+    parameters: int
+    validation_loss: float
+    validation_score: float
+    test_scores: dict[str, float] = field(default_factory=dict)
