@@ -1,8 +1,10 @@
 """A user's own data: a .npz file, or a folder of WAV files with a subfolder per class."""
 
 import pickle
+import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .data import DataError, Examples, hold_out
+
+# Each array of a .npz file, and what to do if it would need unpickling.
+IN_PLACE_OF_OBJECTS = {
+    "sequences": "pad ragged sequences and give lengths",
+    "labels": "save labels.astype(str)",
+    "lengths": "save lengths.astype(int)",
+}
 
 
 def own_examples(path: Path) -> tuple[Examples, Examples]:
@@ -32,16 +41,20 @@ def own_examples(path: Path) -> tuple[Examples, Examples]:
 def _arrays(path: Path) -> dict[str, NDArray[Any]]:
     if not zipfile.is_zipfile(path):
         raise DataError(f"{path} is truncated, or is not a .npz file")
+    arrays, name = {}, "its index"
     try:
         with np.load(path) as archive:
             missing = {"sequences", "labels"} - set(archive)
             if missing:
                 raise DataError(f"{path} lacks {sorted(missing)}; it has {sorted(archive)}")
-            return {
-                name: archive[name]
-                for name in ("sequences", "labels", "lengths")
-                if name in archive
-            }
+            if unused := sorted(set(archive) - set(IN_PLACE_OF_OBJECTS)):
+                warnings.warn(
+                    f"{path}: ignoring {unused}; only {list(IN_PLACE_OF_OBJECTS)} are read",
+                    stacklevel=1,
+                )
+            for name in IN_PLACE_OF_OBJECTS:
+                if name in archive:
+                    arrays[name] = archive[name]
     except (
         ValueError,
         OSError,
@@ -50,8 +63,12 @@ def _arrays(path: Path) -> dict[str, NDArray[Any]]:
         zlib.error,
         pickle.PickleError,
     ) as error:
-        hint = "; pad ragged sequences and give lengths" if "allow_pickle" in str(error) else ""
-        raise DataError(f"{path} cannot be read: {error}{hint}") from None
+        if "allow_pickle" in str(error) and name in IN_PLACE_OF_OBJECTS:
+            raise DataError(
+                f"{path}: {name} holds Python objects; {IN_PLACE_OF_OBJECTS[name]}"
+            ) from None
+        raise DataError(f"{path} cannot be read, in {name}: {error}") from None
+    return arrays
 
 
 def _column(path: Path, name: str, values: NDArray[Any], count: int) -> NDArray[Any]:
@@ -72,7 +89,8 @@ def read_npz(path: Path) -> Examples:
             f"(count, length, features), got {raw.dtype} {raw.shape}"
         )
     count, length = raw.shape[:2]
-    sequences = torch.from_numpy(raw.astype(np.float32)).reshape(count, length, -1)
+    with np.errstate(over="ignore"):
+        sequences = torch.from_numpy(raw.astype(np.float32)).reshape(count, length, -1)
     labels = np.unique(_column(path, "labels", arrays["labels"], count), return_inverse=True)[1]
     lengths = None
     if "lengths" in arrays:
@@ -84,8 +102,20 @@ def read_npz(path: Path) -> Examples:
         lengths = torch.from_numpy(ends.astype(np.int64))
         sequences[torch.arange(length) >= lengths[:, None]] = 0
     for row, time, _ in (~sequences.isfinite()).nonzero()[:1].tolist():
-        raise DataError(f"{path}: sequence {row} has NaN or infinity at step {time}")
+        fault = "a value beyond float32" if np.isfinite(raw[row, time]).all() else "NaN or infinity"
+        raise DataError(f"{path}: sequence {row} has {fault} at step {time}")
     return Examples(sequences, torch.from_numpy(labels), lengths)
+
+
+def _declared_size(path: Path) -> int:
+    """The file's size by its own header, or 0 if that does not say."""
+    with path.open("rb") as file:
+        header = file.read(28)
+    if header.startswith(b"RF64"):
+        return 8 + int.from_bytes(header[20:], "little")
+    size = 8 + int.from_bytes(header[4:8], "big" if header.startswith(b"RIFX") else "little")
+    is_placeholder = size >= 0x7FFF0000  # as streaming writers leave it
+    return size if header.startswith((b"RIFF", b"RIFX")) and not is_placeholder else 0
 
 
 def read_wav(path: Path) -> tuple[Tensor, int]:
@@ -94,11 +124,8 @@ def read_wav(path: Path) -> tuple[Tensor, int]:
         samples, rate = soundfile.read(path, dtype="float32", always_2d=True)
     except soundfile.SoundFileError as error:
         raise DataError(f"{path} cannot be read as a WAV file: {error}") from None
-    with path.open("rb") as file:
-        header = file.read(8)
-    # libsndfile reads what is left of a cut file. Streaming writers declare a huge size instead.
-    declared = 8 + int.from_bytes(header[4:], "little")
-    if header.startswith(b"RIFF") and path.stat().st_size + 8 < declared < 0x7FFF0000:
+    declared = _declared_size(path)
+    if path.stat().st_size + 8 < declared:  # libsndfile reads what is left of a cut file
         raise DataError(
             f"{path} is truncated: it has {path.stat().st_size} bytes, expected {declared}"
         )
@@ -107,15 +134,31 @@ def read_wav(path: Path) -> tuple[Tensor, int]:
     return torch.from_numpy(samples).mean(1, keepdim=True), rate
 
 
+def _visible(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX")))
+
+
+def _wav_files(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """At any depth, and through links, except those back to a folder `above`."""
+    if folder.resolve() in above:
+        return
+    for path in _visible(folder):
+        if path.is_dir():
+            yield from _wav_files(path, (*above, folder.resolve()))
+        elif path.suffix.lower() in (".wav", ".wave"):
+            if not path.exists():
+                raise DataError(f"{path} is a link to {path.readlink()}, which is missing")
+            yield path
+
+
 def read_wav_folder(folder: Path) -> Examples:
     """Classes go in the order of their folders' names. Other and hidden files are skipped."""
-    paths = [
-        path
-        for path in sorted(folder.glob("*/**/*"))
-        if path.suffix.lower() in (".wav", ".wave")
-        and path.is_file()
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    ]
+    paths = []
+    for subfolder in filter(Path.is_dir, _visible(folder)):
+        found = list(_wav_files(subfolder, (folder.resolve(),)))
+        if not found:
+            warnings.warn(f"{subfolder} has no WAV files, so it is not a class", stacklevel=1)
+        paths += found
     if not paths:
         raise DataError(
             f"{folder} has no WAV files in subfolders; expected one subfolder per class"
@@ -126,9 +169,8 @@ def read_wav_folder(folder: Path) -> Examples:
             raise DataError(
                 f"mixed sample rates: {path} has {rate} Hz, but {paths[0]} has {rates[0]} Hz"
             )
-    labels = np.unique([path.relative_to(folder).parts[0] for path in paths], return_inverse=True)[
-        1
-    ]
+    classes = [path.relative_to(folder).parts[0] for path in paths]
+    labels = np.unique(classes, return_inverse=True)[1]
     sequences = torch.nn.utils.rnn.pad_sequence(list(clips), batch_first=True)
     return Examples(
         sequences, torch.from_numpy(labels), torch.tensor([len(clip) for clip in clips])
