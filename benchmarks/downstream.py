@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from concurrent.futures import BrokenExecutor
 from functools import partial
 from pathlib import Path
 
@@ -56,5 +57,7 @@ if __name__ == "__main__":
         main()
     except (DataError, lag.CheckpointError, OSError) as problem:
         sys.exit(f"error: {problem}")
+    except BrokenExecutor:
+        sys.exit("error: a worker died; resume with fewer --workers if memory ran out")
     except KeyboardInterrupt:
         sys.exit("stopped; the same command resumes")

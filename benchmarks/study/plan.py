@@ -16,7 +16,7 @@ SEEDS = (0, 1, 2)
 TUNING_SEED = 100  # apart from SEEDS, so that a lucky draw is not also a reported one
 RATES = (1e-2, 3e-2)
 DT_RANGES = ((1e-3, 1e-1), (5e-3, 5e-2))
-FULL_EPOCHS = 3.0
+FULL_TUNING_EPOCHS, FULL_EPOCHS = 1.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,14 @@ VARIATIONS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
+def _best_for_each_seed(tuning: list[Trial], done: Done, stage: str, epochs: float) -> list[Trial]:
+    """Nothing until the tuning is done."""
+    if not all(trial in done for trial in tuning):
+        return []
+    best = min(tuning, key=lambda trial: done[trial].validation_loss)
+    return [replace(best, stage=stage, seed=seed, epochs=epochs) for seed in SEEDS]
+
+
 @dataclass(frozen=True)
 class Plan:
     tasks: tuple[str, ...]
@@ -61,16 +69,11 @@ class Plan:
         return [Trial("tune", task, model, TUNING_SEED, epochs, settings) for settings in grid]
 
     def comparison(self, task: str, model: str, done: Done) -> list[Trial]:
-        """A trial for each seed, once the model is tuned."""
-        tuning = self.tuning(task, model)
-        if not all(trial in done for trial in tuning):
-            return []
-        best = min(tuning, key=lambda trial: done[trial].validation_loss)
         epochs = self.scale * RECIPES[task].epochs
-        return [replace(best, stage="compare", seed=seed, epochs=epochs) for seed in SEEDS]
+        return _best_for_each_seed(self.tuning(task, model), done, "compare", epochs)
 
-    def full(self, done: Done) -> list[Trial]:
-        """For S4D and our best on the images' validation split, once all are compared."""
+    def finalists(self, done: Done) -> list[str]:
+        """S4D and our best on the images' validation split, once all are compared."""
         runs = {model: self.comparison(IMAGES, model, done) for model in LAYERS}
         if not all(trials and all(trial in done for trial in trials) for trials in runs.values()):
             return []
@@ -78,11 +81,20 @@ class Plan:
             (model for model in runs if model.startswith("lag")),
             key=lambda model: statistics.mean(done[trial].validation_loss for trial in runs[model]),
         )
+        return ["s4d", best]
+
+    def full_tuning(self, model: str, done: Done) -> list[Trial]:
+        """The rate again, since the one that suits a short run need not suit a long one."""
+        settings = self.comparison(IMAGES, model, done)[0].settings
+        epochs = self.scale * FULL_TUNING_EPOCHS
         return [
-            replace(trial, stage="full", epochs=self.scale * FULL_EPOCHS)
-            for pair in zip(runs["s4d"], runs[best], strict=True)
-            for trial in pair
+            Trial("tune", IMAGES, model, TUNING_SEED, epochs, replace(settings, rate=rate))
+            for rate in RATES
         ]
+
+    def full(self, model: str, done: Done) -> list[Trial]:
+        epochs = self.scale * FULL_EPOCHS
+        return _best_for_each_seed(self.full_tuning(model, done), done, "full", epochs)
 
     def variation(self, name: str, done: Done) -> list[Trial]:
         model, change = VARIATIONS[name]
@@ -106,6 +118,10 @@ class Plan:
                 ):
                     yield replace(trial, stage="hold", settings=replace(trial.settings, hold=hold))
         if IMAGES in self.tasks:
-            yield from self.full(done)
+            finalists = self.finalists(done)
+            for model in finalists:
+                yield from self.full_tuning(model, done)
+            full = [trial for model in finalists for trial in self.full(model, done)]
+            yield from sorted(full, key=lambda trial: trial.seed)
             for name in VARIATIONS:
                 yield from self.variation(name, done)

@@ -103,8 +103,15 @@ def test_the_plan_chooses_by_validation_with_equal_effort():
     done = {}
     while waiting := [trial for trial in WHOLE.trials(done) if trial not in done]:
         done |= {trial: pretend(trial) for trial in waiting}
+    longer = [
+        trial
+        for trial in done
+        if (trial.stage, trial.task, trial.epochs) == ("tune", "fashion-mnist", 1)
+    ]
+    assert Counter(trial.model for trial in longer) == {"lag-power-law": 2, "s4d": 2}
+    short = [trial for trial in done if trial.model in LAYERS and trial not in longer]
     for stage, runs in (("tune", 4), ("compare", 3)):
-        networks = [trial for trial in done if trial.stage == stage and trial.model in LAYERS]
+        networks = [trial for trial in short if trial.stage == stage]
         assert list(Counter((t.task, t.model) for t in networks).values()) == [runs] * 24
         assert len({(trial.task, trial.epochs) for trial in networks}) == 3
     full = [trial for trial in done if trial.stage == "full"]
