@@ -16,7 +16,7 @@ SEEDS = (0, 1, 2)
 TUNING_SEED = 100  # apart from SEEDS, so that a lucky draw is not also a reported one
 RATES = (1e-2, 3e-2)
 DT_RANGES = ((1e-3, 1e-1), (5e-3, 5e-2))
-FULL_TUNING_EPOCHS, FULL_EPOCHS = 1.0, 3.0
+FULL_TUNING_EPOCHS, FULL_EPOCHS = 1.0, 2.0
 
 
 @dataclass(frozen=True)
