@@ -35,14 +35,13 @@ RECIPES = {
 
 # One change at a time from the settings that tuning chose, on the images.
 VARIATIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "`C` a third as large": ("lag-legs", {"readout_scale": 1 / 3}),
-    "`C` three times as large": ("lag-legs", {"readout_scale": 3.0}),
-    "4 timescales": ("lag-legs", {"timescales": 4}),
-    "32 timescales": ("lag-legs", {"timescales": 32}),
-    "32 states": ("lag-legs", {"size": 32}),
-    "no pooling": ("lag-legs", {"pool": 1}),
+    "64 states, and 40% more parameters": ("s4d", {"size": 128}),
     "one segment": ("lag-legs", {"segments": 1}),
-    "s4d with 64 states": ("s4d", {"size": 128}),
+    "no pooling": ("lag-legs", {"pool": 1}),
+    "4 timescales": ("lag-legs", {"timescales": 4}),
+    "`C` three times as large": ("lag-legs", {"readout_scale": 3.0}),
+    "`C` a third as large": ("lag-legs", {"readout_scale": 1 / 3}),
+    "32 states": ("lag-legs", {"size": 32}),
 }
 
 

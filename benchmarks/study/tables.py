@@ -57,8 +57,8 @@ def score_table(done: Done, models: Iterable[str], tasks: Sequence[str]) -> str:
 def variation_table(plan: Plan, done: Done) -> str:
     groups = {}
     for name, (model, _) in VARIATIONS.items():
-        groups[f"{model} as tuned"] = plan.comparison(IMAGES, model, done)
-        groups[name] = plan.variation(name, done)
+        groups[model] = plan.comparison(IMAGES, model, done)
+        groups[f"{model} with {name}"] = plan.variation(name, done)
     rows = []
     for name, trials in groups.items():
         if outcomes := [done[trial] for trial in trials if trial in done]:
@@ -70,7 +70,7 @@ def variation_table(plan: Plan, done: Done) -> str:
                     f"{mean(outcome.seconds for outcome in outcomes):.0f}",
                 ]
             )
-    return markdown(["Change", "Validation accuracy, %", "Validation loss", "Seconds"], rows)
+    return markdown(["Model", "Validation accuracy, %", "Validation loss", "Seconds"], rows)
 
 
 def settings_table(plan: Plan, done: Done) -> str:
