@@ -13,6 +13,8 @@ PYTEST_FLAGS := -q -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
 export PATH := $(BIN):$(PATH)
 # Tests run side by side, so idle threads must not spin.
 test test-cuda test-sanitize: export OMP_WAIT_POLICY := PASSIVE
+# Environments install uncompiled, so Python must be free to cache the few modules that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 # Lets ccache serve any checkout.
 export CCACHE_BASEDIR := $(CURDIR)
 
