@@ -7,7 +7,8 @@ from matplotlib.ticker import LogFormatter, ScalarFormatter
 
 from .layers import LAYERS
 from .plan import Done
-from .tables import SHORT_IMAGES, by_task_and_model
+from .records import SHORT_IMAGES
+from .tables import by_task_and_model
 from .tasks import IMAGES, SPEECH
 
 PANELS = {

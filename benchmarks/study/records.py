@@ -15,6 +15,7 @@ from .tasks import IMAGES
 from .trial import Outcome, Settings, Trial
 
 TRIALS, SCORES = "downstream-trials.json", "downstream.json"
+SHORT_IMAGES = f"{IMAGES}-short"  # the plain name is for the full runs
 
 
 @contextmanager
@@ -48,19 +49,22 @@ def read_trials(folder: Path) -> dict[Trial, Outcome]:
     return done
 
 
+def _by_task(trial: Trial, outcome: Outcome) -> dict[str, float]:
+    task = SHORT_IMAGES if (trial.task, trial.stage) == (IMAGES, "compare") else trial.task
+    return {task + suffix: score for suffix, score in outcome.test_scores.items()}
+
+
 def scores(done: Mapping[Trial, Outcome]) -> list[dict[str, Any]]:
     return [
         {
-            "task": trial.task
-            + "-short" * (trial.task == IMAGES and trial.stage != "full")
-            + suffix,
+            "task": task,
             "model": trial.model + f"-{trial.settings.hold}" * (trial.stage == "hold"),
             "seed": trial.seed,
             "score": round(score, 4),
             "seconds": round(outcome.seconds, 3),
         }
         for trial, outcome in done.items()
-        for suffix, score in outcome.test_scores.items()
+        for task, score in _by_task(trial, outcome).items()
     ]
 
 

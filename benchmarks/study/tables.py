@@ -7,10 +7,9 @@ from statistics import mean, stdev
 from .baselines import BASELINES
 from .layers import LAYERS
 from .plan import VARIATIONS, Done, Plan
-from .records import scores
+from .records import SHORT_IMAGES, scores
 from .tasks import FORECAST, IMAGES, SPEECH
 
-SHORT_IMAGES = f"{IMAGES}-short"
 HEADINGS = {
     IMAGES: "Accuracy, %",
     SHORT_IMAGES: "Images, %",

@@ -77,6 +77,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch-size", type=count, default=32, help="over all ranks")
     add("--rate", type=positive, default=2e-2, help="the peak learning rate")
     add("--seed", type=int, default=0, help="for the weights and the order of examples")
+    # Short for --seed in scripts written before --segments made it ambiguous.
+    add("--se", dest="seed", type=int, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     add("--out", type=Path, default=Path("runs/classifier"), help="for the checkpoint and the plot")
     add("--stop-after", type=count, help="pause once this many steps are done")
     mode = parser.add_mutually_exclusive_group()
