@@ -176,3 +176,12 @@ def test_the_command_resumes_and_guards_its_results(tmp_path, monkeypatch, capsy
     (tmp_path / "downstream-trials.json").write_text(trials[:-20])
     with pytest.raises(DataError, match=r"downstream-trials\.json is damaged"):
         downstream.main(flags)
+
+
+def test_the_docs_report_the_committed_results():
+    done = records.read_trials(RESULTS)
+    assert done.keys() == set(WHOLE.trials(done))
+    assert json.loads((RESULTS / "downstream.json").read_text()) == records.scores(done)
+    page = (ROOT / "docs/tasks.md").read_text()
+    for table in tables.all_tables(WHOLE, done):
+        assert table in page
