@@ -13,7 +13,7 @@ import torch
 from classifier.data import DataError, Examples
 from oracle import ROOT, error
 from scipy.signal import lfilter
-from study import baselines, plan, records, tasks, training
+from study import baselines, plan, records, tables, tasks, training
 from study.layers import LAYERS, at_half_rate
 from study.trial import Outcome, Settings, Trial
 
