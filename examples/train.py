@@ -127,6 +127,7 @@ def main(arguments: list[str] | None = None) -> None:
             f"after {time.perf_counter() - started:.0f} s; wrote {flags.out}"
         )
     if dist.is_initialized():
+        dist.barrier()  # a gloo thread that is still freeing a tensor at exit aborts the process
         dist.destroy_process_group()
 
 

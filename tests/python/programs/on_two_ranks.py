@@ -69,4 +69,5 @@ if __name__ == "__main__":
     sequence_parallel(0, hold="foh")
     sequence_parallel(199, learn_dt=True)
     print("matched one process")
+    dist.barrier()  # a gloo thread that is still freeing a tensor at exit aborts the process
     dist.destroy_process_group()
