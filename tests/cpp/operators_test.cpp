@@ -1,4 +1,5 @@
 #include <ATen/Parallel.h>
+#include <gtest/gtest-spi.h>
 
 #include <random>
 
@@ -68,6 +69,17 @@ TEST(Operators, VaryingStepsMatchTheLoop) {
                            .groups = 2,
                            .uneven = true,
                            .varying = true});
+}
+
+TEST(Operators, APlantedNaNFailsTheComparison) {
+  const auto spoiled = [](const auto&... arguments) {
+    ops::Floats gradients = ops::dispatch_backward(arguments...);
+    gradients.D[1] = NAN;
+    return gradients;
+  };
+  EXPECT_NONFATAL_FAILURE(
+      expect_matches_loop({2, 5, 3, 4, 1}, ops::Request::outputs, ops::dispatch, spoiled),
+      "actual: inf");
 }
 
 TEST(Operators, BadInputThrows) {

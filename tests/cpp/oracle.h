@@ -9,11 +9,14 @@
 
 namespace lagssm::testing {
 
+/// Infinite if either has a NaN, which `std::max` and negated comparisons would let pass.
 inline double error(const at::Tensor& actual, const at::Tensor& expected) {
   EXPECT_EQ(actual.sizes(), expected.sizes());
   const at::Tensor exact = expected.to(at::kDouble);
-  return ((actual.to(at::kDouble) - exact).abs().max() / exact.abs().max().clamp_min(1e-30))
-      .item<double>();
+  const auto largest =
+      ((actual.to(at::kDouble) - exact).abs().max() / exact.abs().max().clamp_min(1e-30))
+          .item<double>();
+  return std::isnan(largest) ? std::numeric_limits<double>::infinity() : largest;
 }
 
 inline at::Tensor hippo(int64_t size) {

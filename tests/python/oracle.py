@@ -1,5 +1,6 @@
 """Answers that share no code with the library."""
 
+import math
 import os
 import subprocess
 import sys
@@ -77,12 +78,16 @@ def long_loop(signal, A, B, C):
 
 
 def error(actual, expected):
-    """The largest difference, relative to the largest expected value. NaN if either has one."""
+    """The largest difference, relative to the largest expected value.
+
+    Infinite if either has a NaN, since `max` drops a NaN that does not come first.
+    """
     actual, expected = (torch.as_tensor(x).detach().cpu().double() for x in (actual, expected))
     assert actual.shape == expected.shape
     if expected.numel() == 0:
         return 0.0
-    return ((actual - expected).abs().max() / expected.abs().max().clamp(min=1e-30)).item()
+    largest = ((actual - expected).abs().max() / expected.abs().max().clamp(min=1e-30)).item()
+    return math.inf if math.isnan(largest) else largest
 
 
 def run(*command, check=True, cwd=None, **environment):
