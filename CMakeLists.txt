@@ -27,7 +27,7 @@ if(LAGSSM_SANITIZE)
 endif()
 
 include(cmake/torch.cmake)
-include(cmake/eigen.cmake)
+include(cmake/dependencies.cmake)
 include(cmake/cuda.cmake)
 find_package(OpenMP REQUIRED COMPONENTS CXX)
 
@@ -37,7 +37,8 @@ target_link_libraries(lagssm_headers INTERFACE lagssm::torch lagssm_eigen)
 
 # Each room compiles as one unit: parsing torch's and Eigen's headers is most of the build.
 function(lagssm_room name)
-  file(GLOB sources CONFIGURE_DEPENDS csrc/lagssm/${name}/*.cpp)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS csrc/lagssm/${name}/*.cpp)
+  list(FILTER sources EXCLUDE REGEX "simd/primitives.cpp$") # compiled for each instruction set
   add_library(lagssm_${name} OBJECT ${sources})
   set_target_properties(lagssm_${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_link_libraries(lagssm_${name} PRIVATE lagssm_headers)
@@ -54,6 +55,8 @@ set_target_properties(lagssm PROPERTIES INSTALL_RPATH "$ORIGIN/../../torch/lib")
 foreach(room memory cpu ops nn)
   lagssm_room(${room})
 endforeach()
+target_link_libraries(lagssm_nn PRIVATE ZLIB::ZLIB)
+target_link_libraries(lagssm PRIVATE ZLIB::ZLIB)
 target_compile_definitions(lagssm_ops PRIVATE LAGSSM_VERSION="${PROJECT_VERSION}"
                                               LAGSSM_WITH_CUDA=$<BOOL:${LAGSSM_WITH_CUDA}>)
 # Compile for OpenMP, but link the runtime that torch ships rather than a second one.

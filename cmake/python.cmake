@@ -1,14 +1,14 @@
 # lagssm_torch._core, and the record of the torch version that import checks.
 
 find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
-execute_process(COMMAND "${Python_EXECUTABLE}" -m pybind11 --cmakedir OUTPUT_VARIABLE pybind11_DIR
-                OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
-find_package(pybind11 CONFIG REQUIRED)
 
-pybind11_add_module(_core NO_EXTRAS csrc/python/module.cpp)
+# pybind11 is the one among torch's headers.
+file(GLOB bindings CONFIGURE_DEPENDS csrc/python/*.cpp)
+Python_add_library(_core MODULE WITH_SOABI ${bindings})
 target_compile_options(_core PRIVATE -O1)
-target_link_libraries(_core PRIVATE lagssm)
-set_target_properties(_core PROPERTIES INSTALL_RPATH "$ORIGIN/lib")
+target_link_libraries(_core PRIVATE lagssm "${LAGSSM_TORCH_ROOT}/lib/libtorch_python.so")
+set_target_properties(_core PROPERTIES UNITY_BUILD ON CXX_VISIBILITY_PRESET hidden
+                                       INSTALL_RPATH "$ORIGIN/lib")
 file(CONFIGURE OUTPUT _build_info.py CONTENT
      "VERSION = \"@PROJECT_VERSION@\"\nTORCH_VERSION = \"@LAGSSM_TORCH_VERSION@\"\n")
 

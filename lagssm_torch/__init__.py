@@ -3,7 +3,7 @@
 from ._library import BuildInfo, __version__, build_info
 
 # isort: split
-from . import bases, distributed, warps
+from . import _flops, bases, distributed, warps  # noqa: F401
 from ._core import ConvergenceError
 from .bases import Basis
 from .block import LagSSMBlock

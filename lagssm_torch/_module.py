@@ -1,27 +1,23 @@
-"""What the layers share: a readout, buffers that keep their precision, and a signature."""
+"""What the layers share: a readout, and buffers that stay exact and true to the memory."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from ._convert import whole_number
-
-Device = torch.device | str | int | None
-Lengths = Tensor | Sequence[int] | None
-
-
-def signature_text(signature: Tensor) -> str:
-    return bytes(signature.to("cpu", torch.uint8).flatten().tolist()).decode(errors="replace")
+from . import _core
+from ._buffers import Keeper, drops_values, settle_while_compiling
+from ._inputs import Device
 
 
 class MemoryModule(nn.Module):
     signature: Tensor
+    _keeper: Keeper
+    _FIXED: ClassVar[tuple[str, ...]] = ("channels", "state_size", "memory")
 
-    def __init__(
-        self, channels: int, size: int, memory: str, device: Device, dtype: torch.dtype | None
-    ) -> None:
+    def __init__(self, channels: int, size: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
         self.channels = channels
         self.state_size = size
@@ -29,93 +25,142 @@ class MemoryModule(nn.Module):
             raise TypeError(f"dtype must be a floating type, got {dtype}")
         self.C = nn.Parameter(torch.empty(channels, size, device=device, dtype=dtype))
         self.D = nn.Parameter(torch.empty(channels, device=device, dtype=dtype))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._FIXED and self.__dict__.get(name, value) != value:
+            raise AttributeError(
+                f"{name} is {self.__dict__[name]!r}, and the layer was built for that. "
+                f"Construct another layer for {value!r}"
+            )
+        super().__setattr__(name, value)
+
+    def _new_keeper(self, was_filled: bool = False) -> Keeper:
+        raise NotImplementedError
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_keeper" not in state:  # pickled by 0.1.0
+            self._keeper = self._new_keeper(was_filled=True)
+
+    def _allocate_buffers(self, device: Device, **shapes: Sequence[int]) -> None:
+        self._keeper = self._new_keeper()
         # As bytes in a tensor, so that every checkpoint format can carry it.
-        self._signature = f"lagssm format 1: {memory}"
-        length = len(self._signature.encode())
-        self.register_buffer("signature", torch.empty(length, device=device, dtype=torch.uint8))
+        signature = self._keeper.signature()
+        self.register_buffer("signature", signature.to(torch.empty(0, device=device).device))
+        for name, shape in shapes.items():
+            empty = torch.empty(shape, device=self.C.device, dtype=torch.float64)
+            self.register_buffer(name, empty)
 
     @torch.no_grad()
-    def reset_parameters(self) -> None:
-        """Draws C and D afresh and refills the buffers, as is needed after `to_empty`."""
-        nn.init.normal_(self.C)
-        nn.init.normal_(self.D)
-        self.signature.copy_(torch.tensor(list(self._signature.encode()), device="cpu"))
+    def _fill_buffers(self, dt: Sequence[float] = ()) -> None:
+        if self.C.is_meta:
+            return
+        for name, value in self._keeper.built(dt).items():
+            own = self._buffers.get(name)
+            if own is None:  # made a parameter, or parametrised
+                continue
+            if (own.shape, own.dtype) == (value.shape, value.dtype) and not own.is_meta:
+                own.copy_(value)
+            else:
+                self._buffers[name] = value.to(self.C.device)
+        self._keeper.accept(self._buffers)
 
-    def _checked(self, u: Tensor, lengths: Lengths) -> Tensor | None:
-        if not isinstance(u, Tensor):
-            raise TypeError(f"u must be a tensor, got {type(u).__name__}")
-        if u.dim() != 3 or u.shape[2] != self.channels:
-            raise ValueError(
-                f"u must have shape (batch, length, channels = {self.channels}), "
-                f"got {tuple(u.shape)}"
-            )
-        if lengths is None or isinstance(lengths, Tensor):
-            return lengths
-        numbers = [whole_number("lengths", length) for length in lengths]
-        return torch.tensor(numbers, dtype=torch.int64, device=u.device)
+    def _settle(self, strict: bool = True, unedited_for: str = "") -> None:
+        """Mends the buffers after whatever was done to them. If that fails, `strict` raises.
 
-    def _as_sequence(self, u: Tensor) -> Tensor:
-        if u.dim() != 2 or u.shape[1] != self.channels:
-            raise ValueError(
-                f"u must have shape (batch, channels = {self.channels}) for one step, "
-                f"got {tuple(u.shape)}"
-            )
-        return u.unsqueeze(1)
+        `unedited_for` names an action that would ignore edits of A and B, and so refuses them.
+        """
+        if torch.compiler.is_dynamo_compiling():
+            from torch._dynamo.comptime import comptime  # slow to import
+
+            comptime(settle_while_compiling)
+        else:
+            self._settle_now(strict, unedited_for)
+
+    def _settle_now(self, strict: bool, unedited_for: str) -> None:
+        if not self._keeper.is_settled(self._buffers):
+            self._mend(strict)
+        if unedited_for:
+            self._keeper.require_unedited(self._buffers, unedited_for)
+
+    def _mend(self, strict: bool) -> None:
+        try:
+            buffers, doubt = self._keeper.mended(self._buffers)
+        except RuntimeError:
+            if strict:
+                raise
+            return  # a loader may be halfway through
+        if doubt and not strict:
+            return
+        if doubt:
+            warnings.warn(doubt, stacklevel=2)
+        for name, buffer in buffers.items():
+            vars(buffer).update(vars(self._buffers[name]))  # loaders mark what they have filled
+            self._buffers[name] = buffer
+        self._keeper.accept(self._buffers)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""
-        buffers = [id(buffer) for buffer in self._buffers.values()]
-        log_dt = self._parameters.get("log_dt")
-        at_least_single = [] if log_dt is None else [id(log_dt), id(log_dt.grad)]
+        self._settle(strict=False)
+        before = dict(self._buffers)
+        exact = [id(buffer) for buffer in before.values()]
+        at_least_single = [
+            id(tensor)
+            for name, parameter in self.named_parameters()
+            if "log_dt" in name  # under whatever name pruning or a parametrisation keeps it
+            for tensor in (parameter, parameter.grad)
+        ]
 
         def convert(tensor: Tensor) -> Tensor:
             converted = fn(tensor)
-            if id(tensor) in buffers and converted.dtype != tensor.dtype:
+            if id(tensor) in exact and converted.dtype != tensor.dtype:
                 return tensor.to(converted.device)
             if id(tensor) in at_least_single and converted.element_size() < 4:
                 return tensor.to(converted.device, torch.float32)
             return converted
 
-        return super()._apply(convert, recurse)
+        super()._apply(convert, recurse)
+        if self.signature is not before["signature"] and drops_values(fn):
+            # Fresh memory may still hold a deleted layer's buffers, and so pass for filled.
+            for name in before.keys() & self._keeper.names():
+                self.get_buffer(name).zero_()
+        self._settle(strict=False)
+        return self
 
-    def _check_loadable(self, saved: Mapping[str, Any], prefix: str) -> None:
-        signature = saved.get(prefix + "signature")
-        if isinstance(signature, Tensor) and not signature.is_meta:
-            theirs = signature_text(signature)
-            if theirs != self._signature:
-                raise RuntimeError(
-                    f"{prefix}signature: the checkpoint was saved with another memory, "
-                    f"'{theirs}', but this layer has '{self._signature}'"
-                )
-        for name, own in (*self._parameters.items(), *self._buffers.items()):
-            value = saved.get(prefix + name)
-            if own is None or not isinstance(value, Tensor):
-                continue
-            if value.shape != own.shape:
-                raise RuntimeError(
-                    f"size mismatch for {prefix}{name}: the checkpoint has shape "
-                    f"{tuple(value.shape)}, expected {tuple(own.shape)}"
-                )
-            if name in self._buffers and value.dtype != own.dtype:
-                raise RuntimeError(
-                    f"{prefix}{name} was rounded to {value.dtype}, expected {own.dtype}"
-                )
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        if not torch.compiler.is_dynamo_compiling():
+            self._settle(strict=False)
+            if not self._keeper.is_signed(self._buffers):
+                self._mend(strict=False)
+        super()._save_to_state_dict(*args, **kwargs)
+
+    def _loadable(self, saved: Mapping[str, Any], prefix: str) -> dict[str, Tensor]:
+        """This layer's saved buffers, mended if need be. Raises if they cannot be loaded."""
+        own = {**self._parameters, **self._buffers}
+        given = {name: saved[prefix + name] for name in own if prefix + name in saved}
+        buffers = {name: value for name, value in given.items() if name in self._buffers}
+        mended = self._keeper.loadable(buffers, prefix)
+        for name, value in (given | mended).items():
+            if (expected := own[name]) is not None and isinstance(value, Tensor):
+                _core.check_saved_shape(prefix + name, value, expected.shape)
+        return mended
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        self._check_loadable(state_dict, prefix)
+        mended = self._loadable(state_dict, prefix)
+        for name, value in mended.items():
+            state_dict[prefix + name] = value  # torch passes us a copy of the user's dict
+            own = self.get_buffer(name)
+            if own.dtype != value.dtype:  # or copying into it would round the values again
+                self._buffers[name] = own.to(value.dtype)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-
-def checked_channels(channels: int) -> int:
-    if whole_number("channels", channels) < 1:
-        raise ValueError(f"channels must be at least 1, got {channels}")
-    return int(channels)
+        if len(mended) == len(self._keeper.names()):
+            self._keeper.accept(self._buffers)
 
 
 def placed_like(parameter: Tensor, values: Tensor) -> Tensor:
-    """`values` on the parameter's device, and sharded like it if FSDP2 has taken it over."""
+    """`values` in the parameter's dtype and on its device, and sharded like it under FSDP2."""
     values = values.to(parameter.device, parameter.dtype)
     if not hasattr(parameter, "device_mesh"):
         return values

@@ -1,4 +1,4 @@
-"""A residual block around the layer."""
+"""A residual block around a sequence layer."""
 
 from typing import Any
 
@@ -6,54 +6,94 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ._module import Device, Lengths
+from ._hooks import through_hooks
+from ._inputs import (
+    Device,
+    Lengths,
+    as_lengths,
+    as_sequence,
+    as_sequence_steps,
+    check_sequence,
+    checked_channels,
+)
 from .layer import LagSSMLayer
 
 
 class LagSSMBlock(nn.Module):
-    """x + GLU(mix(GELU(layer(norm(x))))). It takes the layer's arguments, and streams too."""
+    """x + GLU(mix(GELU(layer(norm(x))))). It takes LagSSMLayer's arguments, and streams too.
+
+    Or give it any `layer` that maps `(u, state)` to `(y, state)`, with y shaped like u. That also
+    gets `lengths`, third, and any keywords, whenever the block is called with them.
+    """
 
     def __init__(
         self,
         channels: int,
         *args: Any,
+        layer: nn.Module | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
-        self.layer = LagSSMLayer(channels, *args, device=device, dtype=dtype, **options)
+        self.channels = checked_channels(channels)
+        if layer is None:
+            layer = LagSSMLayer(channels, *args, device=device, dtype=dtype, **options)
+        elif not isinstance(layer, nn.Module):
+            raise TypeError(f"layer must be a torch.nn.Module, got {layer!r}")
+        elif args or options:
+            raise TypeError(f"layer takes the place of a memory, but got {[*args, *options]} too")
+        self.layer: Any = layer
         self.norm = nn.LayerNorm(channels, device=device, dtype=dtype)
         self.mix = nn.Linear(channels, 2 * channels, device=device, dtype=dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "channels" not in state:  # pickled by 0.1.0
+            self.channels = self.mix.in_features
 
     def forward(
         self,
         x: Tensor,
-        state: Tensor | None = None,
+        state: Any = None,
         lengths: Lengths = None,
         *,
         steps: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        lengths = self.layer._checked(x, lengths)
+        **options: Any,
+    ) -> tuple[Tensor, Any]:
+        check_sequence(x, self.channels)
+        if steps is not None:
+            options["steps"] = steps
         if lengths is None:
-            y, last = self.layer(self.norm(x), state, steps=steps)
-            return self._added(x, y), last
+            return self._added(x, self.layer(self._normed(x), state, **options))
+        lengths = as_lengths(lengths, x)
         # Cleared before the norm, whose parameters would take a NaN gradient from the padding.
         within = torch.ops.lagssm._within_lengths(x, lengths).unsqueeze(2)
         x = x.where(within, 0)
-        y, last = self.layer(self.norm(x), state, lengths, steps=steps)
-        return self._added(x, y).where(within, 0), last
+        y, last = self._added(x, self.layer(self._normed(x), state, lengths, **options))
+        return y.where(within, 0), last
 
     def step(
-        self, x: Tensor, state: Tensor | None = None, *, steps: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        self.layer._as_sequence(x)
-        y, last = self.layer.step(self.norm(x), state, steps=steps)
-        return self._added(x, y), last
+        self, x: Tensor, state: Any = None, *, steps: Tensor | None = None, **options: Any
+    ) -> tuple[Tensor, Any]:
+        """One sample, (batch, channels), which submodules and hooks see as a sequence of one."""
+        x = as_sequence(x, self.channels)
+        steps = as_sequence_steps(steps, x)
+        y, last = through_hooks(self, LagSSMBlock.forward, x, state, steps=steps, **options)
+        return y.squeeze(1), last
 
-    def _added(self, x: Tensor, y: Tensor) -> Tensor:
-        # `glu(mix(y))` would work on strided halves, and copy the bias out to the size of y.
-        y = functional.gelu(y)
-        halves = zip(self.mix.weight.chunk(2), self.mix.bias.chunk(2), strict=True)
-        value, gate = (functional.linear(y, weight).add_(bias) for weight, bias in halves)
-        return torch.addcmul(x, value, gate.sigmoid_())
+    def _normed(self, x: Tensor) -> Tensor:
+        # The CPU's autocast has no rule for LayerNorm, which refuses half weights with other input.
+        if x.is_cpu and torch.is_autocast_enabled("cpu"):
+            weight = getattr(self.norm, "weight", None)
+            if weight is not None and weight.element_size() == 2 and x.element_size() < 8:
+                x = x.to(weight.dtype)
+        return self.norm(x)
+
+    def _added(self, x: Tensor, result: Any) -> tuple[Tensor, Any]:
+        if not isinstance(result, (tuple, list)) or len(result) != 2:
+            raise TypeError(f"layer must return a pair (y, state), got {type(result).__name__}")
+        y, last = result
+        if y.shape != x.shape:
+            raise ValueError(f"layer must return y of shape {tuple(x.shape)}, got {tuple(y.shape)}")
+        return x + functional.glu(self.mix(functional.gelu(y))), last

@@ -2,15 +2,28 @@
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, Self, TypeVar
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ._buffers import Keeper
 from ._convert import real_number
-from ._module import Device, Lengths, MemoryModule, checked_channels, placed_like
+from ._hooks import call, needs_a_call, through_hooks
+from ._inputs import (
+    Device,
+    Lengths,
+    as_lengths,
+    as_sequence,
+    as_sequence_steps,
+    check_sequence,
+    check_tensor,
+    checked_channels,
+)
+from ._module import MemoryModule, placed_like
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -46,6 +59,8 @@ class LagSSMLayer(MemoryModule):
     `lengths` (batch,) ends rows early. `steps` (batch, length) multiplies `dt` sample by sample.
     """
 
+    _FIXED = (*MemoryModule._FIXED, "hold", "learn_dt")
+
     def __init__(
         self,
         channels: int,
@@ -68,29 +83,32 @@ class LagSSMLayer(MemoryModule):
                 f"Legendre, Laguerre or MultiResolution; got {memory}"
             )
         size = memory.size + (hold == "foh")
-        super().__init__(channels, size, f"{memory}, hold={hold}", device, dtype)
+        super().__init__(channels, size, device, dtype)
         self.memory = memory
         self.hold = hold
         self.learn_dt = learn_dt
         # Not 0 where `steps` has its fast kernel.
         self._legs_rate = (hold == "zoh" and memory._legs_rate) or 0.0
         self._initial_dt = _timescales(dt, channels)
-        self._allocate_timescales()
+        self._allocate_timescales(device)
         self.reset_parameters()
 
     @property
     def A(self) -> Tensor:
         """(G, N, N), float64."""
+        self._settle(strict=False)
         return self._matrices()[0] if self.learn_dt else self._buffer("A")
 
     @property
     def B(self) -> Tensor:
         """(G, N), float64."""
+        self._settle(strict=False)
         return self._matrices()[1] if self.learn_dt else self._buffer("B")
 
     @property
     def dt(self) -> Tensor:
-        """(G,), float64."""
+        """(G,), float64. Assigning or editing it rebuilds A and B."""
+        self._settle(strict=False)
         return self.log_dt.double().exp() if self.learn_dt else self._buffer("dt")
 
     def forward(
@@ -100,29 +118,19 @@ class LagSSMLayer(MemoryModule):
         lengths: Lengths = None,
         *,
         steps: Tensor | None = None,
+        _all_states: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """The outputs, in the shape and memory order of `u`, and the last state."""
-        lengths = self._checked(u, lengths)
-        if steps is None:
-            return _ssm(u, *self._matrices(), self.C, self.D, state, lengths)
-        if self._legs_rate:
-            return _ops.legs_ssm(u, self._decays(u, lengths, steps), self.C, self.D, state, lengths)
-        y, state = self._in_stretches(u, state, lengths, steps, self.C, self.D)
-        return y, state
+        y, last = self._run("outputs", u, state, lengths, steps)
+        return y, self._run("states", u, state, lengths, steps) if _all_states else last
 
     def step(
         self, u: Tensor, state: Tensor | None = None, *, steps: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """One sample, (batch, channels). `steps` is (batch,)."""
-        u = self._as_sequence(u)
-        if steps is None:
-            y, last = _ssm(u, *self._matrices(), self.C, self.D, state)
-        elif steps.shape == u.shape[:1]:
-            y, last = self.forward(u, state, steps=steps.unsqueeze(1))
-        else:
-            raise ValueError(
-                f"steps must have shape (batch,) = ({len(u)},), got {tuple(steps.shape)}"
-            )
+        u = as_sequence(u, self.channels)
+        steps = as_sequence_steps(steps, u)
+        y, last = through_hooks(self, LagSSMLayer.forward, u, state, steps=steps)
         return y.squeeze(1), last
 
     def states(
@@ -134,14 +142,9 @@ class LagSSMLayer(MemoryModule):
         steps: Tensor | None = None,
     ) -> Tensor:
         """Every state: (batch, length, channels, N)."""
-        lengths = self._checked(u, lengths)
-        if steps is None:
-            return _ops.states(u, *self._matrices(), state, lengths)
-        if self._legs_rate:
-            return _ops.legs_states(
-                u, self._decays(u, lengths, steps), self.state_size, state, lengths
-            )
-        return self._in_stretches(u, state, lengths, steps, all_states=True)[0]
+        if needs_a_call(self, LagSSMLayer.forward):
+            return call(self, u, state, lengths, steps=steps, _all_states=True)[1]
+        return self._run("states", u, state, lengths, steps)
 
     def encode(
         self,
@@ -152,14 +155,9 @@ class LagSSMLayer(MemoryModule):
         steps: Tensor | None = None,
     ) -> Tensor:
         """The last state alone: the cheapest call."""
-        lengths = self._checked(u, lengths)
-        if steps is None:
-            return _ops.encode(u, *self._matrices(), state, lengths)
-        if self._legs_rate:
-            return _ops.legs_encode(
-                u, self._decays(u, lengths, steps), self.state_size, state, lengths
-            )
-        return self._in_stretches(u, state, lengths, steps)[0]
+        if needs_a_call(self, LagSSMLayer.forward):
+            return call(self, u, state, lengths, steps=steps)[1]
+        return self._run("encode", u, state, lengths, steps)
 
     def resampled(self, factor: float) -> Self:
         """A copy for data sampled `factor` times as often."""
@@ -171,61 +169,147 @@ class LagSSMLayer(MemoryModule):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        super().reset_parameters()
-        self._fill_timescales()
+        """Draws C and D afresh and refills the buffers, as is needed after `to_empty`."""
+        nn.init.normal_(self.C)
+        nn.init.normal_(self.D)
+        self._fill_buffers(self._initial_dt)
+        if self.C.is_meta:
+            return
+        dt = torch.from_numpy(np.array(self._initial_dt))
+        if self.learn_dt:
+            self.log_dt.copy_(placed_like(self.log_dt, dt.log()))
         if self.hold == "dirac":  # impulses add up to a state of order 1 / dt
-            group = np.arange(self.channels) * len(self._initial_dt) // self.channels
-            scales = torch.from_numpy(np.array(self._initial_dt)[group, None])
-            self.C.mul_(placed_like(self.C, scales))
+            group = np.arange(self.channels) * len(dt) // self.channels
+            self.C.mul_(placed_like(self.C, torch.from_numpy(dt.numpy()[group, None])))
 
     def extra_repr(self) -> str:
         timescales = f"{len(self._initial_dt)} {'learned ' * self.learn_dt}timescales"
         return f"{self.channels}, {self.memory}, hold={self.hold}, {timescales}"
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in ("A", "B", "dt"):
+            super().__setattr__(name, value)
+            if name == "log_dt":
+                self._mark_log_dt()
+            return
+        if self.learn_dt:
+            raise AttributeError(f"{name} follows from log_dt under learn_dt; edit log_dt instead")
+        if name == "dt":
+            value = self._as_dt(value)
+        elif isinstance(value, Tensor) and value.element_size() == 2 and not value.requires_grad:
+            value = value.double()  # marks it as meant, whereas a loader's half type is refused
+        super().__setattr__(name, value)
+        if name == "dt":  # now, since a compiled call would not notice
+            self._settle(strict=False)
+
+    def _as_dt(self, value: Any) -> Tensor:
+        own = self._buffer("dt")
+        if not isinstance(value, Tensor):
+            return own.new_tensor(_timescales(value, self.channels), dtype=torch.float64)
+        if value.requires_grad or isinstance(value, nn.Parameter):
+            raise ValueError("dt gets no gradient, but got a tensor that wants one; use learn_dt")
+        if not (own.is_meta or value.is_meta):  # where loaders assign uninitialised memory
+            _timescales(value, self.channels)
+        return value
+
+    def _mark_log_dt(self) -> None:
+        """Weight decay would drag dt toward 1. Copies and loaders drop a parameter's marks."""
+        if (log_dt := self._parameters.get("log_dt")) is not None:
+            log_dt._no_weight_decay = True  # type: ignore[attr-defined]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._mark_log_dt()
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
+        """Every model's `parameters()` passes through here, however they were replaced."""
+        if not torch.compiler.is_dynamo_compiling():
+            self._mark_log_dt()
+        return super().named_modules(*args, **kwargs)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._mark_log_dt()
+        return self
+
+    def _settle_now(self, strict: bool, unedited_for: str) -> None:
+        super()._settle_now(strict, unedited_for)
+        if strict and self.learn_dt and self.log_dt.element_size() < 4:
+            warnings.warn(
+                f"log_dt was rounded to {self.log_dt.dtype}, which moves each dt by up to 3%. "
+                "Cast with .to(), which spares it. Under FSDP2, first call fully_shard on each "
+                "LagSSMLayer with no param_dtype",
+                stacklevel=2,
+            )
+
+    def _new_keeper(self, was_filled: bool = False) -> Keeper:
+        return Keeper(self.memory, self.hold, () if self.learn_dt else self._initial_dt, was_filled)
+
     def _buffer(self, name: str) -> Tensor:
         buffer = self._buffers.get(name)
-        if buffer is None:
+        if buffer is None:  # so that torch looks among the parameters
             raise AttributeError(name)
         return buffer
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
-        return (
-            self._discretize(self.dt) if self.learn_dt else (self._buffer("A"), self._buffer("B"))
-        )
+        if self.learn_dt:
+            return self._discretize(self.log_dt.double().exp())
+        A, B = self._buffers.get("A"), self._buffers.get("B")
+        return (self.A, self.B) if A is None or B is None else (A, B)
 
     def _discretize(self, dt: Tensor) -> tuple[Tensor, Tensor]:
         if self.learn_dt:
             return _ops._exponentiate(self.generator, self.impulse, dt, self.hold)
-        A, B = zip(
-            *(self.memory.discretize(value, self.hold) for value in dt.tolist()), strict=True
-        )
-        return torch.stack(A).to(dt.device), torch.stack(B).to(dt.device)
+        built = self._keeper.built(dt.tolist())
+        return built["A"].to(dt.device), built["B"].to(dt.device)
 
-    def _allocate_timescales(self) -> None:
-        groups, size, device = len(self._initial_dt), self.state_size, self.C.device
-        shapes = {"A": (groups, size, size), "B": (groups, size), "dt": (groups,)}
+    def _allocate_timescales(self, device: Device) -> None:
+        groups, size = len(self._initial_dt), self.state_size
         if self.learn_dt:
             dtype = torch.promote_types(self.C.dtype, torch.float32)
-            self.log_dt = nn.Parameter(torch.empty(groups, device=device, dtype=dtype))
-            shapes = {"generator": (self.memory.size,) * 2, "impulse": (self.memory.size,)}
-        for name, shape in shapes.items():
-            self.register_buffer(name, torch.empty(shape, device=device, dtype=torch.float64))
-
-    @torch.no_grad()
-    def _fill_timescales(self) -> None:
-        if self.C.is_meta:
-            return
-        dt = torch.tensor(self._initial_dt, dtype=torch.float64, device="cpu")
-        if self.learn_dt:
-            self.log_dt.copy_(placed_like(self.log_dt, dt.log()))
-            values = dict(zip(("generator", "impulse"), self.memory.generator(), strict=True))
+            self.log_dt = nn.Parameter(torch.empty(groups, device=self.C.device, dtype=dtype))
+            size = self.memory.size
+            self._allocate_buffers(device, generator=(size, size), impulse=(size,))
         else:
-            values = dict(zip(("A", "B", "dt"), (*self._discretize(dt), dt), strict=True))
-        for name, value in values.items():
-            self._buffer(name).copy_(value)
+            self._allocate_buffers(device, A=(groups, size, size), B=(groups, size), dt=(groups,))
 
-    def _decays(self, u: Tensor, lengths: Tensor | None, steps: Tensor) -> Tensor:
-        return _ops._checked_steps(steps, u, lengths).unsqueeze(2) * (self.dt * self._legs_rate)
+    def _run(
+        self,
+        request: Literal["outputs", "states", "encode"],
+        u: Tensor,
+        state: Tensor | None,
+        lengths: Lengths,
+        steps: Tensor | None,
+    ) -> Any:
+        self._settle()
+        check_sequence(u, self.channels)
+        lengths = as_lengths(lengths, u)
+        if steps is None:
+            if request == "outputs":
+                return _ssm(u, *self._matrices(), self.C, self.D, state, lengths)
+            return getattr(_ops, request)(u, *self._matrices(), state, lengths)
+        check_tensor("steps", steps)
+        if self._legs_rate or not self.learn_dt:
+            self._require_unedited()
+        if self._legs_rate:
+            decays = _ops._checked_steps(steps, u, lengths).unsqueeze(2) * (
+                self.dt * self._legs_rate
+            )
+            if request == "outputs":
+                return _ops.legs_ssm(u, decays, self.C, self.D, state, lengths)
+            return getattr(_ops, "legs_" + request)(u, decays, self.state_size, state, lengths)
+        if request == "outputs":
+            return self._in_stretches(u, state, lengths, steps, self.C, self.D)
+        return self._in_stretches(u, state, lengths, steps, all_states=request == "states")[0]
+
+    def _require_unedited(self) -> None:
+        self._settle(unedited_for="steps")
+        if torch.compiler.is_compiling() and not self.learn_dt and self._legs_rate:
+            # The little that a graph can check each time it runs.
+            gap = self.A.diagonal(0, 1, 2)[:, 0] - (-self._legs_rate * self.dt).exp()
+            torch._assert_async(
+                (gap.abs() < 1e-9).all(), "A or dt was edited in place, so steps has two meanings"
+            )
 
     def _in_stretches(
         self,
@@ -256,7 +340,17 @@ class LagSSMLayer(MemoryModule):
 
 def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:
     model = copy.deepcopy(model)
-    return model, [module for module in model.modules() if isinstance(module, LagSSMLayer)]
+    layers = [module for module in model.modules() if isinstance(module, LagSSMLayer)]
+    for layer in layers:
+        layer._settle()
+    return model, layers
+
+
+def _plain_parameter(layer: LagSSMLayer, name: str, action: str) -> Tensor:
+    parameter = layer._parameters.get(name)
+    if parameter is None:
+        raise ValueError(f"{action} changes {name}; remove its pruning or parametrisation first")
+    return parameter.detach()
 
 
 def resampled(model: _Model, factor: float) -> _Model:
@@ -265,10 +359,15 @@ def resampled(model: _Model, factor: float) -> _Model:
         raise ValueError(f"factor must be positive and finite, got {factor}")
     model, layers = _copy_with_layers(model)
     for layer in layers:
-        layer._initial_dt = (layer.dt.detach() / factor).tolist()
-        layer._fill_timescales()
+        dt = layer.dt.detach() / factor
+        layer._initial_dt = dt.tolist()
+        if layer.learn_dt:
+            _plain_parameter(layer, "log_dt", "resampled").copy_(dt.log())
+        elif factor != 1:
+            layer._settle(unedited_for="resampled")
+            layer._fill_buffers(layer._initial_dt)
         if layer.hold == "dirac":  # more samples are more impulses
-            layer.C.detach().div_(factor)
+            _plain_parameter(layer, "C", "resampled").div_(factor)
     return model
 
 
@@ -276,10 +375,14 @@ def frozen(model: _Model) -> _Model:
     """A copy of the model whose LagSSMLayers have fixed buffers in place of learned timescales."""
     model, layers = _copy_with_layers(model)
     for layer in layers:
-        if layer.learn_dt:
-            layer._initial_dt = layer.dt.tolist()
-            del layer.log_dt, layer.generator, layer.impulse
-            layer.learn_dt = False
-            layer._allocate_timescales()
-            layer._fill_timescales()
+        if not layer.learn_dt:
+            continue
+        dt = _plain_parameter(layer, "log_dt", "frozen").double().exp()
+        A, B = layer._discretize(dt)
+        del layer.log_dt, layer.generator, layer.impulse, layer.learn_dt
+        layer.learn_dt, layer._initial_dt = False, dt.tolist()
+        layer._keeper = layer._new_keeper()
+        for name, value in {"A": A, "B": B, "dt": dt}.items():
+            layer.register_buffer(name, value.detach())
+        layer._keeper.accept(layer._buffers)
     return model

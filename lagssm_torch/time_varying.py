@@ -1,12 +1,16 @@
 """The layer for warps that change with time."""
 
 import math
+from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ._buffers import Keeper
 from ._convert import real_number, whole_number
-from ._module import Device, Lengths, MemoryModule, checked_channels
+from ._hooks import call, needs_a_call, through_hooks
+from ._inputs import Device, Lengths, as_lengths, as_sequence, check_sequence, checked_channels
+from ._module import MemoryModule
 from .bases import Basis, Legendre
 from .memory import TimeVaryingMemory
 from .warps import Scaled, TimeWarp
@@ -34,15 +38,11 @@ class TimeVaryingLayer(MemoryModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         memory = TimeVaryingMemory(warp, basis)
-        dt = real_number("dt", dt)
-        if not 0 < dt < math.inf:
-            raise ValueError(f"dt must be positive and finite, got {dt}")
-        super().__init__(
-            checked_channels(channels), memory.size, f"{memory}, dt={dt:g}", device, dtype
-        )
+        super().__init__(checked_channels(channels), memory.size, device, dtype)
         self.memory = memory
         self.dt = dt
         self._is_scaled_legendre = memory._is_scaled_legendre
+        self._allocate_buffers(device)
         self.reset_parameters()
 
     def forward(
@@ -52,19 +52,16 @@ class TimeVaryingLayer(MemoryModule):
         lengths: Lengths = None,
         *,
         start: Start = None,
+        _all_states: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        lengths = self._checked(u, lengths)
-        counts = self._counts(u, state, start)
-        if self._is_scaled_legendre:
-            return _ops.legs_ssm(u, _ops._scaled_decays(counts), self.C, self.D, state, lengths)
-        A, B, choice = self._matrices(counts)
-        y, last = _ops._stretches(u, A, B, self.C, self.D, state, lengths, choice, False)
-        return y, last
+        y, last = self._run("outputs", u, state, lengths, start)
+        return y, self._run("states", u, state, lengths, start) if _all_states else last
 
     def step(
         self, u: Tensor, state: Tensor | None = None, *, start: Start = None
     ) -> tuple[Tensor, Tensor]:
-        y, last = self.forward(self._as_sequence(u), state, start=start)
+        u = as_sequence(u, self.channels)
+        y, last = through_hooks(self, TimeVaryingLayer.forward, u, state, start=start)
         return y.squeeze(1), last
 
     def states(
@@ -75,7 +72,9 @@ class TimeVaryingLayer(MemoryModule):
         *,
         start: Start = None,
     ) -> Tensor:
-        return self._remember(u, state, lengths, start, all_states=True)
+        if needs_a_call(self, TimeVaryingLayer.forward):
+            return call(self, u, state, lengths, start=start, _all_states=True)[1]
+        return self._run("states", u, state, lengths, start)
 
     def encode(
         self,
@@ -85,21 +84,50 @@ class TimeVaryingLayer(MemoryModule):
         *,
         start: Start = None,
     ) -> Tensor:
-        return self._remember(u, state, lengths, start, all_states=False)
+        if needs_a_call(self, TimeVaryingLayer.forward):
+            return call(self, u, state, lengths, start=start)[1]
+        return self._run("encode", u, state, lengths, start)
+
+    def reset_parameters(self) -> None:
+        """Draws C and D afresh and refills the signature, as is needed after `to_empty`."""
+        nn.init.normal_(self.C)
+        nn.init.normal_(self.D)
+        self._fill_buffers()
 
     def extra_repr(self) -> str:
         return f"{self.channels}, {self.memory}, dt={self.dt:g}"
 
-    def _remember(
-        self, u: Tensor, state: Tensor | None, lengths: Lengths, start: Start, all_states: bool
-    ) -> Tensor:
-        lengths = self._checked(u, lengths)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "dt" and not 0 < (value := real_number("dt", value)) < math.inf:
+            raise ValueError(f"dt must be positive and finite, got {value}")
+        super().__setattr__(name, value)
+        if name == "dt" and "signature" in self._buffers:  # which names dt
+            self._allocate_buffers(self.signature.device)
+
+    def _new_keeper(self, was_filled: bool = False) -> Keeper:
+        return Keeper(f"{self.memory}, dt={self.dt:g}")
+
+    def _run(
+        self,
+        request: Literal["outputs", "states", "encode"],
+        u: Tensor,
+        state: Tensor | None,
+        lengths: Lengths,
+        start: Start,
+    ) -> Any:
+        self._settle()
+        check_sequence(u, self.channels)
+        lengths = as_lengths(lengths, u)
         counts = self._counts(u, state, start)
         if self._is_scaled_legendre:
-            op = _ops.legs_states if all_states else _ops.legs_encode
-            return op(u, _ops._scaled_decays(counts), self.state_size, state, lengths)
+            decays = _ops._scaled_decays(counts)
+            if request == "outputs":
+                return _ops.legs_ssm(u, decays, self.C, self.D, state, lengths)
+            return getattr(_ops, "legs_" + request)(u, decays, self.state_size, state, lengths)
         A, B, choice = self._matrices(counts)
-        return _ops._stretches(u, A, B, None, None, state, lengths, choice, all_states)[0]
+        if request == "outputs":
+            return _ops._stretches(u, A, B, self.C, self.D, state, lengths, choice, False)
+        return _ops._stretches(u, A, B, None, None, state, lengths, choice, request == "states")[0]
 
     def _counts(self, u: Tensor, state: Tensor | None, start: Start) -> Tensor:
         if start is not None and not isinstance(start, Tensor):

@@ -19,16 +19,13 @@ Builder = Callable[[int, Settings], nn.Module]
 
 
 class Peer(nn.Module):
-    """Lets a causal module stand in for the layer of a LagSSMBlock."""
+    """Makes a causal module with no state the layer of a LagSSMBlock, which clears padding."""
 
     def __init__(self, *modules: nn.Module) -> None:
         super().__init__()
         self.inner = nn.Sequential(*modules)
 
-    def _checked(self, u: Tensor, lengths: Tensor | None) -> Tensor | None:
-        return lengths
-
-    def forward(self, u: Tensor, *_: object, steps: None = None) -> tuple[Tensor, None]:
+    def forward(self, u: Tensor, state: None, lengths: Tensor | None = None) -> tuple[Tensor, None]:
         return self.inner(u), None
 
 

@@ -1,96 +1,24 @@
-// lagssm_torch._core: the memory core over NumPy arrays. Tensors go through torch.ops instead.
+// lagssm_torch._core: what Python shares with the LibTorch modules. Kernels go through torch.ops.
+#include <c10/util/Exception.h>
+
+#include <system_error>
+
 #include "lagssm/memory/memory.h"
-#include "python/callbacks.h"
-
-namespace lagssm::python {
-namespace {
-
-namespace py = pybind11;
-
-template <typename T, typename... Base>
-using Class = py::class_<T, Base..., std::shared_ptr<T>>;
-
-std::pair<Matrix, Vector> as_pair(System system) {
-  return {std::move(system.A), std::move(system.B)};
-}
-
-void bind_warps(py::module_& module) {
-  Class<Warp>(module, "Warp")
-      .def("position", &Warp::position)
-      .def("measure", &Warp::measure)
-      .def("age", &Warp::age);
-  Class<CallbackWarp, Warp>(module, "CallbackWarp")
-      .def(py::init<std::string, ArrayFunction, ArrayFunction, ArrayFunction, std::vector<double>,
-                    double>());
-  Class<warps::Exponential, Warp>(module, "Exponential").def(py::init<double>());
-  Class<warps::Window, Warp>(module, "Window").def(py::init<double>());
-  Class<warps::PowerLaw, Warp>(module, "PowerLaw").def(py::init<double, double>());
-  using warps::PiecewiseLinear;
-  Class<PiecewiseLinear, Warp>(module, "PiecewiseLinear")
-      .def(py::init<double, double>())
-      .def_static("with_power", [](double window, double power) {
-        return PiecewiseLinear(window, PiecewiseLinear::Power{power});
-      });
-
-  Class<TimeWarp>(module, "TimeWarp")
-      .def("position", &TimeWarp::position)
-      .def("measure", &TimeWarp::measure);
-  Class<CallbackTimeWarp, TimeWarp>(module, "CallbackTimeWarp")
-      .def(py::init<std::string, CallbackTimeWarp::Function, CallbackTimeWarp::Function>());
-  Class<warps::Scaled, TimeWarp>(module, "Scaled").def(py::init<>());
-}
-
-void bind_bases(py::module_& module) {
-  Class<Basis>(module, "Basis").def("size", &Basis::size).def("evaluate", &Basis::evaluate);
-  Class<CallbackBasis, Basis>(module, "CallbackBasis")
-      .def(py::init<std::string, Index, std::function<Matrix(Array)>, std::vector<double>>());
-  Class<bases::Legendre, Basis>(module, "Legendre").def(py::init<Index>());
-  Class<bases::Fourier, Basis>(module, "Fourier").def(py::init<Index>());
-  Class<bases::Laguerre, Basis>(module, "Laguerre").def(py::init<Index>());
-  Class<bases::MultiResolution, Basis>(module, "MultiResolution")
-      .def(py::init<std::vector<double>, std::vector<Index>>());
-  Class<bases::FrequencyPreserving, Basis>(module, "FrequencyPreserving")
-      .def(py::init<Index, Index>());
-}
-
-void bind_memories(py::module_& module) {
-  py::class_<Memory>(module, "Memory")
-      .def(py::init<std::shared_ptr<Warp>, std::shared_ptr<Basis>>())
-      .def("size", &Memory::size)
-      .def("describe", &Memory::describe)
-      .def("is_exact", &Memory::is_exact)
-      .def("legs_rate", &Memory::legs_rate)
-      .def("discretize",
-           [](const Memory& memory, double dt, const std::string& hold, bool quadrature) {
-             return as_pair(quadrature ? memory.discretize_by_quadrature(dt, parse_hold(hold))
-                                       : memory.discretize(dt, parse_hold(hold)));
-           })
-      .def("generator",
-           [](const Memory& memory, bool quadrature) {
-             return as_pair(quadrature ? memory.generator_by_quadrature() : memory.generator());
-           })
-      .def("functions", &Memory::functions)
-      .def("measure", &Memory::measure)
-      .def("lag_matrix", &Memory::lag_matrix)
-      .def("lag_generator", &Memory::lag_generator);
-
-  py::class_<TimeVaryingMemory>(module, "TimeVaryingMemory")
-      .def(py::init<std::shared_ptr<TimeWarp>, std::shared_ptr<Basis>>())
-      .def("size", &TimeVaryingMemory::size)
-      .def("describe", &TimeVaryingMemory::describe)
-      .def("is_scaled_legendre", &TimeVaryingMemory::is_scaled_legendre)
-      .def("discretize", [](const TimeVaryingMemory& memory, double time,
-                            double dt) { return as_pair(memory.discretize(time, dt)); })
-      .def("functions", &TimeVaryingMemory::functions);
-}
-
-}  // namespace
-}  // namespace lagssm::python
+#include "python/bindings.h"
 
 PYBIND11_MODULE(_core, module) {
   pybind11::register_exception<lagssm::ConvergenceError>(module, "ConvergenceError",
                                                          PyExc_RuntimeError);
-  lagssm::python::bind_warps(module);
-  lagssm::python::bind_bases(module);
-  lagssm::python::bind_memories(module);
+  pybind11::register_local_exception_translator([](std::exception_ptr thrown) {
+    try {
+      std::rethrow_exception(std::move(thrown));
+    } catch (const c10::Error& error) {
+      pybind11::set_error(PyExc_RuntimeError, error.what_without_backtrace());
+    } catch (const std::system_error& error) {
+      pybind11::set_error(PyExc_OSError, pybind11::make_tuple(error.code().value(), error.what()));
+    }
+  });
+  lagssm::python::bind_memory(module);
+  lagssm::python::bind_buffers(module);
+  lagssm::python::bind_checkpoints(module);
 }

@@ -1,5 +1,6 @@
 #include "lagssm/nn/block.h"
 
+#include "lagssm/ops/checks.h"
 #include "lagssm/ops/reference.h"
 
 namespace lagssm {
@@ -8,20 +9,36 @@ LagSSMBlockImpl::LagSSMBlockImpl(LagSSMLayerOptions options) : options(std::move
   LagSSMBlockImpl::reset();
 }
 
+LagSSMBlockImpl::LagSSMBlockImpl(int64_t channels,
+                                 std::shared_ptr<torch::nn::Module> sequence_layer)
+    : options(channels), given_(std::move(sequence_layer)) {
+  TORCH_CHECK(channels >= 1, "lagssm: channels must be at least 1, got ", channels);
+  TORCH_CHECK(dynamic_cast<SequenceLayer*>(given_.get()) != nullptr,
+              "lagssm: sequence_layer must derive from lagssm::SequenceLayer, got ",
+              given_ ? given_->name() : "null");
+  register_parts();
+}
+
 void LagSSMBlockImpl::reset() {
+  if (given_) given_ = given_->clone();
+  register_parts();
+}
+
+void LagSSMBlockImpl::register_parts() {
   const int64_t channels = options.channels();
-  layer = register_module("layer", LagSSMLayer(options));
+  if (!given_) layer = LagSSMLayer(options);
+  register_module("layer", given_ ? given_ : layer.ptr());
   norm = register_module("norm", torch::nn::LayerNorm(torch::nn::LayerNormOptions({channels})));
   mix = register_module("mix", torch::nn::Linear(channels, 2 * channels));
 }
 
-// glu(mix(y)) would work on strided halves, and copy the bias out to the size of y.
-at::Tensor LagSSMBlockImpl::added(const at::Tensor& x, const at::Tensor& y) const {
-  const at::Tensor active = at::gelu(y);
-  const auto half = [&](size_t i) {
-    return at::linear(active, mix->weight.chunk(2)[i]).add_(mix->bias.chunk(2)[i]);
-  };
-  return at::addcmul(x, half(0), half(1).sigmoid_());
+SequenceLayer& LagSSMBlockImpl::inner() {
+  return given_ ? dynamic_cast<SequenceLayer&>(*given_) : *layer;
+}
+
+at::Tensor LagSSMBlockImpl::added(const at::Tensor& x, const at::Tensor& y) {
+  ops::check_shape("the layer's output", y, "that of its input", x.sym_sizes());
+  return x + at::glu(mix(at::gelu(y)));
 }
 
 TensorPair LagSSMBlockImpl::forward(const at::Tensor& x, const OptionalTensor& state,
@@ -34,14 +51,14 @@ TensorPair LagSSMBlockImpl::forward(const at::Tensor& x, const OptionalTensor& s
   };
   // Cleared before the norm, whose parameters would take a NaN gradient from the padding.
   const at::Tensor input = cleared(x);
-  const auto [y, last] = layer->forward(norm(input), state, lengths, steps);
+  const auto [y, last] = inner().forward(norm(input), state, lengths, steps);
   return {cleared(added(input, y)), last};
 }
 
 TensorPair LagSSMBlockImpl::step(const at::Tensor& x, const OptionalTensor& state,
                                  const OptionalTensor& steps) {
   detail::as_sequence(x, options.channels());
-  const auto [y, last] = layer->step(norm(x), state, steps);
+  const auto [y, last] = inner().step(norm(x), state, steps);
   return {added(x, y), last};
 }
 

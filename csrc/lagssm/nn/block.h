@@ -11,6 +11,11 @@ namespace lagssm {
 class LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
  public:
   explicit LagSSMBlockImpl(LagSSMLayerOptions options);
+
+  /// Around any module that is also a SequenceLayer. `layer` then stays empty. To be cloned with
+  /// the block, the module must be Cloneable.
+  LagSSMBlockImpl(int64_t channels, std::shared_ptr<torch::nn::Module> sequence_layer);
+
   void reset() override;
 
   TensorPair forward(const at::Tensor& x, const OptionalTensor& state = {},
@@ -23,8 +28,17 @@ class LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
   torch::nn::LayerNorm norm{nullptr};
   torch::nn::Linear mix{nullptr};
 
+ protected:
+  FORWARD_HAS_DEFAULT_ARGS({1, torch::nn::AnyValue(OptionalTensor())},
+                           {2, torch::nn::AnyValue(OptionalTensor())},
+                           {3, torch::nn::AnyValue(OptionalTensor())})
+
  private:
-  at::Tensor added(const at::Tensor& x, const at::Tensor& y) const;
+  void register_parts();
+  SequenceLayer& inner();
+  at::Tensor added(const at::Tensor& x, const at::Tensor& y);
+
+  std::shared_ptr<torch::nn::Module> given_;
 };
 
 TORCH_MODULE(LagSSMBlock);

@@ -1,21 +1,23 @@
 #include "lagssm/nn/layer.h"
 
-#include "lagssm/nn/tensors.h"
+#include "lagssm/nn/buffers/keeper.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/timescales.h"
 
 namespace lagssm {
 namespace {
 
-at::Tensor initial_dt(const LagSSMLayerOptions& options) {
+std::vector<double> initial_dt(const LagSSMLayerOptions& options) {
   const auto& given = options.dt();
-  if (given.empty())
-    return at::logspace(-3, -1, std::min<int64_t>(options.channels(), 16), 10, at::kDouble);
+  if (given.empty()) {
+    const int64_t groups = std::min<int64_t>(options.channels(), 16);
+    return detail::to_numbers(at::logspace(-3, -1, groups, 10, at::kDouble));
+  }
   TORCH_CHECK(std::ssize(given) <= options.channels(),
               "lagssm: dt must have from 1 to channels = ", options.channels(), " values, got ",
               given.size());
   for (const double value : given) require_positive("dt", value);
-  return at::tensor(given, at::kDouble);
+  return given;
 }
 
 }  // namespace
@@ -25,43 +27,48 @@ LagSSMLayerImpl::LagSSMLayerImpl(LagSSMLayerOptions options) : options(std::move
 }
 
 void LagSSMLayerImpl::reset() {
-  const int64_t size = memory().size() + (options.hold() == Hold::foh ? 1 : 0);
-  register_readout(options.channels(), size,
-                   text(memory().describe(), ", hold=", hold_name(options.hold())));
-  const int64_t groups = initial_dt(options).size(0);
-  const auto buffer = [&](const char* name, at::IntArrayRef shape) {
-    return register_buffer(name, at::empty(shape, at::kDouble));
-  };
+  register_readout(options.channels(), memory().size() + (options.hold() == Hold::foh ? 1 : 0));
+  std::vector<double> fixed = initial_dt(options);
   if (options.learn_dt()) {
     TORCH_CHECK(memory().is_exact(),
                 "lagssm: learn_dt needs A = expm(dt G), which holds only for the Exponential warp "
                 "with Legendre, Laguerre or MultiResolution; got ",
                 memory().describe());
     log_dt = register_parameter(
-        "log_dt", at::empty({groups}, at::promote_types(C.scalar_type(), at::kFloat)));
-    generator = buffer("generator", {memory().size(), memory().size()});
-    impulse = buffer("impulse", {memory().size()});
-  } else {
-    A = buffer("A", {groups, size, size});
-    B = buffer("B", {groups, size});
-    dt = buffer("dt", {groups});
+        "log_dt", at::empty({std::ssize(fixed)}, at::promote_types(C.scalar_type(), at::kFloat)));
+    fixed.clear();
   }
-  reset_parameters();
+  const detail::Buffers buffers =
+      register_buffers(*this,
+                       std::make_shared<detail::BufferKeeper>(
+                           memory(), options.hold(), detail::BufferKeeper::Knowledge{fixed}),
+                       fixed);
+  signature = buffers.signature;
+  (options.learn_dt() ? generator : A) = buffers.A;
+  (options.learn_dt() ? impulse : B) = buffers.B;
+  dt = buffers.dt;
+  draw_parameters();
 }
 
 void LagSSMLayerImpl::reset_parameters() {
+  draw_parameters();
+  refill_buffers(initial_dt(options));
+}
+
+void LagSSMLayerImpl::draw_parameters() {
   const at::NoGradGuard no_grad;
-  const at::Tensor steps = initial_dt(options).to(C.device());
+  const at::Tensor steps = at::tensor(initial_dt(options), at::kDouble).to(C.device());
   C.normal_();
   D.normal_();
   if (options.hold() == Hold::dirac) {  // impulses add up to a state of order 1 / dt
     for (int64_t h = 0; h < C.size(0); ++h) C[h].mul_(steps[h * steps.size(0) / C.size(0)]);
   }
-  const auto [matrix, vector] =
-      options.learn_dt() ? to_tensors(memory().generator()) : discretize(steps);
-  (options.learn_dt() ? generator : A).copy_(matrix);
-  (options.learn_dt() ? impulse : B).copy_(vector);
-  (options.learn_dt() ? log_dt : dt).copy_(options.learn_dt() ? steps.log() : steps);
+  if (options.learn_dt()) log_dt.copy_(steps.log());
+}
+
+detail::Buffers LagSSMLayerImpl::members() const {
+  if (options.learn_dt()) return {signature, generator, impulse};
+  return {signature, A, B, dt};
 }
 
 void LagSSMLayerImpl::pretty_print(std::ostream& stream) const {
@@ -70,19 +77,22 @@ void LagSSMLayerImpl::pretty_print(std::ostream& stream) const {
 }
 
 at::Tensor LagSSMLayerImpl::timescales() const {
+  settle();
   return options.learn_dt() ? log_dt.to(at::kDouble).exp() : dt;
 }
 
 TensorPair LagSSMLayerImpl::matrices() const {
-  return options.learn_dt() ? discretize(timescales()) : TensorPair{A, B};
+  if (options.learn_dt()) return discretize(timescales());
+  settle();
+  return {A, B};
 }
 
 TensorPair LagSSMLayerImpl::discretize(const at::Tensor& steps) const {
   if (options.learn_dt())
     return ops::exponentiate(generator, impulse, steps, hold_name(options.hold()));
-  return ops::stack_systems(steps.cpu(), steps.device(), [&](double step) {
-    return to_tensors(memory().discretize(step, options.hold()));
-  });
+  const auto [matrices, inputs] =
+      detail::discretize_each(memory(), options.hold(), detail::to_numbers(steps));
+  return {matrices.to(steps.device()), inputs.to(steps.device())};
 }
 
 ops::Results LagSSMLayerImpl::run(ops::Request request, const at::Tensor& u,
@@ -96,7 +106,9 @@ ops::Results LagSSMLayerImpl::run(ops::Request request, const at::Tensor& u,
   const at::Tensor factors =
       ops::checked_steps(ops::or_undefined(steps), u, ops::or_none(x.lengths));
   const at::Tensor base = timescales();
-  if (const auto rate = memory().legs_rate(); rate && options.hold() == Hold::zoh) {
+  const auto rate = options.hold() == Hold::zoh ? memory().legs_rate() : std::nullopt;
+  if (rate || !options.learn_dt()) require_unedited("steps");
+  if (rate) {
     x.decays = factors.unsqueeze(2) * (base * *rate);
     x.size = memory().size();
     return ops::dispatch(x, request);
@@ -143,16 +155,25 @@ at::Tensor LagSSMLayerImpl::encode(const at::Tensor& u, const OptionalTensor& st
 
 std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool learn_dt) const {
   const at::NoGradGuard no_grad;
-  const at::Tensor steps = (timescales() / factor).cpu();
-  const auto* const values = steps.const_data_ptr<double>();
-  const auto copy =
-      std::make_shared<LagSSMLayerImpl>(LagSSMLayerOptions(options)
-                                            .dt(std::vector(values, values + steps.numel()))
-                                            .learn_dt(learn_dt));
+  const at::Tensor steps = timescales() / factor;
+  if (!options.learn_dt() && factor != 1) require_unedited("resampled");
+  const auto copy = std::make_shared<LagSSMLayerImpl>(
+      LagSSMLayerOptions(options).dt(detail::to_numbers(steps)).learn_dt(learn_dt));
   copy->to(C.device(), C.scalar_type());
-  if (learn_dt) copy->log_dt.copy_(steps.log());
-  copy->C.copy_(options.hold() == Hold::dirac ? C / factor : C);  // more samples are more impulses
-  copy->D.copy_(D);
+  copy->train(is_training());
+  if (learn_dt) {
+    copy->log_dt.copy_(steps.log()).set_requires_grad(log_dt.requires_grad());
+    copy->generator.copy_(generator);
+    copy->impulse.copy_(impulse);
+  } else if (factor == 1) {
+    const auto [own_A, own_B] = matrices();
+    copy->A.copy_(own_A);
+    copy->B.copy_(own_B);
+  }
+  // Under dirac, more samples are more impulses.
+  copy->C.copy_(options.hold() == Hold::dirac ? C / factor : C)
+      .set_requires_grad(C.requires_grad());
+  copy->D.copy_(D).set_requires_grad(D.requires_grad());
   return copy;
 }
 

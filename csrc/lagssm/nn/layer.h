@@ -34,11 +34,11 @@ class LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> {
 
   /// The outputs, in the memory order of `u`, and the last state.
   TensorPair forward(const at::Tensor& u, const OptionalTensor& state = {},
-                     const OptionalTensor& lengths = {}, const OptionalTensor& steps = {});
+                     const OptionalTensor& lengths = {}, const OptionalTensor& steps = {}) override;
 
   /// One sample, (batch, channels). `steps` is (batch).
   TensorPair step(const at::Tensor& u, const OptionalTensor& state = {},
-                  const OptionalTensor& steps = {});
+                  const OptionalTensor& steps = {}) override;
 
   /// Every state: (batch, length, channels, N).
   at::Tensor states(const at::Tensor& u, const OptionalTensor& state = {},
@@ -70,6 +70,8 @@ class LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> {
                            {3, torch::nn::AnyValue(OptionalTensor())})
 
  private:
+  detail::Buffers members() const override;
+  void draw_parameters();
   TensorPair discretize(const at::Tensor& steps) const;
   ops::Results run(ops::Request request, const at::Tensor& u, const OptionalTensor& state,
                    const OptionalTensor& lengths, const OptionalTensor& steps) const;

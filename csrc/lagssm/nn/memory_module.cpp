@@ -2,55 +2,142 @@
 
 #include <torch/serialize/input-archive.h>
 
+#include "lagssm/nn/buffers/keeper.h"
+#include "lagssm/nn/checkpoint/format.h"
 #include "lagssm/ops/checks.h"
 
 namespace lagssm::detail {
 namespace {
 
-std::string signature_text(const at::Tensor& signature) {
-  const at::Tensor bytes = signature.to(at::kCPU, at::kByte).contiguous();
-  return {static_cast<const char*>(bytes.const_data_ptr()), bytes.nbytes()};
+Buffers buffers_among(const NamedTensors& tensors, const std::string& prefix,
+                      const BufferKeeper& keeper) {
+  Buffers buffers;
+  for (size_t i = 0; i < keeper.names().size(); ++i)
+    buffers.*kBuffers[i] = tensors.at(prefix + keeper.names()[i]);
+  return buffers;
 }
 
 }  // namespace
 
-at::Tensor signature_of(const std::string& memory) {
-  const std::string whole = "lagssm format 1: " + memory;
-  return at::tensor(std::vector<uint8_t>(whole.begin(), whole.end()), at::kByte);
+struct KeptBuffers::Shared {
+  std::shared_ptr<BufferKeeper> keeper;
+  Buffers registered;
+  std::mutex mutex;  // threads may share a layer, and one of them mends it
+};
+
+Buffers KeptBuffers::register_buffers(torch::nn::Module& module,
+                                      std::shared_ptr<BufferKeeper> keeper,
+                                      const std::vector<double>& dt) {
+  const Buffers buffers = keeper->built(dt);
+  for (size_t i = 0; i < keeper->names().size(); ++i)
+    module.register_buffer(keeper->names()[i], buffers.*kBuffers[i]);
+  keeper->accept(buffers);
+  shared_ = std::make_shared<Shared>();
+  shared_->keeper = std::move(keeper);
+  shared_->registered = buffers;
+  return buffers;
 }
 
-void check_signature(const std::string& name, const at::Tensor& saved, const at::Tensor& own) {
-  TORCH_CHECK(signature_text(saved) == signature_text(own), "lagssm: ", name,
-              ": the checkpoint was saved with another memory, '", signature_text(saved),
-              "', but this layer has '", signature_text(own), "'");
-}
-
-void check_saved(const torch::nn::Module& module, torch::serialize::InputArchive& archive) {
-  const auto buffers = module.named_buffers(false);
-  at::Tensor signature;
-  archive.read("signature", signature, true);
-  check_signature("signature", signature, buffers["signature"]);
-  for (const bool is_buffer : {false, true}) {
-    for (const auto& own : is_buffer ? buffers : module.named_parameters(false)) {
-      at::Tensor saved;
-      archive.read(own.key(), saved, is_buffer);
-      TORCH_CHECK(saved.sizes() == own->sizes(), "lagssm: ", own.key(),
-                  " in the checkpoint has shape ", saved.sizes(), ", expected ", own->sizes());
-      TORCH_CHECK(saved.dtype() == own->dtype(), "lagssm: ", own.key(),
-                  " in the checkpoint has dtype ", saved.dtype(), ", expected ", own->dtype());
+void KeptBuffers::set_buffers(const Buffers& values) const {
+  const Buffers own = members();
+  for (const auto each : kBuffers) {
+    if (!(values.*each).defined()) continue;
+    for (const at::Tensor& buffer : {own.*each, shared_->registered.*each}) {
+      if (!buffer.is_same(values.*each)) buffer.set_data((values.*each).detach());
     }
+  }
+  shared_->keeper->accept(own);
+}
+
+void KeptBuffers::mend() const {
+  std::string warning;
+  set_buffers(shared_->keeper->mended(members(), warning));
+  if (!warning.empty()) TORCH_WARN(warning);
+}
+
+void KeptBuffers::settle() const {
+  const std::scoped_lock lock(shared_->mutex);
+  if (!shared_->keeper->is_settled(members())) mend();
+}
+
+void KeptBuffers::settle_for_saving() const {
+  const std::scoped_lock lock(shared_->mutex);
+  if (!shared_->keeper->is_settled(members()) || !shared_->keeper->is_signed(members())) mend();
+}
+
+void KeptBuffers::make_loadable(NamedTensors& saved, const std::string& prefix) const {
+  const BufferKeeper& keeper = *shared_->keeper;
+  const Buffers buffers = keeper.loadable(buffers_among(saved, prefix, keeper), prefix);
+  for (size_t i = 0; i < keeper.names().size(); ++i)
+    saved[prefix + keeper.names()[i]] = buffers.*kBuffers[i];
+}
+
+void KeptBuffers::take_buffers(const NamedTensors& saved, const std::string& prefix) const {
+  Buffers buffers = buffers_among(saved, prefix, *shared_->keeper);
+  for (const auto each : kBuffers) {
+    const at::Tensor& own = shared_->registered.*each;
+    at::Tensor& value = buffers.*each;
+    if (!own.defined()) continue;
+    value = own.dtype() == value.dtype() && own.sizes() == value.sizes() ? own.copy_(value)
+                                                                         : value.to(own.device());
+  }
+  set_buffers(buffers);
+}
+
+void KeptBuffers::refill_buffers(const std::vector<double>& dt) const {
+  const Buffers buffers = shared_->keeper->built(dt);
+  NamedTensors named;
+  for (size_t i = 0; i < shared_->keeper->names().size(); ++i)
+    named[shared_->keeper->names()[i]] = buffers.*kBuffers[i];
+  take_buffers(named, "");
+}
+
+void KeptBuffers::require_unedited(const std::string& action) const {
+  shared_->keeper->require_unedited(members(), action);
+}
+
+void KeptBuffers::load_from(torch::nn::Module& module,
+                            torch::serialize::InputArchive& archive) const {
+  const auto parameters = module.named_parameters(false);
+  const auto buffers = module.named_buffers(false);
+  NamedTensors saved;
+  for (const auto& own : buffers) archive.read(own.key(), saved[own.key()], true);
+  make_loadable(saved, "");
+  for (const auto& own : buffers) check_saved_shape(own.key(), saved[own.key()], own->sizes());
+  for (const auto& own : parameters) {
+    at::Tensor& value = saved[own.key()];
+    archive.read(own.key(), value);
+    check_saved_shape(own.key(), value, own->sizes());
+    TORCH_CHECK(value.dtype() == own->dtype(), "lagssm: ", own.key(),
+                " in the checkpoint has dtype ", value.dtype(), ", expected ", own->dtype());
+  }
+  // Module::load would put the saved buffers back as they were rounded or garbled.
+  for (const auto& group : {parameters, buffers}) {
+    for (const auto& own : group) own->set_data(saved[own.key()].detach());
+  }
+  take_buffers(saved, "");
+  for (const auto& child : module.named_children()) {  // a subclass may have some
+    torch::serialize::InputArchive inner;
+    if (archive.try_read(child.key(), inner)) (*child)->load(inner);
   }
 }
 
-void convert(torch::nn::Module& module, std::optional<at::Device> device, at::ScalarType dtype,
-             bool non_blocking) {
+void KeptBuffers::convert(torch::nn::Module& module, std::optional<at::Device> device,
+                          std::optional<at::ScalarType> dtype, bool non_blocking) const {
   const auto move = [&](const at::Tensor& tensor, at::ScalarType type) {
     tensor.set_data(tensor.detach().to(device.value_or(tensor.device()), type, non_blocking));
   };
+  settle();
   for (const auto& parameter : module.named_parameters(false)) {
-    move(*parameter, parameter.key() == "log_dt" ? at::promote_types(dtype, at::kFloat) : dtype);
+    const at::ScalarType type = dtype.value_or(parameter->scalar_type());
+    move(*parameter, parameter.key() == "log_dt" ? at::promote_types(type, at::kFloat) : type);
   }
   for (const at::Tensor& buffer : module.buffers(false)) move(buffer, buffer.scalar_type());
+  set_buffers(shared_->registered);
+  for (const auto& child : module.children()) {
+    if (device) child->to(*device, non_blocking);
+    if (dtype) child->to(*dtype, non_blocking);
+  }
 }
 
 void check_channels(const at::Tensor& u, int64_t channels) {
@@ -59,6 +146,7 @@ void check_channels(const at::Tensor& u, int64_t channels) {
 }
 
 at::Tensor as_sequence(const at::Tensor& u, int64_t channels) {
+  ops::check_dense("u", u);
   TORCH_CHECK(u.dim() == 2 && u.size(1) == channels,
               "lagssm: u must have shape (batch, channels = ", channels, ") for one step, got ",
               u.sizes());

@@ -1,23 +1,58 @@
-// What the layers share: a readout, buffers that keep their precision, and a signature.
+// What the layers share: a readout, and buffers that stay exact and true to the memory.
 #pragma once
 
 #include <torch/nn/cloneable.h>
 #include <torch/nn/pimpl.h>
 
+#include "lagssm/nn/checkpoint.h"
+#include "lagssm/nn/sequence_layer.h"
 #include "lagssm/ops/operands.h"
 
 namespace lagssm::detail {
 
-at::Tensor signature_of(const std::string& memory);
+class BufferKeeper;
+struct Buffers;
 
-/// Throws, naming both memories, unless the signatures are equal.
-void check_signature(const std::string& name, const at::Tensor& saved, const at::Tensor& own);
+/// Joins a LibTorch module's buffers to their keeper.
+class KeptBuffers {
+ public:
+  virtual ~KeptBuffers() = default;
 
-void check_saved(const torch::nn::Module& module, torch::serialize::InputArchive& archive);
+  /// Mends the buffers after whatever was done to them since the last call, or throws.
+  void settle() const;
 
-/// Moves every tensor, but rounds no buffer, and keeps log_dt in float32 at least.
-void convert(torch::nn::Module& module, std::optional<at::Device> device, at::ScalarType dtype,
-             bool non_blocking);
+  /// The same, and also after an edit of the signature, which calls do not read.
+  void settle_for_saving() const;
+
+  /// Mends this layer's buffers among the saved tensors, or throws. The layer does not change.
+  void make_loadable(NamedTensors& saved, const std::string& prefix) const;
+
+  /// Takes the buffers that `make_loadable` has passed.
+  void take_buffers(const NamedTensors& saved, const std::string& prefix) const;
+
+ protected:
+  /// Registers new buffers for the timescales `dt`, and returns them.
+  Buffers register_buffers(torch::nn::Module& module, std::shared_ptr<BufferKeeper> keeper,
+                           const std::vector<double>& dt);
+
+  /// The public members, which a user may have pointed at other tensors than those registered.
+  virtual Buffers members() const = 0;
+
+  void refill_buffers(const std::vector<double>& dt) const;
+  void require_unedited(const std::string& action) const;
+  void load_from(torch::nn::Module& module, torch::serialize::InputArchive& archive) const;
+
+  /// Moves every tensor, but rounds no buffer, and keeps log_dt in float32 at least.
+  void convert(torch::nn::Module& module, std::optional<at::Device> device,
+               std::optional<at::ScalarType> dtype, bool non_blocking) const;
+
+ private:
+  struct Shared;
+  void mend() const;
+  void set_buffers(const Buffers& values) const;
+
+  std::shared_ptr<Shared> shared_;
+};
 
 void check_channels(const at::Tensor& u, int64_t channels);
 
@@ -25,9 +60,13 @@ void check_channels(const at::Tensor& u, int64_t channels);
 at::Tensor as_sequence(const at::Tensor& u, int64_t channels);
 
 template <typename Derived>
-class MemoryModule : public torch::nn::Cloneable<Derived> {
+class MemoryModule : public torch::nn::Cloneable<Derived>,
+                     public KeptBuffers,
+                     public SequenceLayer {
  public:
-  using torch::nn::Module::to;
+  void to(at::Device device, bool non_blocking = false) override {
+    convert(*this, device, std::nullopt, non_blocking);
+  }
   void to(at::ScalarType dtype, bool non_blocking = false) override {
     convert(*this, std::nullopt, dtype, non_blocking);
   }
@@ -35,21 +74,28 @@ class MemoryModule : public torch::nn::Cloneable<Derived> {
     convert(*this, device, dtype, non_blocking);
   }
 
-  void load(torch::serialize::InputArchive& archive) override {
-    check_saved(*this, archive);
-    torch::nn::Module::load(archive);
+  std::shared_ptr<torch::nn::Module> clone(
+      const std::optional<at::Device>& device = std::nullopt) const override {
+    settle_for_saving();
+    return torch::nn::Cloneable<Derived>::clone(device);
   }
+
+  void save(torch::serialize::OutputArchive& archive) const override {
+    settle_for_saving();
+    torch::nn::Module::save(archive);
+  }
+
+  void load(torch::serialize::InputArchive& archive) override { load_from(*this, archive); }
 
   at::Tensor C;          ///< (channels, N)
   at::Tensor D;          ///< (channels)
   at::Tensor signature;  ///< the memory's description, as bytes
 
  protected:
-  void register_readout(int64_t channels, int64_t size, const std::string& memory) {
+  void register_readout(int64_t channels, int64_t size) {
     TORCH_CHECK(channels >= 1, "lagssm: channels must be at least 1, got ", channels);
     C = this->register_parameter("C", at::randn({channels, size}));
     D = this->register_parameter("D", at::randn({channels}));
-    signature = this->register_buffer("signature", signature_of(memory));
   }
 
   ops::Operands operands(const at::Tensor& u, const OptionalTensor& state,

@@ -1,5 +1,6 @@
 #include "lagssm/nn/time_varying_layer.h"
 
+#include "lagssm/nn/buffers/keeper.h"
 #include "lagssm/nn/tensors.h"
 #include "lagssm/ops/timescales.h"
 
@@ -11,13 +12,18 @@ TimeVaryingLayerImpl::TimeVaryingLayerImpl(TimeVaryingLayerOptions options)
 }
 
 void TimeVaryingLayerImpl::reset() {
-  register_readout(options.channels(), memory().size(),
-                   c10::str(memory().describe(), ", dt=", require_positive("dt", options.dt())));
+  register_readout(options.channels(), memory().size());
+  const auto keeper = std::make_shared<detail::BufferKeeper>(
+      c10::str(memory().describe(), ", dt=", require_positive("dt", options.dt())));
+  signature = register_buffers(*this, keeper, {}).signature;
 }
+
+detail::Buffers TimeVaryingLayerImpl::members() const { return {signature}; }
 
 void TimeVaryingLayerImpl::reset_parameters() {
   C.detach().normal_();
   D.detach().normal_();
+  refill_buffers({});
 }
 
 ops::Results TimeVaryingLayerImpl::run(ops::Request request, const at::Tensor& u,

@@ -1,6 +1,8 @@
 #pragma once
 
 #include <torch/arg.h>
+#include <torch/nn/modules/common.h>
+#include <torch/nn/modules/container/any_value.h>
 
 #include "lagssm/memory/bases.h"
 #include "lagssm/memory/time_varying.h"
@@ -27,9 +29,9 @@ class TimeVaryingLayerImpl : public detail::MemoryModule<TimeVaryingLayerImpl> {
   void reset_parameters();
 
   TensorPair forward(const at::Tensor& u, const OptionalTensor& state = {},
-                     const OptionalTensor& lengths = {}, const OptionalTensor& start = {});
+                     const OptionalTensor& lengths = {}, const OptionalTensor& start = {}) override;
   TensorPair step(const at::Tensor& u, const OptionalTensor& state = {},
-                  const OptionalTensor& start = {});
+                  const OptionalTensor& start = {}) override;
   at::Tensor states(const at::Tensor& u, const OptionalTensor& state = {},
                     const OptionalTensor& lengths = {}, const OptionalTensor& start = {});
   at::Tensor encode(const at::Tensor& u, const OptionalTensor& state = {},
@@ -39,7 +41,13 @@ class TimeVaryingLayerImpl : public detail::MemoryModule<TimeVaryingLayerImpl> {
 
   TimeVaryingLayerOptions options;
 
+ protected:
+  FORWARD_HAS_DEFAULT_ARGS({1, torch::nn::AnyValue(OptionalTensor())},
+                           {2, torch::nn::AnyValue(OptionalTensor())},
+                           {3, torch::nn::AnyValue(OptionalTensor())})
+
  private:
+  detail::Buffers members() const override;
   ops::Results run(ops::Request request, const at::Tensor& u, const OptionalTensor& state,
                    const OptionalTensor& lengths, const OptionalTensor& start) const;
 };

@@ -2,6 +2,7 @@
 
 #include <torch/csrc/autograd/autograd.h>
 
+#include "lagssm/ops/checks.h"
 #include "lagssm/ops/reference.h"
 #include "lagssm/ops/registration.h"
 
@@ -101,6 +102,7 @@ struct Recurrence : torch::autograd::Function<Recurrence> {
 };
 
 Results autograd_forward(const Operands& x, Request request) {
+  check_dense("u", x.u);  // a nested or sparse one has no kernel to refuse it
   bool learns = false;
   for (const auto member : kFloats) {
     if (has_tangent(x.*member)) return reference(x, request);

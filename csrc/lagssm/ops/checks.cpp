@@ -68,19 +68,30 @@ void check_steps_as(const char* name, const at::Tensor& steps, const at::Tensor&
 
 }  // namespace
 
+void check_dense(const char* name, const at::Tensor& tensor) {
+  TORCH_CHECK(tensor.defined(), "lagssm: ", name, " must be a tensor, got an undefined one");
+  TORCH_CHECK(!tensor.is_nested(), "lagssm: ", name,
+              " must be a dense tensor, got a nested one. Pad the rows to one length, and pass "
+              "their own as lengths");
+  TORCH_CHECK(tensor.layout() == at::kStrided, "lagssm: ", name,
+              " must be a dense tensor, got layout ", tensor.layout());
+}
+
 void check_shape(const char* name, const at::Tensor& tensor, const char* meaning,
                  c10::SymIntArrayRef expected) {
+  check_dense(name, tensor);
   TORCH_CHECK(tensor.sym_sizes().equals(expected), "lagssm: ", name, " must have shape ", meaning,
               " = ", expected, ", got ", tensor.sym_sizes());
 }
 
 void check_device(const char* name, const at::Tensor& tensor, const at::Tensor& u) {
   TORCH_CHECK(tensor.device() == u.device(), "lagssm: ", name, " must be on the device of u (",
-              u.device(), "), got ", tensor.device());
+              u.device(), "), got ", tensor.device(),
+              tensor.is_meta() ? ". Load it, or call to_empty and reset_parameters" : "");
 }
 
 void check_input(const at::Tensor& u) {
-  TORCH_CHECK(u.defined(), "lagssm: u must be a tensor, got an undefined one");
+  check_dense("u", u);
   TORCH_CHECK(u.dim() == 3, "lagssm: u must have shape (batch, length, channels), got ",
               u.sym_sizes());
   TORCH_CHECK(is_floating(u.scalar_type()),
@@ -116,6 +127,7 @@ void check_operands(const Operands& x) {
   check_input(x.u);
   const c10::SymInt channels = x.u.sym_size(2);
   if (x.decays.defined()) {
+    check_dense("decays", x.decays);
     TORCH_CHECK(x.decays.dim() == 3, "lagssm: decays must have shape (batch, length, G), got ",
                 x.decays.sym_sizes());
     check_shape("decays", x.decays, "(batch, length, G)",
@@ -127,6 +139,7 @@ void check_operands(const Operands& x) {
   } else {
     TORCH_CHECK(x.A.defined() && x.B.defined(),
                 "lagssm: A and B must be tensors, got an undefined one");
+    check_dense("A", x.A);
     TORCH_CHECK(x.A.dim() == 3 && x.A.sym_size(1) == x.A.sym_size(2),
                 "lagssm: A must have shape (G, N, N), one matrix per timescale, got ",
                 x.A.sym_sizes());

@@ -7,6 +7,7 @@ namespace lagssm::ops {
 /// Shapes, dtypes and devices, on symbolic sizes too. Values too, if the tensors are plain ones.
 void check_operands(const Operands& x);
 
+void check_dense(const char* name, const at::Tensor& tensor);
 void check_input(const at::Tensor& u);
 void check_lengths(const at::Tensor& lengths, const at::Tensor& u);
 void check_state(const at::Tensor& state, const at::Tensor& u, const c10::SymInt& size);

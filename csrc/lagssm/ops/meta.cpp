@@ -21,4 +21,8 @@ TORCH_LIBRARY_IMPL(lagssm, Meta, library) {
   register_backward<meta_backward>(library);
 }
 
+// Only so that the checks refuse nested tensors in inference mode too.
+TORCH_LIBRARY_IMPL(lagssm, NestedTensorCPU, library) { register_forward<meta_forward>(library); }
+TORCH_LIBRARY_IMPL(lagssm, NestedTensorCUDA, library) { register_forward<meta_forward>(library); }
+
 }  // namespace lagssm::ops

@@ -4,6 +4,10 @@
 #include <list>
 #include <mutex>
 
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
 #include "lagssm/cpu/parallel.h"
 #include "lagssm/ops/views.h"
 
@@ -64,6 +68,24 @@ class TableCache {
     }
   }
 
+  /// Drops what belongs to `owner`, which may be null, or to nothing. Returns the bytes freed.
+  int64_t release(const c10::StorageImpl* owner) {
+    const std::scoped_lock lock(mutex_);
+    int64_t bytes = 0;
+    entries_.remove_if([&](const Entry& entry) {
+      const bool is_done = entry.owner.expired() || entry.owner._unsafe_get_target() == owner;
+      bytes += is_done ? entry.bytes() : 0;
+      return is_done;
+    });
+    return bytes;
+  }
+
+  /// Never destroyed: a static layer may be destroyed later, and release its tables.
+  static TableCache& instance() {
+    static auto* const cache = new TableCache;
+    return *cache;
+  }
+
  private:
   struct Entry {
     CacheKey key;
@@ -85,7 +107,7 @@ class TableCache {
 
 template <typename T>
 cpu::TableSet<T> cached_tables(const at::Tensor& A, const at::Tensor& B, int64_t chunk) {
-  static TableCache<T> cache;
+  TableCache<T>& cache = TableCache<T>::instance();
   const CacheKey key{A.const_data_ptr(), A.size(0), A.size(2), chunk};
   const at::Tensor precise_A = as_contiguous(A, at::kDouble);
   const at::Tensor precise_B = as_contiguous(B, at::kDouble);
@@ -111,6 +133,16 @@ cpu::TableSet<T> cached_tables(const at::Tensor& A, const at::Tensor& B, int64_t
   // A shorter chunk may still hold the powers of an A that grows.
   const bool finite = std::ranges::all_of(tables, [](const auto& own) { return own->finite; });
   return finite || chunk <= cpu::kPad ? tables : cached_tables<T>(A, B, chunk / 2);
+}
+
+void release_tables(const at::Tensor& A) {
+  const c10::StorageImpl* const owner = A.defined() ? A.storage().unsafeGetStorageImpl() : nullptr;
+  [[maybe_unused]] const int64_t bytes =
+      TableCache<float>::instance().release(owner) + TableCache<double>::instance().release(owner);
+#ifdef __GLIBC__
+  constexpr int64_t kWorthReturning = int64_t{32} << 20;
+  if (bytes > kWorthReturning) malloc_trim(0);  // glibc would keep them in the heap
+#endif
 }
 
 template cpu::TableSet<float> cached_tables(const at::Tensor&, const at::Tensor&, int64_t);

@@ -12,4 +12,7 @@ namespace lagssm::ops {
 template <typename T>
 cpu::TableSet<T> cached_tables(const at::Tensor& A, const at::Tensor& B, int64_t chunk);
 
+/// Frees now the tables of `A`, which may be undefined, and those of every A that is gone.
+void release_tables(const at::Tensor& A);
+
 }  // namespace lagssm::ops

@@ -1,0 +1,57 @@
+#include "lagssm/nn/buffers/signature.h"
+
+#include <ATen/ops/tensor.h>
+
+#include <algorithm>
+#include <map>
+
+namespace lagssm::detail {
+namespace {
+
+constexpr std::string_view kSignatureStart = "lagssm format 1: ";
+
+std::string text_of(const at::Tensor& given) {
+  // An average leaves floats, a rounding error away from the bytes.
+  const at::Tensor whole = given.is_floating_point() ? given.round() : given;
+  const at::Tensor bytes = whole.to(at::kCPU, at::kByte).contiguous();
+  return {static_cast<const char*>(bytes.const_data_ptr()), bytes.nbytes()};
+}
+
+}  // namespace
+
+Signature::Signature(const std::string& memory) : text_(c10::str(kSignatureStart, memory)) {}
+
+at::Tensor Signature::tensor() const {
+  return at::tensor(std::vector<uint8_t>(text_.begin(), text_.end()), at::kByte);
+}
+
+bool Signature::equals(const at::Tensor& given) const { return text_of(given) == text_; }
+
+bool Signature::is_as_long_as(const at::Tensor& given) const {
+  return given.numel() == std::ssize(text_);
+}
+
+bool Signature::was_averaged_into(const at::Tensor& given) const {
+  if (!is_as_long_as(given) || is_readable(given)) return false;
+  const std::string garbled = text_of(given);
+  std::map<char, char> changes;
+  for (size_t i = 0; i < text_.size(); ++i) {
+    if (changes.try_emplace(text_[i], garbled[i]).first->second != garbled[i]) return false;
+  }
+  return garbled.find_first_not_of(garbled[0]) != std::string::npos;  // not merely cleared
+}
+
+bool Signature::is_readable(const at::Tensor& given) {
+  return text_of(given).starts_with(kSignatureStart);
+}
+
+std::string Signature::mismatch(const at::Tensor& given) const {
+  std::string theirs = text_of(given);
+  if (!is_readable(given)) {  // Python cannot raise a message that is not UTF-8
+    std::ranges::replace_if(theirs, [](char c) { return c < ' ' || c > '~'; }, '?');
+  }
+  return c10::str("the checkpoint was saved with another memory, '", theirs,
+                  "', but this layer has '", text_, "'");
+}
+
+}  // namespace lagssm::detail

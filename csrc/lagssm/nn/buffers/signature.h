@@ -1,0 +1,35 @@
+// A layer's signature: the description of its memory, as bytes that any checkpoint format can
+// carry.
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <string>
+
+namespace lagssm::detail {
+
+class Signature {
+ public:
+  explicit Signature(const std::string& memory);
+
+  /// A new uint8 tensor on the CPU.
+  at::Tensor tensor() const;
+
+  bool equals(const at::Tensor& given) const;
+  bool is_as_long_as(const at::Tensor& given) const;
+
+  /// Whether `given` looks like this signature after weight averaging, which truncates or wraps
+  /// bytes: no longer readable, but with each character changed in the same way throughout.
+  bool was_averaged_into(const at::Tensor& given) const;
+
+  /// Whether `given` still starts as every signature does.
+  static bool is_readable(const at::Tensor& given);
+
+  /// Says that `given` is of another memory, and names both.
+  std::string mismatch(const at::Tensor& given) const;
+
+ private:
+  std::string text_;
+};
+
+}  // namespace lagssm::detail

@@ -1,0 +1,25 @@
+#pragma once
+
+#include "lagssm/ops/ops.h"
+
+namespace lagssm {
+
+/// What a LagSSMBlock asks of its layer. Derive a module from this too, to put it in a block.
+class SequenceLayer {
+ public:
+  virtual ~SequenceLayer() = default;
+
+  /// Outputs in the shape of `u`, (batch, length, channels), and a state, which may be undefined.
+  /// `timing` is the block's last argument, as it came: `steps` or `start` for our own layers.
+  virtual TensorPair forward(const at::Tensor& u, const OptionalTensor& state,
+                             const OptionalTensor& lengths, const OptionalTensor& timing) = 0;
+
+  /// One sample, (batch, channels). By default, a sequence of length 1.
+  virtual TensorPair step(const at::Tensor& u, const OptionalTensor& state,
+                          const OptionalTensor& timing) {
+    const auto [y, last] = forward(u.unsqueeze(1), state, {}, timing);
+    return {y.squeeze(1), last};
+  }
+};
+
+}  // namespace lagssm

@@ -1,0 +1,74 @@
+// The buffer keeper, over the dicts in which a Python module holds its tensors.
+#include <torch/csrc/utils/pybind.h>
+
+#include "lagssm/memory/memory.h"
+#include "lagssm/nn/buffers/keeper.h"
+#include "python/bindings.h"
+
+namespace lagssm::python {
+namespace {
+
+using detail::BufferKeeper;
+using detail::Buffers;
+using detail::kBuffers;
+
+// What is missing, as after a user made A a parameter, stays undefined.
+Buffers buffers_in(const BufferKeeper& keeper, const py::dict& tensors) {
+  Buffers buffers;
+  for (size_t i = 0; i < keeper.names().size(); ++i) {
+    py::detail::make_caster<at::Tensor> caster;
+    const py::handle item = PyDict_GetItemString(tensors.ptr(), keeper.names()[i]);
+    if (item && caster.load(item, false)) buffers.*kBuffers[i] = static_cast<at::Tensor&>(caster);
+  }
+  return buffers;
+}
+
+py::dict as_dict(const BufferKeeper& keeper, const Buffers& buffers) {
+  py::dict tensors;
+  for (size_t i = 0; i < keeper.names().size(); ++i) {
+    if ((buffers.*kBuffers[i]).defined()) tensors[keeper.names()[i]] = buffers.*kBuffers[i];
+  }
+  return tensors;
+}
+
+}  // namespace
+
+void bind_buffers(py::module_& module) {
+  py::class_<BufferKeeper>(module, "BufferKeeper")
+      .def(py::init([](const Memory& memory, const std::string& hold, std::vector<double> dt,
+                       bool was_filled) {
+        return std::make_unique<BufferKeeper>(memory, parse_hold(hold),
+                                              BufferKeeper::Knowledge{std::move(dt), was_filled});
+      }))
+      .def(py::init<std::string>())
+      .def("names", &BufferKeeper::names)
+      .def("signature", &BufferKeeper::signature)
+      .def("knowledge",
+           [](const BufferKeeper& self) {
+             return std::pair(self.knowledge().dt, self.knowledge().was_filled);
+           })
+      .def("built", [](const BufferKeeper& self,
+                       const std::vector<double>& dt) { return as_dict(self, self.built(dt)); })
+      .def("is_settled", [](const BufferKeeper& self,
+                            const py::dict& own) { return self.is_settled(buffers_in(self, own)); })
+      .def("is_signed", [](const BufferKeeper& self,
+                           const py::dict& own) { return self.is_signed(buffers_in(self, own)); })
+      .def("accept",
+           [](BufferKeeper& self, const py::dict& own) { self.accept(buffers_in(self, own)); })
+      .def("mended",
+           [](const BufferKeeper& self, const py::dict& own) {
+             std::string warning;
+             const py::dict buffers = as_dict(self, self.mended(buffers_in(self, own), warning));
+             return std::pair(buffers, warning);
+           })
+      .def("loadable",
+           [](const BufferKeeper& self, const py::dict& saved, const std::string& prefix) {
+             return as_dict(self, self.loadable(buffers_in(self, saved), prefix));
+           })
+      .def("require_unedited",
+           [](const BufferKeeper& self, const py::dict& own, const std::string& action) {
+             self.require_unedited(buffers_in(self, own), action);
+           });
+}
+
+}  // namespace lagssm::python

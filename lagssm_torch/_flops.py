@@ -1,0 +1,65 @@
+"""Formulas for torch.utils.flop_counter, which counts a multiply-add as two operations.
+
+They count the chunked algorithm of docs/kernels.md on a dense A, in chunks of up to 64 samples,
+whichever kernel runs. Padding counts, and building the tables does not.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch.utils.flop_counter import register_flop_formula
+
+Shape = Sequence[int]
+_ops = torch.ops.lagssm
+_CHUNK = 64
+
+
+def _chunked(u: Shape, size: int, outputs: bool) -> int:
+    batch, length, channels = u
+    chunk = torch.sym_max(torch.sym_min(length, _CHUNK), 1)
+    carrying = length * size + length * size * size // chunk
+    reading = length * size + length * (chunk + 1) // 2
+    return 2 * batch * channels * (carrying + (reading if outputs else 0))
+
+
+def _sample_by_sample(u: Shape, size: int, products: int, outputs: bool = False) -> int:
+    """`products` of N by N for each sample."""
+    batch, length, channels = u
+    return 2 * batch * length * channels * (size * (products * size + 1) + outputs * (size + 1))
+
+
+@register_flop_formula(_ops.ssm)
+def _ssm(u: Shape, A: Shape, *_: Any, **__: Any) -> int:
+    return _chunked(u, A[-1], outputs=True)
+
+
+@register_flop_formula(_ops.encode)
+def _encode(u: Shape, A: Shape, *_: Any, **__: Any) -> int:
+    return _chunked(u, A[-1], outputs=False)
+
+
+@register_flop_formula(_ops.states)
+def _states(u: Shape, A: Shape, *_: Any, **__: Any) -> int:
+    return _sample_by_sample(u, A[-1], products=1)
+
+
+@register_flop_formula(_ops.legs_ssm)
+def _legs_ssm(u: Shape, decays: Shape, C: Shape, *_: Any, **__: Any) -> int:
+    return _sample_by_sample(u, C[-1], products=2, outputs=True)
+
+
+@register_flop_formula([_ops.legs_states, _ops.legs_encode])
+def _legs_memory(u: Shape, decays: Shape, size: int, *_: Any, **__: Any) -> int:
+    return _sample_by_sample(u, size, products=2)
+
+
+@register_flop_formula(_ops._backward)
+def _backward(tensors: Sequence[Shape | None], *_: Any, **__: Any) -> int:
+    """Twice the forward pass, as torch counts it for a product."""
+    u, A, _B, C, _D, _state, _decays, _lengths, _states, _grad_y, grad_last, grad_all = tensors
+    size = next(shape[-1] for shape in (A, C, grad_last, grad_all) if shape is not None)
+    assert u is not None
+    if A is None or grad_all is not None:
+        return 2 * _sample_by_sample(u, size, 2 if A is None else 1, outputs=C is not None)
+    return 2 * _chunked(u, size, outputs=C is not None)

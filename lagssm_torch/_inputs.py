@@ -1,0 +1,65 @@
+"""Checks of what a module is given, where an operator's own error would be obscure."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence
+
+from ._convert import whole_number
+
+Device = torch.device | str | int | None
+Lengths = Tensor | Sequence[int] | None
+
+
+def checked_channels(channels: int) -> int:
+    if whole_number("channels", channels) < 1:
+        raise ValueError(f"channels must be at least 1, got {channels}")
+    return int(channels)
+
+
+def check_tensor(name: str, value: Any) -> None:
+    if isinstance(value, Tensor) and not value.is_nested:
+        return
+    kind = "a nested tensor" if isinstance(value, Tensor) else type(value).__name__
+    is_ragged = name == "u" and isinstance(value, (Tensor, PackedSequence, list))
+    advice = ". Pad the rows to one length, and pass their own as lengths" if is_ragged else ""
+    raise TypeError(f"{name} must be a tensor with one shape, got {kind}{advice}")
+
+
+def check_sequence(u: Tensor, channels: int) -> None:
+    check_tensor("u", u)
+    if u.dim() != 3 or u.shape[2] != channels:
+        raise ValueError(
+            f"u must have shape (batch, length, channels = {channels}), got {tuple(u.shape)}"
+        )
+
+
+def as_lengths(lengths: Lengths, u: Tensor) -> Tensor | None:
+    if lengths is None or isinstance(lengths, Tensor):
+        return lengths
+    if not isinstance(lengths, Iterable):
+        raise TypeError(f"lengths must have one integer for each row, got {lengths!r}")
+    numbers = [whole_number("lengths", length) for length in lengths]
+    return torch.tensor(numbers, dtype=torch.int64, device=u.device)
+
+
+def as_sequence(u: Tensor, channels: int) -> Tensor:
+    """One sample, (batch, channels), as a sequence of length 1."""
+    check_tensor("u", u)
+    if u.dim() != 2 or u.shape[1] != channels:
+        raise ValueError(
+            f"u must have shape (batch, channels = {channels}) for one step, got {tuple(u.shape)}"
+        )
+    return u.unsqueeze(1)
+
+
+def as_sequence_steps(steps: Tensor | None, u: Tensor) -> Tensor | None:
+    """The `steps` of one sample, (batch,), likewise."""
+    if steps is None:
+        return None
+    check_tensor("steps", steps)
+    if steps.shape != u.shape[:1]:
+        raise ValueError(f"steps must have shape (batch,) = ({len(u)},), got {tuple(steps.shape)}")
+    return steps.unsqueeze(1)
