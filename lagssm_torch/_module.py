@@ -1,7 +1,7 @@
 """What the layers share: a readout, and buffers that stay exact and true to the memory."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -41,6 +41,19 @@ class MemoryModule(nn.Module):
         super().__setstate__(state)
         if "_keeper" not in state:  # pickled by 0.1.0
             self._keeper = self._new_keeper(was_filled=True)
+        self._mark_log_dt()
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
+        """A model's `parameters()` and `buffers()` pass through here, so torch.export does too."""
+        if not torch.compiler.is_dynamo_compiling():
+            self._mark_log_dt()
+            self._settle(strict=False)
+        return super().named_modules(*args, **kwargs)
+
+    def _mark_log_dt(self) -> None:
+        """Weight decay would drag dt toward 1. Copies and loaders drop a parameter's marks."""
+        if (log_dt := self._parameters.get("log_dt")) is not None:
+            log_dt._no_weight_decay = True  # type: ignore[attr-defined]
 
     def _allocate_buffers(self, device: Device, **shapes: Sequence[int]) -> None:
         self._keeper = self._new_keeper()
@@ -113,7 +126,9 @@ class MemoryModule(nn.Module):
 
         def convert(tensor: Tensor) -> Tensor:
             converted = fn(tensor)
-            if id(tensor) in exact and converted.dtype != tensor.dtype:
+            if converted.dtype == tensor.dtype:
+                return converted
+            if id(tensor) in exact:
                 return tensor.to(converted.device)
             if id(tensor) in at_least_single and converted.element_size() < 4:
                 return tensor.to(converted.device, torch.float32)
@@ -124,6 +139,7 @@ class MemoryModule(nn.Module):
             # Fresh memory may still hold a deleted layer's buffers, and so pass for filled.
             for name in before.keys() & self._keeper.names():
                 self.get_buffer(name).zero_()
+        self._mark_log_dt()
         self._settle(strict=False)
         return self
 

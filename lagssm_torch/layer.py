@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -211,26 +211,6 @@ class LagSSMLayer(MemoryModule):
         if not (own.is_meta or value.is_meta):  # where loaders assign uninitialised memory
             _timescales(value, self.channels)
         return value
-
-    def _mark_log_dt(self) -> None:
-        """Weight decay would drag dt toward 1. Copies and loaders drop a parameter's marks."""
-        if (log_dt := self._parameters.get("log_dt")) is not None:
-            log_dt._no_weight_decay = True  # type: ignore[attr-defined]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._mark_log_dt()
-
-    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
-        """Every model's `parameters()` passes through here, however they were replaced."""
-        if not torch.compiler.is_dynamo_compiling():
-            self._mark_log_dt()
-        return super().named_modules(*args, **kwargs)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
-        self._mark_log_dt()
-        return self
 
     def _settle_now(self, strict: bool, unedited_for: str) -> None:
         super()._settle_now(strict, unedited_for)

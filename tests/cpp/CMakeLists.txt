@@ -10,6 +10,11 @@ add_test(NAME modules COMMAND lagssm_tests --gtest_filter=-Operators.*)
 set_tests_properties(modules PROPERTIES ENVIRONMENT
                      "LSAN_OPTIONS=suppressions=${CMAKE_CURRENT_SOURCE_DIR}/leaks.txt")
 
+# Python's tests drive C++ through this, wherever the two must agree.
+add_executable(counterpart counterpart.cpp)
+target_compile_options(counterpart PRIVATE -O0)
+target_link_libraries(counterpart PRIVATE lagssm::lagssm)
+
 add_executable(primitives_test primitives_test.cpp)
 target_link_libraries(primitives_test PRIVATE lagssm::lagssm GTest::gtest_main)
 foreach(isa avx512 avx2 baseline neon)

@@ -25,6 +25,48 @@ TEST_F(Checkpoint, OpensTheFirstFormat) {
   EXPECT_LT(error(std::get<0>(block(extras.at("u"))), extras.at("y")), 1e-5);
 }
 
+TEST_F(Checkpoint, OpensEveryReleasedFile) {
+  const auto legs = LagSSMLayerOptions(2).memory({warps::Exponential(), bases::Legendre(3)});
+  const std::string folder = LAGSSM_FIXTURES "/0.1.0/";
+  const auto expect_as_released = [&](auto model, const std::string& name) {
+    const NamedTensors saved = read_extras(folder + name + ".checkpoint.pt");
+    EXPECT_LT(error(std::get<0>(model(saved.at("u"))), saved.at("y")), 1e-6) << name;
+  };
+  const auto loaded = [&](auto model, const std::string& file) {
+    load_checkpoint(*model, folder + file);
+    return model;
+  };
+  for (const std::string kind : {".checkpoint.pt", ".averaged.pt"}) {
+    expect_as_released(loaded(LagSSMLayer(fixture_options()), "fixed" + kind), "fixed");
+    expect_as_released(
+        loaded(LagSSMLayer(LagSSMLayerOptions(legs).learn_dt(true)), "learned" + kind), "learned");
+    const auto scaled = TimeVaryingLayerOptions(2).memory({warps::Scaled(), bases::Legendre(3)});
+    expect_as_released(loaded(TimeVaryingLayer(scaled), "time-varying" + kind), "time-varying");
+    expect_as_released(loaded(LagSSMBlock(legs), "block" + kind), "block");
+  }
+  expect_as_released(loaded(LagSSMBlock(legs), "block.wrapped.pt"), "block");
+  LagSSMBlock block(legs);
+  torch::load(block, folder + "block.archive.pt");
+  expect_as_released(block, "block");
+}
+
+TEST_F(Checkpoint, SavesMendedBuffers) {
+  LagSSMLayer saved(fixture_options());
+  LagSSMLayer loaded(fixture_options());
+  const at::Tensor exact = saved->A.clone();
+  saved->signature.sub_(1);
+  saved->A.set_data(saved->A.to(at::kBFloat16));
+  save_checkpoint(*saved, path_);
+  load_checkpoint(*loaded, path_);
+  EXPECT_TRUE(loaded->A.equal(exact));
+
+  saved->dt = at::tensor({0.2, 0.4}, at::kDouble);
+  torch::save(saved, path_.string());
+  torch::load(loaded, path_.string());
+  EXPECT_TRUE(loaded->A.equal(LagSSMLayer(fixture_options().dt({0.2, 0.4}))->A));
+  EXPECT_TRUE(loaded->dt.equal(saved->dt));
+}
+
 TEST_F(Checkpoint, RefusesAnotherMemoryByName) {
   LagSSMLayer saved(fixture_options());
   LagSSMLayer other(fixture_options().memory({warps::Exponential(), bases::Legendre(3)}));

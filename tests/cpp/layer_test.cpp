@@ -73,6 +73,99 @@ TEST(Layer, ABlockIgnoresItsPadding) {
   EXPECT_LT(error(y, at::constant_pad_nd(std::get<0>(block(u)), {0, 0, 0, 4})), 1e-5);
 }
 
+struct Delay : torch::nn::Cloneable<Delay>, SequenceLayer {
+  Delay() { Delay::reset(); }
+  void reset() override { gain = register_parameter("gain", at::randn({3})); }
+  TensorPair forward(const at::Tensor& u, const OptionalTensor& state,
+                     const OptionalTensor& /*lengths*/, const OptionalTensor& /*timing*/) override {
+    const at::Tensor all = at::cat({state.value_or(at::zeros_like(u.slice(1, 0, 1))), u}, 1);
+    return {gain * all.slice(1, 0, -1), all.slice(1, -1)};
+  }
+  at::Tensor gain;
+};
+
+TEST(Layer, ABlockTakesAnySequenceLayer) {
+  const auto delay = std::make_shared<Delay>();
+  LagSSMBlock block(3, delay);
+  const at::Tensor x = at::randn({2, 9, 3});
+  const at::Tensor y = std::get<0>(block(x));
+  const at::Tensor delayed = at::constant_pad_nd(block->norm(x), {0, 0, 1, -1});
+  EXPECT_LT(error(y, x + at::glu(block->mix(at::gelu(delay->gain * delayed)))), 1e-6);
+  const auto clone = std::dynamic_pointer_cast<LagSSMBlockImpl>(block->clone());
+  delay->gain.detach().zero_();
+  const at::Tensor state = std::get<1>(clone->forward(x.slice(1, 0, 8)));
+  EXPECT_LT(error(std::get<0>(clone->step(x.select(1, 8), state)), y.select(1, 8)), 1e-6);
+  EXPECT_TRUE(clone->named_parameters().contains("layer.gain"));
+  EXPECT_TRUE(fails_with("must derive from lagssm::SequenceLayer",
+                         [] { return LagSSMBlock(3, torch::nn::Linear(3, 3).ptr()); }));
+}
+
+TEST(Layer, ABlockCallsAReplacedSubmodule) {
+  LagSSMBlock block(small_layer());
+  block->mix =
+      block->replace_module("mix", torch::nn::Linear(torch::nn::LinearOptions(3, 6).bias(false)));
+  block->mix->weight.detach().zero_();
+  const at::Tensor x = at::randn({2, 9, 3});
+  EXPECT_TRUE(std::get<0>(block(x)).equal(x));
+}
+
+TEST(Buffers, ACastIsUndone) {
+  for (const bool learn_dt : {false, true}) {
+    LagSSMLayer layer(small_layer().learn_dt(learn_dt));
+    const at::Tensor u = at::randn({2, 9, 3});
+    const at::Tensor before = layer->states(u);
+    for (const at::Tensor& buffer : layer->buffers()) buffer.set_data(buffer.to(at::kBFloat16));
+    EXPECT_TRUE(layer->states(u).equal(before));
+  }
+}
+
+TEST(Buffers, ANewDtHasOneMeaning) {
+  const at::Tensor u = at::randn({2, 9, 3});
+  const at::Tensor expected = LagSSMLayer(small_layer().dt({0.1, 0.4}))->encode(u);
+  LagSSMLayer assigned(small_layer());
+  LagSSMLayer edited(small_layer());
+  assigned->dt = 2 * assigned->dt;
+  edited->dt.mul_(2);
+  for (LagSSMLayer& layer : std::array{assigned, edited}) {
+    const auto clone = std::dynamic_pointer_cast<LagSSMLayerImpl>(layer->clone());
+    EXPECT_LT(error(clone->encode(u), expected), 1e-6);
+    EXPECT_LT(error(layer->encode(u), expected), 1e-6);
+    EXPECT_LT(error(layer->encode(u, {}, {}, at::ones({2, 9})), expected), 1e-5);
+  }
+  edited->dt.neg_();
+  EXPECT_TRUE(fails_with("dt must be positive", [&] { edited(u); }));
+}
+
+TEST(Buffers, AnEditedMatrixIsObeyedOrRefused) {
+  LagSSMLayer layer(small_layer());
+  layer->A.mul_(0.5);
+  const at::Tensor u = at::randn({2, 9, 3});
+  const at::Tensor expected = loop({{u, layer->A, layer->B}}, 6).state;
+  EXPECT_LT(error(layer->encode(u), expected), 2e-5);
+  EXPECT_LT(error(layer->frozen()->encode(u), expected), 2e-5);
+  EXPECT_TRUE(fails_with("was edited", [&] { layer->encode(u, {}, {}, at::ones({2, 9})); }));
+  EXPECT_TRUE(fails_with("was edited", [&] { layer->resampled(2); }));
+}
+
+TEST(Buffers, UnfilledOnesAreRefused) {
+  LagSSMLayer layer(small_layer());
+  for (const at::Tensor& buffer : layer->buffers()) buffer.set_data(at::zeros_like(buffer));
+  const at::Tensor u = at::randn({2, 9, 3});
+  EXPECT_TRUE(fails_with("reset_parameters", [&] { layer(u); }));
+  layer->reset_parameters();
+  EXPECT_TRUE(layer->encode(u).equal(LagSSMLayer(small_layer())->encode(u)));
+}
+
+TEST(Layer, CopiesKeepWhatIsFrozen) {
+  LagSSMLayer layer(small_layer().learn_dt(true));
+  layer->C.set_requires_grad(false);
+  layer->log_dt.set_requires_grad(false);
+  layer->eval();
+  const auto copy = layer->resampled(2);
+  EXPECT_FALSE(copy->C.requires_grad() || copy->log_dt.requires_grad() || copy->is_training());
+  EXPECT_TRUE(copy->D.requires_grad());
+}
+
 struct Even : TimeWarp {
   Array position(double time, const Array& moments) const override { return moments / time; }
   Array measure(double time, const Array& moments) const override { return moments * 0 + 1 / time; }

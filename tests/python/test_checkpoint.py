@@ -1,8 +1,13 @@
 import copy
+import io
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 from oracle import ROOT, error
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
+from torch.optim.swa_utils import AveragedModel
+from torch.utils.serialization import config
 
 import lagssm_torch as lag
 from lagssm_torch import bases, warps
@@ -96,4 +101,103 @@ def test_a_failed_save_leaves_the_last_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         lag.save_checkpoint(block(), path)
     assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def compiled_inside(model):
+    model.layer = torch.compile(model.layer)
+    return model
+
+
+def checkpointed_inside(model):
+    model.layer, model.mix = checkpoint_wrapper(model.layer), checkpoint_wrapper(model.mix)
+    return model
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        torch.compile,
+        torch.nn.DataParallel,
+        lambda model: torch.compile(torch.nn.DataParallel(model)),
+        compiled_inside,
+        checkpointed_inside,
+    ],
+)
+def test_wrappers_leave_no_trace_in_the_file(wrap, tmp_path):
+    saved, plain, inner, path = block(), block(), block(), tmp_path / "model.pt"
+    before = copy.deepcopy(saved.state_dict())
+    lag.save_checkpoint(wrap(saved), path)
+    assert {f"model.{name}" for name in before} < set(torch.load(path))
+    lag.load_checkpoint(plain, path)
+    assert same(plain, before)
+    lag.load_checkpoint(wrap(inner), path)
+    assert all(map(torch.equal, inner.state_dict().values(), before.values()))
+    other = wrap(block(length=3.0))
+    with pytest.raises(lag.CheckpointError, match="another memory"):
+        lag.load_checkpoint(other, path)
+
+
+def test_an_averaged_model_loads_into_its_like_or_the_plain_model(tmp_path):
+    saved, again, plain = AveragedModel(block()), AveragedModel(block()), block()
+    saved.update_parameters(block())
+    lag.save_checkpoint(saved, tmp_path / "model.pt")
+    for model in (again, plain):
+        lag.load_checkpoint(model, tmp_path / "model.pt")
+    assert same(again, saved.state_dict())
+    assert same(plain, saved.module.state_dict())
+
+
+def test_a_submodule_may_be_called_module(tmp_path):
+    saved, model = (torch.nn.ModuleDict({"module": block(), "layer": block()}) for _ in range(2))
+    lag.save_checkpoint(saved, tmp_path / "model.pt")
+    assert "model.module.layer.C" in torch.load(tmp_path / "model.pt")
+    lag.load_checkpoint(model, tmp_path / "model.pt")
+    assert same(model, saved.state_dict())
+
+
+def test_loading_onto_the_meta_device_fills_the_model(tmp_path):
+    def tied():
+        model = torch.nn.Sequential(block(), lag.LagSSMBlock(2, learn_dt=True))
+        model[1].mix.weight = model[0].mix.weight
+        model[0].norm.requires_grad_(False)
+        return model
+
+    saved, x = tied(), torch.randn(1, 9, 2)
+    lag.save_checkpoint(saved, tmp_path / "model.pt")
+    with torch.device("meta"):
+        model = tied()
+        with pytest.raises(RuntimeError, match="has no data to save: it is on the meta device"):
+            lag.save_checkpoint(model, tmp_path / "model.pt")
+        lag.load_checkpoint(model, tmp_path / "model.pt")
+    assert all(torch.equal(a(x)[0], b(x)[0]) for a, b in zip(model, saved, strict=True))
+    assert model[1].mix.weight is model[0].mix.weight
+    assert [p.requires_grad for p in model.parameters()] == [
+        p.requires_grad for p in saved.parameters()
+    ]
+
+
+def test_torchs_global_settings_do_not_matter(tmp_path):
+    saved, model = block(), block()
+    with torch.device("meta"), config.patch({"load.mmap": True, "save.compute_crc32": False}):
+        lag.save_checkpoint(saved, tmp_path / "model.pt")
+        lag.load_checkpoint(model, tmp_path / "model.pt")
+    assert same(model, saved.state_dict())
+
+
+def test_a_file_object_serves_as_a_path():
+    saved, model, file = block(), block(), io.BytesIO()
+    lag.save_checkpoint(saved, file, {"step": torch.tensor(3)})
+    file.seek(0)
+    assert lag.load_checkpoint(model, file)["step"] == 3
+    assert same(model, saved.state_dict())
+
+
+def test_threads_may_save_to_one_path(tmp_path):
+    models, path = [block() for _ in range(12)], tmp_path / "model.pt"
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda model: lag.save_checkpoint(model, path), models))
+    model = block()
+    lag.load_checkpoint(model, path)
+    assert any(same(model, saved.state_dict()) for saved in models)
     assert list(tmp_path.iterdir()) == [path]

@@ -1,5 +1,7 @@
 """What lagssm 0.1.0 saved opens whole, and gives the outputs that it gave then."""
 
+import copy
+
 import pytest
 import torch
 from oracle import ROOT, error
@@ -46,3 +48,26 @@ def test_a_released_file_opens_whole(name, kind):
     saved, own = torch.load(FOLDER / f"{name}.state_dict.pt"), model.state_dict()
     assert list(own) == list(saved)
     assert all(torch.equal(own[key], saved[key]) for key in saved)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_file_that_averaging_garbled_opens(name):
+    assert_as_released(name, from_file(name, "averaged"))
+
+
+@pytest.mark.parametrize("wrap", [lambda m: m, lambda m: torch.nn.DataParallel(torch.compile(m))])
+def test_a_file_of_a_wrapped_model_opens_with_or_without_the_wrappers(wrap):
+    model = MODELS["block"]()
+    lag.load_checkpoint(wrap(model), FOLDER / "block.wrapped.pt")
+    assert_as_released("block", model)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_pickled_module_can_do_what_a_new_one_can(name, tmp_path):
+    model = from_file(name, "module")
+    for module in model.modules():
+        module._buffers.update({k: v.float() for k, v in module._buffers.items()})
+    lag.save_checkpoint(copy.deepcopy(model), tmp_path / "model.pt")
+    fresh = MODELS[name]()
+    lag.load_checkpoint(fresh, tmp_path / "model.pt")
+    assert_as_released(name, fresh)

@@ -1,11 +1,14 @@
 """Run under torchrun by test_distributed.py. Each rank checks itself against one process."""
 
 import copy
+import sys
+import warnings
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
 from oracle import error
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
 import lagssm_torch as lag
 
@@ -30,8 +33,51 @@ def data_parallel(wrap, **options):
         assert error(shared(u)[0], alone(u)[0]) < 1e-10
 
 
-def sharded(model):
-    return fully_shard(model, mesh=dist.device_mesh.init_device_mesh("cpu", (2,)))
+def sharded(model, **options):
+    return fully_shard(model, mesh=dist.device_mesh.init_device_mesh("cpu", (2,)), **options)
+
+
+def checkpoints(wrap, device="cpu"):
+    """The plain model loads what a wrapped one saved, and the other way round."""
+    path, u = Path(sys.argv[1], "model.pt"), torch.randn(2, 30, 5, dtype=torch.float64)
+    saved = lag.resampled(block(learn_dt=True), 2)
+    saved.layer.C.data.neg_()
+    lag.save_checkpoint(wrap(copy.deepcopy(saved)), path)
+    for model in (block(learn_dt=True), wrap(block(learn_dt=True, device=device))):
+        lag.load_checkpoint(model, path)
+        assert error(model(u)[0], saved(u)[0]) < 1e-12
+
+
+def every_method_of_a_sharded_layer():
+    alone, u = block(learn_dt=True), torch.randn(2, 30, 5, dtype=torch.float64)
+    shared = copy.deepcopy(alone)
+    sharded(shared.layer)
+    assert shared.layer.log_dt._no_weight_decay
+    for call in (
+        lambda model: model.step(u[:, 0])[0],
+        lambda model: model.layer.step(u[:, 0])[0],
+        lambda model: model.layer.states(u),
+        lambda model: model.layer.encode(u),
+    ):
+        for model in (alone, shared):
+            model.zero_grad()
+            call(model).sin().sum().backward()
+        assert error(shared.layer.log_dt.grad.full_tensor(), alone.layer.log_dt.grad) < 1e-10
+
+
+def mixed_precision(learn_dt, remedy=False):
+    torch.manual_seed(0)
+    model, u = lag.LagSSMBlock(4, dt=1e-4, learn_dt=learn_dt), 1 + torch.randn(1, 30_000, 4) / 4
+    exact, cast = model(u)[1], copy.deepcopy(model).bfloat16()(u.bfloat16())[1]
+    if remedy:
+        sharded(model.layer)
+    sharded(model, mp_policy=MixedPrecisionPolicy(param_dtype=torch.bfloat16))
+    with warnings.catch_warnings(record=True) as caught:
+        y, state = model(u)
+    y.sum().backward()
+    warned = any("log_dt was rounded" in str(warning.message) for warning in caught)
+    assert warned == (learn_dt and not remedy)
+    assert warned or error(state, exact) < 1.01 * error(cast, exact)
 
 
 def sharded_from_the_meta_device():
@@ -64,6 +110,12 @@ if __name__ == "__main__":
     for learn_dt in (False, True):
         data_parallel(torch.nn.parallel.DistributedDataParallel, learn_dt=learn_dt)
         data_parallel(sharded, learn_dt=learn_dt)
+        mixed_precision(learn_dt)
+    mixed_precision(learn_dt=True, remedy=True)
+    checkpoints(torch.nn.parallel.DistributedDataParallel)
+    checkpoints(sharded)
+    checkpoints(sharded, device="meta")
+    every_method_of_a_sharded_layer()
     sharded_from_the_meta_device()
     sequence_parallel(77)
     sequence_parallel(0, hold="foh")
