@@ -14,14 +14,11 @@ from setuptools.command.build_ext import build_ext
 
 ROOT = Path(__file__).resolve().parent
 sys.path.append(str(ROOT / "cmake"))
-from build_backend import ANY_TORCH, find_torch  # noqa: E402
+from build_backend import find_torch  # noqa: E402
 
 
 class CMakeBuild(build_ext):  # type: ignore[misc]
     def run(self) -> None:
-        torch = find_torch()
-        if torch is None:
-            raise RuntimeError(f"building lagssm without isolation needs {ANY_TORCH} installed")
         package = (
             ROOT if self.editable_mode or self.inplace else Path(self.build_lib)
         ) / "lagssm_torch"
@@ -37,19 +34,14 @@ class CMakeBuild(build_ext):  # type: ignore[misc]
                 *("-S", str(ROOT), "-B", build, "-DLAGSSM_PYTHON=ON"),
                 *(["-GNinja"] if shutil.which("ninja", path=tools) else []),
                 f"-DPython_EXECUTABLE={sys.executable}",
-                f"-DLAGSSM_TORCH_ROOT={torch.locate_file('torch')}",
+                f"-DLAGSSM_TORCH_ROOT={find_torch()}",
                 f"-DCMAKE_INSTALL_PREFIX={package.resolve()}",
             ]
             for arguments in (configure, ["--build", build, "-j", jobs], ["--install", build]):
                 subprocess.run(["cmake", *arguments], check=True, env=environment)
 
 
-installed = find_torch()
-torch_requirement = (
-    f"torch=={'.'.join(installed.version.split('.')[:2])}.*" if installed else ANY_TORCH
-)
 setup(
     ext_modules=[Extension("lagssm_torch._core", sources=[])],
     cmdclass={"build_ext": CMakeBuild},
-    install_requires=["numpy", torch_requirement],
 )

@@ -7,7 +7,10 @@ from pathlib import Path
 import torch
 
 _PACKAGE = Path(__file__).resolve().parent
-_REBUILD = "pip install --force-reinstall --no-deps --no-cache-dir <the lagssm source>"
+_REBUILD = (
+    f"LAGSSM_TORCH_ROOT={Path(torch.__file__).parent} "
+    "pip install --force-reinstall --no-deps --no-cache-dir <the lagssm source>"
+)
 
 try:
     from ._build_info import TORCH_VERSION, VERSION
