@@ -4,15 +4,22 @@ TORCH ?= torch==2.13.0
 CUDA_TORCH ?= torch==2.14.1
 DEVICE ?= cpu
 JOBS ?= $(shell nproc)
+# `make check` lints what differs from this commit.
+BASE ?= HEAD
 
 BIN := $(CURDIR)/.venv/bin
 CUDA_BIN := $(CURDIR)/.venv-cuda/bin
 CUDA_PACKAGE := $(CURDIR)/build/cuda/site/lagssm_torch
 CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+CHANGED = $(wildcard $(shell git diff --name-only $(BASE); git ls-files --others --exclude-standard))
+CHANGED_CPP = $(filter %.cpp %.h %.cu %.cuh,$(CHANGED))
+CHANGED_PYTHON = $(filter %.py %.pyi,$(CHANGED))
+# The library's own tests need neither the examples nor other libraries.
+OWN_TESTS := --ignore tests/python/programs --ignore tests/python/libraries
 PYTEST_FLAGS := -q -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
 export PATH := $(BIN):$(PATH)
 # Tests run side by side, so idle threads must not spin.
-test test-cuda test-sanitize: export OMP_WAIT_POLICY := PASSIVE
+check test test-cuda test-sanitize: export OMP_WAIT_POLICY := PASSIVE
 # Environments install uncompiled, so Python must be free to cache the few modules that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 # Lets ccache serve any checkout.
@@ -30,7 +37,7 @@ define environment
 	touch $(1)/ready
 endef
 
-.PHONY: setup demo test test-cuda test-sanitize test-large test-install test-arm lint format bench downstream paper googletest
+.PHONY: setup demo check check-build lint-changed test test-cuda test-sanitize test-large test-install test-arm lint format bench downstream paper googletest
 
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
@@ -53,6 +60,22 @@ setup: .venv/ready
 demo: setup
 	$(BIN)/python examples/train.py $(FLAGS)
 
+# Compiling and clang-tidy each keep one core busy for a room, so they run side by side.
+check: .venv/ready googletest
+	$(call configure,dev,$(BIN)/python,$(DEV_OPTIONS) -DLAGSSM_TESTS=ON)
+	$(MAKE) -j 2 --no-print-directory check-build lint-changed
+	$(BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS)
+
+check-build:
+	cmake --build build/dev -j $(JOBS) --target _core lagssm_tests primitives_test
+	cmake --install build/dev > /dev/null
+	ctest --test-dir build/dev -j $(JOBS) --output-on-failure --exclude-regex cuda
+
+lint-changed:
+	$(if $(CHANGED_PYTHON),ruff format --check $(CHANGED_PYTHON) && ruff check $(CHANGED_PYTHON) && mypy)
+	$(if $(CHANGED_CPP),clang-format --dry-run --Werror $(CHANGED_CPP))
+	$(if $(CHANGED_CPP),$(BIN)/python .ci/tidy.py build/dev $(JOBS) $(CHANGED_CPP))
+
 test: setup googletest
 	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)
 	cmake --build build/dev -j $(JOBS)
@@ -72,7 +95,7 @@ test-cuda: .venv/ready .venv-cuda/ready
 	python .ci/tidy.py build/cuda 1 lagssm_cuda.dir
 	cp lagssm_torch/[a-z]*.py lagssm_torch/_[!b]*.py $(CUDA_PACKAGE)
 	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python -P -m lagssm_torch | grep 'cuda: True'
-	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/pytest $(PYTEST_FLAGS) --ignore tests/python/programs
+	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS)
 	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python benchmarks/speed.py --device cuda --cases headline signals memories step varying --out runs/bench-cuda
 
 test-large: setup

@@ -13,6 +13,7 @@ from classifier import data
 from classifier.flags import as_tensor, parse_flags
 from classifier.model import BASES, WARPS, Classifier
 from classifier.own_data import own_examples
+from classifier.prediction import check_description, describe, predictions
 from classifier.training import Run, accuracy
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -22,8 +23,9 @@ import lagssm_torch as lag
 SECONDS_BETWEEN_CHECKPOINTS = 30
 
 
-def load_data(flags: argparse.Namespace) -> tuple[data.Examples, data.Examples, int]:
+def load_data(flags: argparse.Namespace) -> tuple[data.Data, data.Data, int]:
     """The training and held-out examples, and the number of classes."""
+    parts: tuple[data.Data, data.Data]
     if flags.data == "mnist":
         parts = data.mnist_digits()
     elif flags.data == "fashion-mnist":
@@ -47,6 +49,14 @@ def build_model(flags: argparse.Namespace, features: int, classes: int) -> Class
     return Classifier(features, classes, flags.channels, blocks, flags.pool, flags.segments)
 
 
+def predict(flags: argparse.Namespace) -> None:
+    features, classes = lag.read_extras(flags.checkpoint)["sizes"][:2].tolist()
+    model = build_model(flags, features, classes)
+    extras = lag.load_checkpoint(model, flags.checkpoint)
+    for source, name, probability in predictions(model.to(flags.device), extras, flags.predict):
+        print(f"{source}\t{name}\t{probability:.3f}")
+
+
 def plot_curves(losses: list[float], scores: list[list[float]], path: Path) -> None:
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
@@ -60,17 +70,25 @@ def plot_curves(losses: list[float], scores: list[list[float]], path: Path) -> N
 def main(arguments: list[str] | None = None) -> None:
     started = time.perf_counter()
     flags = parse_flags(arguments)
+    if flags.predict:
+        return predict(flags)
     training, held_out, classes = load_data(flags)
-    features = training.sequences.shape[2]
+    features = training[torch.tensor([0])].sequences.shape[2]
+    description = describe(training, classes)
     model = build_model(flags, features, classes)
-    model.standardise_for(training.sequences, training.lengths)
+    model.standardise_for(training.samples(), None)
+    if flags.resume or flags.evaluate:
+        check_description(lag.read_extras(flags.checkpoint), description, flags.data)
     extras = lag.load_checkpoint(model, flags.checkpoint) if flags.resume or flags.evaluate else {}
+    model.to(flags.device)
     if flags.evaluate:
         print(f"held-out accuracy {accuracy(model, held_out):.2%}")
         return
 
     if "WORLD_SIZE" in os.environ:  # under torchrun
-        dist.init_process_group("gloo")
+        if flags.device.type == "cuda":
+            torch.cuda.set_device(flags.device)
+        dist.init_process_group(dist.get_default_backend_for_device(flags.device))
     leads = not dist.is_initialized() or dist.get_rank() == 0
     run = Run(model, training, flags.epochs, flags.batch_size, flags.rate, flags.seed)
     scores: list[list[float]] = []
@@ -95,7 +113,7 @@ def main(arguments: list[str] | None = None) -> None:
             "sizes": sizes,
             "scores": torch.tensor(scores, dtype=torch.float64),
         }
-        lag.save_checkpoint(model, flags.checkpoint, run.tensors() | more)
+        lag.save_checkpoint(model, flags.checkpoint, run.tensors() | description | more)
 
     saved_at = time.perf_counter()
     with tqdm(

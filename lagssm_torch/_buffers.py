@@ -11,7 +11,7 @@ from . import _core
 from .memory import Memory
 
 
-class Keeper(_core.BufferKeeper):  # type: ignore[misc,name-defined]
+class Keeper(_core.BufferKeeper):  # type: ignore[misc]
     """The C++ keeper, able to be copied and pickled with its layer.
 
     `memory` is a description where there is no A. `dt` is empty where it is learned.

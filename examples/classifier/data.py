@@ -4,8 +4,9 @@ import gzip
 import math
 import struct
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ class Examples:
     sequences: Tensor  # (count, length, features), float32
     labels: Tensor  # (count,), from 0
     lengths: Tensor | None = None
+    names: tuple[str, ...] = ()  # of the classes, unless they are just their numbers
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -30,13 +32,53 @@ class Examples:
     def __getitem__(self, rows: Tensor) -> "Examples":
         """Those rows, cut to the longest of them."""
         if self.lengths is None:
-            return Examples(self.sequences[rows], self.labels[rows])
+            return Examples(self.sequences[rows], self.labels[rows], None, self.names)
         lengths = self.lengths[rows]
         longest = max(lengths.tolist(), default=0)
-        return Examples(self.sequences[rows, :longest], self.labels[rows], lengths)
+        return Examples(self.sequences[rows, :longest], self.labels[rows], lengths, self.names)
+
+    def samples(self) -> Tensor:
+        """All but the padding: (total, features)."""
+        if self.lengths is None:
+            return self.sequences.flatten(0, 1)
+        return self.sequences[torch.arange(self.sequences.shape[1]) < self.lengths[:, None]]
 
 
-def hold_out(examples: Examples) -> tuple[Examples, Examples]:
+@dataclass(frozen=True)
+class Clips:
+    """Examples of sound. Each is kept at its own length, and only a batch is ever padded."""
+
+    waves: tuple[Tensor, ...]  # each (length, 1), float32
+    labels: Tensor
+    names: tuple[str, ...]
+    rate: int
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, rows: Tensor) -> "Clips":
+        waves = tuple(self.waves[row] for row in rows.tolist())
+        return replace(self, waves=waves, labels=self.labels[rows])
+
+    @property
+    def sequences(self) -> Tensor:
+        if not self.waves:  # a rank's share of a small batch
+            return torch.zeros(0, 0, 1)
+        return torch.nn.utils.rnn.pad_sequence(list(self.waves), batch_first=True)
+
+    @property
+    def lengths(self) -> Tensor:
+        return torch.tensor([len(wave) for wave in self.waves], dtype=torch.int64)
+
+    def samples(self) -> Tensor:
+        return torch.cat(self.waves)
+
+
+Data = Examples | Clips
+_Data = TypeVar("_Data", Examples, Clips)
+
+
+def hold_out(examples: _Data) -> tuple[_Data, _Data]:
     """Training and held-out examples: a fifth of each class, the same for every seed."""
     order = torch.randperm(len(examples), generator=torch.Generator().manual_seed(0))
     held = torch.zeros(len(examples), dtype=torch.bool)

@@ -3,7 +3,9 @@
 import argparse
 import json
 import math
+import os
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,6 +47,19 @@ def positive(text: str) -> float:
     return float(text)
 
 
+def device(text: str) -> torch.device:
+    """A device that works here. Under torchrun, "cuda" is the rank's own."""
+    try:
+        place = torch.device(text)
+        if place == torch.device("cuda"):
+            place = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.zeros(1, device=place).item()
+    except (AssertionError, ImportError, RuntimeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise argparse.ArgumentTypeError(f"cannot compute on {text!r}: {reason}") from None
+    return place
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description="Trains a sequence classifier.",
@@ -77,13 +92,26 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch-size", type=count, default=32, help="over all ranks")
     add("--rate", type=positive, default=2e-2, help="the peak learning rate")
     add("--seed", type=int, default=0, help="for the weights and the order of examples")
-    # Short for --seed in scripts written before --segments made it ambiguous.
-    add("--se", dest="seed", type=int, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    add("--device", type=device, default="cpu", help="such as cuda or cuda:1")
+    # Scripts use these abbreviations, which newer flags would make ambiguous.
+    for short, name, kind in (
+        ("--se", "seed", int),
+        ("--de", "depth", count),
+        ("--p", "pool", count),
+    ):
+        add(short, dest=name, type=kind, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     add("--out", type=Path, default=Path("runs/classifier"), help="for the checkpoint and the plot")
     add("--stop-after", type=count, help="pause once this many steps are done")
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--resume", action="store_true", help="continue the run in --out")
     mode.add_argument("--evaluate", action="store_true", help="score the checkpoint in --out")
+    mode.add_argument(
+        "--predict",
+        type=Path,
+        nargs="+",
+        metavar="PATH",
+        help="label WAV files, folders of them or .npz files with the checkpoint in --out",
+    )
     return parser
 
 
@@ -91,12 +119,12 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
     parser = _parser()
     flags = parser.parse_args(arguments)
     flags.checkpoint = flags.out / "checkpoint.pt"
-    if flags.resume or flags.evaluate:
+    if flags.resume or flags.evaluate or flags.predict:
         extras = lag.read_extras(flags.checkpoint)
         if "flags" not in extras:
             parser.error(f"{flags.checkpoint} was not written by this script")
         saved = {name: parser.get_default(name) for name in RECIPE}  # for flags newer than the file
-        saved |= json.loads(bytes(extras["flags"].tolist()))
+        saved |= decoded(extras["flags"])
         parser.set_defaults(**saved, checkpoint=flags.checkpoint)
         flags = parser.parse_args(arguments)
         for name in RECIPE:
@@ -112,6 +140,14 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
     return flags
 
 
+def encoded(value: Any) -> Tensor:
+    """As JSON in bytes, since a checkpoint holds tensors alone."""
+    return torch.tensor(list(json.dumps(value).encode()), dtype=torch.uint8)
+
+
+def decoded(tensor: Tensor) -> Any:
+    return json.loads(bytes(tensor.tolist()))
+
+
 def as_tensor(flags: argparse.Namespace) -> Tensor:
-    text = json.dumps({name: getattr(flags, name) for name in (*PLACES, *RECIPE)})
-    return torch.tensor(list(text.encode()), dtype=torch.uint8)
+    return encoded({name: getattr(flags, name) for name in (*PLACES, *RECIPE)})

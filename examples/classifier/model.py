@@ -46,9 +46,21 @@ def segment_means(x: Tensor, lengths: Tensor | None, segments: int) -> Tensor:
     ends = x.shape[1] if lengths is None else lengths[:, None]
     if segments == 1:
         return x.sum(1) / ends
-    segment = torch.arange(x.shape[1]) * segments // ends
-    member = (segment.unsqueeze(-2) == torch.arange(segments)[:, None]).to(x.dtype)
+    segment = torch.arange(x.shape[1], device=x.device) * segments // ends
+    member = (segment.unsqueeze(-2) == torch.arange(segments, device=x.device)[:, None]).to(x.dtype)
     return (member / member.sum(-1, keepdim=True).clamp(min=1) @ x).flatten(1)
+
+
+def rows_of_like_length(lengths: list[int]) -> list[list[int]]:
+    """Groups of rows, each at least half samples when padded to its longest."""
+    if max(lengths, default=0) * len(lengths) <= 2 * sum(lengths):
+        return [list(range(len(lengths)))]
+    groups: list[list[int]] = []
+    for row in sorted(range(len(lengths)), key=lambda row: -lengths[row]):
+        if not groups or 2 * lengths[row] < lengths[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(row)
+    return groups
 
 
 class Classifier(nn.Module):
@@ -90,7 +102,19 @@ class Classifier(nn.Module):
         self.spread.copy_(spread.where(spread > 0, 1))
 
     def forward(self, sequences: Tensor, lengths: Tensor | None = None) -> Tensor:
-        x = self.encoder((sequences - self.center) / self.spread)
+        """Rows of very unlike lengths run apart, so that memory follows the samples."""
+        if lengths is None or torch.compiler.is_compiling():
+            return self.scores(sequences, lengths)
+        groups = rows_of_like_length(lengths.tolist())
+        if len(groups) == 1:
+            return self.scores(sequences, lengths)
+        parts = [self.scores(sequences[rows, : lengths[rows[0]]], lengths[rows]) for rows in groups]
+        return torch.cat(parts)[torch.tensor([row for rows in groups for row in rows]).argsort()]
+
+    def scores(self, sequences: Tensor, lengths: Tensor | None) -> Tensor:
+        device = self.center.device
+        lengths = None if lengths is None else lengths.to(device)
+        x = self.encoder((sequences.to(device) - self.center) / self.spread)
         for index, block in enumerate(self.blocks):
             if index == 1 and self.pool > 1:
                 x, lengths = pooled(x, lengths, self.pool)

@@ -9,15 +9,16 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .data import Examples
+from .data import Data
 
 
 @torch.no_grad()
-def accuracy(model: nn.Module, examples: Examples, batch_size: int = 50) -> float:
+def accuracy(model: nn.Module, examples: Data, batch_size: int = 50) -> float:
     correct = 0
     for rows in torch.arange(len(examples)).split(batch_size):
         batch = examples[rows]
-        correct += (model(batch.sequences, batch.lengths).argmax(1) == batch.labels).sum().item()
+        guesses = model(batch.sequences, batch.lengths).argmax(1).cpu()
+        correct += (guesses == batch.labels).sum().item()
     return correct / len(examples)
 
 
@@ -27,7 +28,7 @@ class Run:
     def __init__(
         self,
         model: nn.Module,
-        examples: Examples,
+        examples: Data,
         epochs: float,
         batch_size: int,
         rate: float,
@@ -74,7 +75,7 @@ class Run:
         rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
         batch = self.examples[rows[rank::ranks]]
         scores = self.model(batch.sequences, batch.lengths)
-        loss = self.summed_loss(scores, batch.labels) / len(rows)
+        loss = self.summed_loss(scores, batch.labels.to(scores.device)) / len(rows)
         self.optimizer.zero_grad()
         (loss * ranks).backward()  # DDP averages over the ranks
         nn.utils.clip_grad_norm_(self.model.parameters(), 1.0, error_if_nonfinite=True)

@@ -122,14 +122,14 @@ def test_loaded_timescales_survive_a_cast(kind):
 def test_timescales_that_a_cast_lost_are_refused(way):
     layer = LAYERS["legs"]()
     layer._buffers.update(cast(LAYERS["legs"]([0.003, 0.07]), torch.bfloat16, way)._buffers)
-    with pytest.raises(RuntimeError, match="A was rounded to .* dt was rounded too"):
+    with pytest.raises(RuntimeError, match=r"A was rounded to .* dt was rounded too"):
         layer(U)
 
 
 def test_an_edited_matrix_is_not_rebuilt_after_a_cast():
     layer = LAYERS["legs"]()
     layer.A.mul_(0.9)
-    with pytest.raises(RuntimeError, match="A was rounded to BFloat16.* not this memory's"):
+    with pytest.raises(RuntimeError, match=r"A was rounded to BFloat16.* not this memory's"):
         cast(copy.deepcopy(layer), torch.bfloat16)(U)
     expected = layer(U)[0]
     with pytest.warns(UserWarning, match="A was rounded to Float"):

@@ -40,7 +40,7 @@ def test_autocast_takes_what_linear_takes(weights, inputs, kind, device):
 def test_a_rounded_log_dt_gets_a_warning_with_the_remedy():
     layer = lag.LagSSMLayer(2, learn_dt=True)
     layer.log_dt.data = layer.log_dt.bfloat16()
-    with pytest.warns(UserWarning, match="log_dt was rounded to torch.bfloat16.*fully_shard"):
+    with pytest.warns(UserWarning, match=r"log_dt was rounded to torch.bfloat16.*fully_shard"):
         layer(torch.ones(1, 5, 2))
 
 

@@ -64,8 +64,11 @@ def is_new(path):
 
 @pytest.mark.filterwarnings("ignore:ComplexHalf")
 def test_every_dtype_and_shape_travels(copy, source, tmp_path):
-    names = """bool uint8 int8 int16 int32 int64 uint16 uint32 uint64 float16 bfloat16 float32
-        float64 complex32 complex64 complex128 float8_e4m3fn float8_e5m2 float8_e8m0fnu""".split()
+    names = ["bool", "bfloat16", "float8_e4m3fn", "float8_e5m2", "float8_e8m0fnu"]
+    names += [f"{kind}{8 << i}" for kind in ("int", "uint") for i in range(4)]
+    names += [
+        f"{kind}{bits << i}" for kind, bits in (("float", 16), ("complex", 32)) for i in range(3)
+    ]
     bits = torch.randint(2, (3, 32), dtype=torch.uint8)
     extras = {name: bits.view(getattr(torch, name)) for name in names}
     extras |= {"none": torch.zeros(0, 3), "größe": torch.ones(70_000)[::2], "t": bits.T}

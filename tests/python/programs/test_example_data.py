@@ -152,3 +152,57 @@ def test_what_may_be_a_slip_gets_a_warning(clips):
     np.savez(clips / "a.npz", sequences=np.zeros((2, 5)), labels=[0, 1], length=[2, 3])
     with pytest.warns(UserWarning, match=r"ignoring \['length'\]"):
         assert own_data.read_npz(clips / "a.npz").lengths is None
+
+
+def write_clips(folder, counts):
+    """A clip's length says which folder it came from."""
+    for length, (place, count) in enumerate(counts.items(), 1):
+        (folder / place).mkdir(parents=True, exist_ok=True)
+        for number in range(count):
+            soundfile.write(folder / place / f"{number}.wav", np.zeros(length), 8000)
+
+
+def contents(clips):
+    names = [clips.names[label] for label in clips.labels]
+    return sorted(zip(names, clips.lengths.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("layout", ["{split}/{name}", "{name}/{split}", "{split}/{name}/take"])
+@pytest.mark.parametrize("splits", [("train", "test"), ("Training", "val"), ("train_set", "dev")])
+def test_the_users_own_split_is_used(splits, layout, tmp_path):
+    places = [(splits[0], "bird"), (splits[0], "cat"), (splits[0], "dog"), (splits[1], "dog")]
+    write_clips(tmp_path, {layout.format(split=split, name=name): 1 for split, name in places})
+    training, held_out = own_data.own_examples(tmp_path)
+    assert contents(training) == [("bird", 1), ("cat", 2), ("dog", 3)]
+    assert contents(held_out) == [("dog", 4)]
+
+
+def test_a_test_set_beside_a_validation_set_stays_unread(tmp_path):
+    write_clips(tmp_path, {"train/a": 1, "train/b": 1, "test/a": 1, "valid/b": 1})
+    with pytest.warns(UserWarning, match="leaving test unread"):
+        assert contents(own_data.own_examples(tmp_path)[1]) == [("b", 4)]
+
+
+@pytest.mark.parametrize(
+    ("places", "names"),
+    [(["car/x", "train/x"], ("car", "train")), (["train/a", "train/b"], ("a", "b"))],
+)
+def test_without_a_split_a_fifth_is_held_out(places, names, tmp_path):
+    write_clips(tmp_path, dict.fromkeys(places, 5))
+    training, held_out = own_data.own_examples(tmp_path)
+    assert (training.names, len(training), len(held_out)) == (names, 8, 2)
+
+
+@pytest.mark.parametrize(
+    ("places", "message"),
+    [
+        (["train", "test"], r"0\.wav is not in SPLIT/CLASS"),
+        (["train/a", "train/b", "test/a", "more/a"], r"more/a/0\.wav is not in SPLIT/CLASS"),
+        (["train/a", "train/b", "test/c"], r"classes \['c'\] are held out, but not in train"),
+        (["val/a", "test/a"], "none named train"),
+    ],
+)
+def test_an_unclear_split_is_refused(places, message, tmp_path):
+    write_clips(tmp_path, dict.fromkeys(places, 2))
+    with pytest.raises(data.DataError, match=message):
+        own_data.own_examples(tmp_path)
