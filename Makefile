@@ -67,7 +67,7 @@ check: .venv/ready googletest
 	$(BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS)
 
 check-build:
-	cmake --build build/dev -j $(JOBS) --target _core lagssm_tests primitives_test
+	cmake --build build/dev -j $(JOBS) --target _core operators_test modules_test primitives_test
 	cmake --install build/dev > /dev/null
 	ctest --test-dir build/dev -j $(JOBS) --output-on-failure --exclude-regex cuda
 
@@ -92,7 +92,7 @@ test-cuda: .venv/ready .venv-cuda/ready
 	export PATH=$(CUDA_BIN):$$PATH && \
 	$(call configure,cuda,$(CUDA_BIN)/python,-DLAGSSM_PYTHON=ON -DLAGSSM_CUDA=1 -DLAGSSM_FORBID_SPILLS=ON -DCMAKE_INSTALL_PREFIX=$(CUDA_PACKAGE)) && \
 	cmake --build build/cuda -j $(JOBS) && cmake --install build/cuda > /dev/null && \
-	python .ci/tidy.py build/cuda 1 lagssm_cuda.dir
+	python .ci/tidy.py build/cuda 1 lagssm/cuda/dispatch.cpp
 	cp lagssm_torch/[a-z]*.py lagssm_torch/_[!b]*.py $(CUDA_PACKAGE)
 	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python -P -m lagssm_torch | grep 'cuda: True'
 	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS)

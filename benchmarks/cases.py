@@ -13,6 +13,7 @@ import peers
 import torch
 from timing import Work, copy_work, medians, peak_work
 from torch import Tensor, nn
+from transformed import transformed
 
 import lagssm_torch as lag
 
@@ -268,6 +269,16 @@ def varying(settings: Settings) -> Iterator[Result]:
     yield timed("scaled LegS, float64, forward", shape, {OURS: inference(scaled, u)}, settings)
 
 
+def transforms(settings: Settings) -> Iterator[Result]:
+    """The portable form, beside the kernels' forward + backward."""
+    shape = (8, 32, 512)
+    layer = lag.LagSSMLayer(shape[1], device=settings.device)
+    u = signal(shape, settings.device, time_inner=False)
+    plain = training(layer, u)
+    for name, work in transformed(layer, u).items():
+        yield timed(name, shape, {OURS: work, "forward + backward": plain}, settings)
+
+
 def threads(settings: Settings) -> Iterator[Result]:
     """Interleaves one thread with the current number."""
     count = torch.get_num_threads()
@@ -309,5 +320,16 @@ def footprint(settings: Settings) -> Iterator[Result]:
 
 CASES = {
     case.__name__: case
-    for case in (headline, layers, corners, signals, memories, step, varying, threads, footprint)
+    for case in (
+        headline,
+        layers,
+        corners,
+        signals,
+        memories,
+        step,
+        varying,
+        transforms,
+        threads,
+        footprint,
+    )
 }

@@ -6,11 +6,14 @@ find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 file(GLOB bindings CONFIGURE_DEPENDS csrc/python/*.cpp)
 Python_add_library(_core MODULE WITH_SOABI ${bindings})
 target_compile_options(_core PRIVATE -O1)
-target_link_libraries(_core PRIVATE lagssm "${LAGSSM_TORCH_ROOT}/lib/libtorch_python.so")
-set_target_properties(_core PROPERTIES UNITY_BUILD ON CXX_VISIBILITY_PRESET hidden
-                                       INSTALL_RPATH "$ORIGIN/lib")
-file(CONFIGURE OUTPUT _build_info.py CONTENT
-     "VERSION = \"@PROJECT_VERSION@\"\nTORCH_VERSION = \"@LAGSSM_TORCH_VERSION@\"\n")
+target_link_libraries(_core PRIVATE lagssm "${LAGSSM_TORCH_ROOT}/lib/libtorch_python${CMAKE_SHARED_LIBRARY_SUFFIX}")
+set_target_properties(_core PROPERTIES UNITY_BUILD ON
+                      INSTALL_RPATH "${LAGSSM_ORIGIN}/lib;${LAGSSM_ORIGIN}/../torch/lib")
+file(CONFIGURE OUTPUT _build_info.py CONTENT [[
+VERSION = "@PROJECT_VERSION@"
+TORCH_VERSION = "@LAGSSM_TORCH_VERSION@"
+LIBRARY = "liblagssm@CMAKE_SHARED_LIBRARY_SUFFIX@"
+]])
 
 install(TARGETS _core DESTINATION .)
 install(FILES "${PROJECT_BINARY_DIR}/_build_info.py" DESTINATION .)

@@ -39,10 +39,3 @@ def drops_values(convert: Callable[[Tensor], Tensor]) -> bool:
     probe = torch.frombuffer(bytearray(os.urandom(32)), dtype=torch.uint8)
     converted = convert(probe)
     return not converted.is_meta and converted.tolist() != probe.tolist()
-
-
-def settle_while_compiling(context: Any) -> None:
-    """Runs once, outside the graph, on the layer whose `_settle` torch.compile is tracing."""
-    layer = context.get_local("self")._i_will_not_complain_if_bc_breaks_VariableTracker()
-    arguments = (context.get_local(name) for name in ("strict", "unedited_for"))
-    layer.value._settle_now(*(argument.as_python_constant() for argument in arguments))

@@ -28,11 +28,17 @@ def real_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def precise_device(device: torch.device) -> torch.device:
+    """Where float64 tensors live for work on `device`: the CPU, if it has none, as Apple's."""
+    is_able = device.type in ("cpu", "cuda", "meta") or torch.ops.lagssm._has_float64(device)
+    return device if is_able else torch.device("cpu")
+
+
 def to_array(name: str, points: Points) -> Array:
     if isinstance(points, Tensor):
         if points.requires_grad:
             raise ValueError(f"{name} gets no gradient, but it requires one; pass {name}.detach()")
-        points = points.to("cpu", torch.float64).numpy()
+        points = points.cpu().double().numpy()
     array = np.asarray(points, dtype=np.float64)
     if array.ndim != 1:
         raise ValueError(f"{name} must have one dimension, got shape {array.shape}")

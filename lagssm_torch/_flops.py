@@ -55,11 +55,19 @@ def _legs_memory(u: Shape, decays: Shape, size: int, *_: Any, **__: Any) -> int:
 
 
 @register_flop_formula(_ops._backward)
-def _backward(tensors: Sequence[Shape | None], *_: Any, **__: Any) -> int:
+def _backward(
+    grad_y: Shape | None,
+    grad_state: Shape | None,
+    grad_states: Shape | None,
+    u: Shape,
+    A: Shape | None,
+    B: Shape | None,
+    C: Shape | None,
+    *_: Any,
+    **__: Any,
+) -> int:
     """Twice the forward pass, as torch counts it for a product."""
-    u, A, _B, C, _D, _state, _decays, _lengths, _states, _grad_y, grad_last, grad_all = tensors
-    size = next(shape[-1] for shape in (A, C, grad_last, grad_all) if shape is not None)
-    assert u is not None
-    if A is None or grad_all is not None:
+    size = next(shape[-1] for shape in (A, C, grad_state, grad_states) if shape is not None)
+    if A is None or grad_states is not None:
         return 2 * _sample_by_sample(u, size, 2 if A is None else 1, outputs=C is not None)
     return 2 * _chunked(u, size, outputs=C is not None)

@@ -13,7 +13,7 @@ _REBUILD = (
 )
 
 try:
-    from ._build_info import TORCH_VERSION, VERSION
+    from ._build_info import LIBRARY, TORCH_VERSION, VERSION
 except ModuleNotFoundError:
     raise ImportError(
         f"lagssm_torch at {_PACKAGE} is a source tree that has not been built. "
@@ -49,7 +49,7 @@ def _load() -> Path:
             f"lagssm was built for torch {TORCH_VERSION}, but torch {torch.__version__} is "
             f"installed. Run `pip install 'torch=={TORCH_VERSION}.*'`, or rebuild: `{_REBUILD}`."
         )
-    library = _PACKAGE / "lib" / "liblagssm.so"
+    library = _PACKAGE / "lib" / LIBRARY
     try:
         torch.ops.load_library(str(library))
     except OSError as error:

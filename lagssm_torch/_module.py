@@ -2,14 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
 from . import _core
-from ._buffers import Keeper, drops_values, settle_while_compiling
-from ._inputs import Device
+from ._buffers import Keeper, drops_values
+from ._convert import precise_device
+from ._inputs import Device, check_tensor
+from ._tracing import is_exporting_to_onnx, settle_while_compiling
+
+Op = Literal["ssm", "states", "encode"]
+_ops = torch.ops.lagssm
+_FIXED_OPS = {"ssm": _ops.ssm.default, "states": _ops.states.default, "encode": _ops.encode.default}
 
 
 class MemoryModule(nn.Module):
@@ -61,7 +67,7 @@ class MemoryModule(nn.Module):
         signature = self._keeper.signature()
         self.register_buffer("signature", signature.to(torch.empty(0, device=device).device))
         for name, shape in shapes.items():
-            empty = torch.empty(shape, device=self.C.device, dtype=torch.float64)
+            empty = torch.empty(shape, device=precise_device(self.C.device), dtype=torch.float64)
             self.register_buffer(name, empty)
 
     @torch.no_grad()
@@ -75,7 +81,7 @@ class MemoryModule(nn.Module):
             if (own.shape, own.dtype) == (value.shape, value.dtype) and not own.is_meta:
                 own.copy_(value)
             else:
-                self._buffers[name] = value.to(self.C.device)
+                self._buffers[name] = value.to(precise_device(self.C.device))
         self._keeper.accept(self._buffers)
 
     def _settle(self, strict: bool = True, unedited_for: str = "") -> None:
@@ -112,6 +118,31 @@ class MemoryModule(nn.Module):
             self._buffers[name] = buffer
         self._keeper.accept(self._buffers)
 
+    def _with_matrices(
+        self, op: Op, u: Tensor, A: Tensor, B: Tensor, state: Tensor | None, lengths: Tensor | None
+    ) -> Any:
+        kernel = getattr(_ops, op + "_portable") if is_exporting_to_onnx() else _FIXED_OPS[op]
+        if op == "ssm":
+            return kernel(u, A, B, self.C, self.D, state, lengths)
+        return kernel(u, A, B, state, lengths)
+
+    def _with_decays(
+        self, op: Op, u: Tensor, decays: Tensor, state: Tensor | None, lengths: Tensor | None
+    ) -> Any:
+        if is_exporting_to_onnx():
+            raise NotImplementedError("steps and TimeVaryingLayer cannot be exported to ONNX")
+        if op == "ssm":
+            return _ops.legs_ssm(u, decays, self.C, self.D, state, lengths)
+        return getattr(_ops, "legs_" + op)(u, decays, self.state_size, state, lengths)
+
+    def _given(
+        self, op: Op, u: Tensor, state: Tensor | None, lengths: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        """The operands, as the general paths of csrc/lagssm/nn/routing.h take them."""
+        if state is not None:
+            check_tensor("state", state)
+        return u, *((self.C, self.D) if op == "ssm" else (None, None)), state, lengths
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""
         self._settle(strict=False)
@@ -125,6 +156,12 @@ class MemoryModule(nn.Module):
         ]
 
         def convert(tensor: Tensor) -> Tensor:
+            if id(tensor) in exact and tensor.dtype == torch.float64:
+                place = fn(tensor.new_empty(0, dtype=torch.float32)).device
+                if precise_device(place) != place:
+                    return (
+                        torch.empty_like(tensor, device="cpu") if tensor.is_meta else tensor.cpu()
+                    )
             converted = fn(tensor)
             if converted.dtype == tensor.dtype:
                 return converted
@@ -177,7 +214,7 @@ class MemoryModule(nn.Module):
 
 def placed_like(parameter: Tensor, values: Tensor) -> Tensor:
     """`values` in the parameter's dtype and on its device, and sharded like it under FSDP2."""
-    values = values.to(parameter.device, parameter.dtype)
+    values = values.to(parameter.dtype).to(parameter.device)
     if not hasattr(parameter, "device_mesh"):
         return values
     from torch.distributed.tensor import distribute_tensor  # slow to import

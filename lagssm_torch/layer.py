@@ -4,14 +4,15 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from . import _core
 from ._buffers import Keeper
-from ._convert import real_number
+from ._convert import precise_device, real_number
 from ._hooks import call, needs_a_call, through_hooks
 from ._inputs import (
     Device,
@@ -23,13 +24,13 @@ from ._inputs import (
     check_tensor,
     checked_channels,
 )
-from ._module import MemoryModule, placed_like
+from ._module import MemoryModule, Op, placed_like
+from ._tracing import is_exporting_to_onnx
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
 
 _ops = torch.ops.lagssm
-_ssm = _ops.ssm.default
 _Model = TypeVar("_Model", bound=nn.Module)
 
 
@@ -88,7 +89,7 @@ class LagSSMLayer(MemoryModule):
         self.hold = hold
         self.learn_dt = learn_dt
         # Not 0 where `steps` has its fast kernel.
-        self._legs_rate = (hold == "zoh" and memory._legs_rate) or 0.0
+        self._legs_rate = _core.rate_for_steps(memory._native, hold)
         self._initial_dt = _timescales(dt, channels)
         self._allocate_timescales(device)
         self.reset_parameters()
@@ -109,7 +110,7 @@ class LagSSMLayer(MemoryModule):
     def dt(self) -> Tensor:
         """(G,), float64. Assigning or editing it rebuilds A and B."""
         self._settle(strict=False)
-        return self.log_dt.double().exp() if self.learn_dt else self._buffer("dt")
+        return self._learned_dt() if self.learn_dt else self._buffer("dt")
 
     def forward(
         self,
@@ -121,7 +122,7 @@ class LagSSMLayer(MemoryModule):
         _all_states: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """The outputs, in the shape and memory order of `u`, and the last state."""
-        y, last = self._run("outputs", u, state, lengths, steps)
+        y, last = self._run("ssm", u, state, lengths, steps)
         return y, self._run("states", u, state, lengths, steps) if _all_states else last
 
     def step(
@@ -158,6 +159,36 @@ class LagSSMLayer(MemoryModule):
         if needs_a_call(self, LagSSMLayer.forward):
             return call(self, u, state, lengths, steps=steps)[1]
         return self._run("encode", u, state, lengths, steps)
+
+    def _run(
+        self, op: Op, u: Tensor, state: Tensor | None, lengths: Lengths, steps: Tensor | None
+    ) -> Any:
+        self._settle()
+        check_sequence(u, self.channels)
+        lengths = as_lengths(lengths, u)
+        if steps is None:
+            return self._with_matrices(op, u, *self._matrices(), state, lengths)
+        check_tensor("steps", steps)
+        if self._legs_rate or not self.learn_dt:
+            self._require_unedited()
+        if self._legs_rate:
+            decays = _ops._decays(steps, u, lengths, self.dt, self._legs_rate)
+            return self._with_decays(op, u, decays, state, lengths)
+        learned = (self.generator, self.impulse) if self.learn_dt else (None, None)
+        given = self._given(op, u, state, lengths)
+        return _core.run_with_steps(
+            op, given, self.memory._native, self.hold, *learned, self.dt, steps
+        )
+
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        if self.learn_dt:
+            op = _ops._exponentiate_portable if is_exporting_to_onnx() else _ops._exponentiate
+            return op(self.generator, self.impulse, self._learned_dt(), self.hold)
+        A, B = self._buffers.get("A"), self._buffers.get("B")
+        return (self.A, self.B) if A is None or B is None else (A, B)
+
+    def _learned_dt(self) -> Tensor:
+        return self.log_dt.to(precise_device(self.log_dt.device)).double().exp()
 
     def resampled(self, factor: float) -> Self:
         """A copy for data sampled `factor` times as often."""
@@ -231,18 +262,6 @@ class LagSSMLayer(MemoryModule):
             raise AttributeError(name)
         return buffer
 
-    def _matrices(self) -> tuple[Tensor, Tensor]:
-        if self.learn_dt:
-            return self._discretize(self.log_dt.double().exp())
-        A, B = self._buffers.get("A"), self._buffers.get("B")
-        return (self.A, self.B) if A is None or B is None else (A, B)
-
-    def _discretize(self, dt: Tensor) -> tuple[Tensor, Tensor]:
-        if self.learn_dt:
-            return _ops._exponentiate(self.generator, self.impulse, dt, self.hold)
-        built = self._keeper.built(dt.tolist())
-        return built["A"].to(dt.device), built["B"].to(dt.device)
-
     def _allocate_timescales(self, device: Device) -> None:
         groups, size = len(self._initial_dt), self.state_size
         if self.learn_dt:
@@ -253,35 +272,6 @@ class LagSSMLayer(MemoryModule):
         else:
             self._allocate_buffers(device, A=(groups, size, size), B=(groups, size), dt=(groups,))
 
-    def _run(
-        self,
-        request: Literal["outputs", "states", "encode"],
-        u: Tensor,
-        state: Tensor | None,
-        lengths: Lengths,
-        steps: Tensor | None,
-    ) -> Any:
-        self._settle()
-        check_sequence(u, self.channels)
-        lengths = as_lengths(lengths, u)
-        if steps is None:
-            if request == "outputs":
-                return _ssm(u, *self._matrices(), self.C, self.D, state, lengths)
-            return getattr(_ops, request)(u, *self._matrices(), state, lengths)
-        check_tensor("steps", steps)
-        if self._legs_rate or not self.learn_dt:
-            self._require_unedited()
-        if self._legs_rate:
-            decays = _ops._checked_steps(steps, u, lengths).unsqueeze(2) * (
-                self.dt * self._legs_rate
-            )
-            if request == "outputs":
-                return _ops.legs_ssm(u, decays, self.C, self.D, state, lengths)
-            return getattr(_ops, "legs_" + request)(u, decays, self.state_size, state, lengths)
-        if request == "outputs":
-            return self._in_stretches(u, state, lengths, steps, self.C, self.D)
-        return self._in_stretches(u, state, lengths, steps, all_states=request == "states")[0]
-
     def _require_unedited(self) -> None:
         self._settle(unedited_for="steps")
         if torch.compiler.is_compiling() and not self.learn_dt and self._legs_rate:
@@ -290,32 +280,6 @@ class LagSSMLayer(MemoryModule):
             torch._assert_async(
                 (gap.abs() < 1e-9).all(), "A or dt was edited in place, so steps has two meanings"
             )
-
-    def _in_stretches(
-        self,
-        u: Tensor,
-        state: Tensor | None,
-        lengths: Tensor | None,
-        steps: Tensor,
-        C: Tensor | None = None,
-        D: Tensor | None = None,
-        all_states: bool = False,
-    ) -> list[Tensor]:
-        """The general path for `steps`: matrices once per distinct step."""
-        if steps.requires_grad and torch.is_grad_enabled():
-            raise ValueError(
-                "steps gets a gradient only for Exponential + Legendre under zoh, but this layer "
-                f"has {self.memory} under {self.hold}; pass steps.detach()"
-            )
-        distinct, choice = _ops._checked_steps(steps, u, lengths).unique(return_inverse=True)
-        dt, size = self.dt, self.state_size
-        still = torch.eye(size, dtype=dt.dtype, device=dt.device).expand(len(dt), size, size)
-        systems = [
-            self._discretize(dt * step) if step > 0 else (still, dt.new_zeros(len(dt), size))
-            for step in distinct.tolist() or [0.0]
-        ]
-        A, B = (torch.stack(part) for part in zip(*systems, strict=True))
-        return _ops._stretches(u, A, B, C, D, state, lengths, choice, all_states)
 
 
 def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:
@@ -342,7 +306,9 @@ def resampled(model: _Model, factor: float) -> _Model:
         dt = layer.dt.detach() / factor
         layer._initial_dt = dt.tolist()
         if layer.learn_dt:
-            _plain_parameter(layer, "log_dt", "resampled").copy_(dt.log())
+            _plain_parameter(layer, "log_dt", "resampled").copy_(
+                placed_like(layer.log_dt, dt.log())
+            )
         elif factor != 1:
             layer._settle(unedited_for="resampled")
             layer._fill_buffers(layer._initial_dt)
@@ -357,8 +323,8 @@ def frozen(model: _Model) -> _Model:
     for layer in layers:
         if not layer.learn_dt:
             continue
-        dt = _plain_parameter(layer, "log_dt", "frozen").double().exp()
-        A, B = layer._discretize(dt)
+        _plain_parameter(layer, "log_dt", "frozen")
+        dt, (A, B) = layer.dt, layer._matrices()
         del layer.log_dt, layer.generator, layer.impulse, layer.learn_dt
         layer.learn_dt, layer._initial_dt = False, dt.tolist()
         layer._keeper = layer._new_keeper()

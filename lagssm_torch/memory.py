@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from . import _core
-from ._convert import Points, real_number, to_array, to_tensor
+from ._convert import Points, precise_device, real_number, to_array, to_tensor
 from .bases import Basis
 from .warps import TimeWarp, Warp
 
@@ -23,7 +23,9 @@ def _read_back(state: Tensor, functions: Tensor) -> Tensor:
         )
     if not state.is_floating_point():
         raise TypeError(f"state must have a floating dtype, got {state.dtype}")
-    return (state[..., :size].double() @ functions.to(state.device)).to(state.dtype)
+    place = precise_device(state.device)
+    history = state[..., :size].to(place).double() @ functions.to(place)
+    return history.to(state.dtype).to(state.device)
 
 
 class Memory:
@@ -41,7 +43,6 @@ class Memory:
         self.size: int = self._native.size()
         self.is_exact: bool = self._native.is_exact()
         """Whether the state is the exact projection of the history, and A = expm(dt G)."""
-        self._legs_rate: float | None = self._native.legs_rate()
 
     def discretize(
         self, dt: float, hold: str = "zoh", *, quadrature: bool = False

@@ -1,16 +1,17 @@
 """The layer for warps that change with time."""
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from . import _core
 from ._buffers import Keeper
 from ._convert import real_number, whole_number
 from ._hooks import call, needs_a_call, through_hooks
 from ._inputs import Device, Lengths, as_lengths, as_sequence, check_sequence, checked_channels
-from ._module import MemoryModule
+from ._module import MemoryModule, Op
 from .bases import Basis, Legendre
 from .memory import TimeVaryingMemory
 from .warps import Scaled, TimeWarp
@@ -54,7 +55,7 @@ class TimeVaryingLayer(MemoryModule):
         start: Start = None,
         _all_states: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        y, last = self._run("outputs", u, state, lengths, start)
+        y, last = self._run("ssm", u, state, lengths, start)
         return y, self._run("states", u, state, lengths, start) if _all_states else last
 
     def step(
@@ -107,37 +108,14 @@ class TimeVaryingLayer(MemoryModule):
     def _new_keeper(self, was_filled: bool = False) -> Keeper:
         return Keeper(f"{self.memory}, dt={self.dt:g}")
 
-    def _run(
-        self,
-        request: Literal["outputs", "states", "encode"],
-        u: Tensor,
-        state: Tensor | None,
-        lengths: Lengths,
-        start: Start,
-    ) -> Any:
+    def _run(self, op: Op, u: Tensor, state: Tensor | None, lengths: Lengths, start: Start) -> Any:
         self._settle()
         check_sequence(u, self.channels)
         lengths = as_lengths(lengths, u)
-        counts = self._counts(u, state, start)
-        if self._is_scaled_legendre:
-            decays = _ops._scaled_decays(counts)
-            if request == "outputs":
-                return _ops.legs_ssm(u, decays, self.C, self.D, state, lengths)
-            return getattr(_ops, "legs_" + request)(u, decays, self.state_size, state, lengths)
-        A, B, choice = self._matrices(counts)
-        if request == "outputs":
-            return _ops._stretches(u, A, B, self.C, self.D, state, lengths, choice, False)
-        return _ops._stretches(u, A, B, None, None, state, lengths, choice, request == "states")[0]
-
-    def _counts(self, u: Tensor, state: Tensor | None, start: Start) -> Tensor:
         if start is not None and not isinstance(start, Tensor):
             start = torch.tensor(whole_number("start", start), device=u.device)
-        return _ops._sample_counts(u, state, start)
-
-    def _matrices(self, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        distinct, choice = counts.unique(return_inverse=True)
-        systems = [self.memory.discretize(k * self.dt, self.dt) for k in distinct.tolist() or [0]]
-        A, B = (
-            torch.stack(part).unsqueeze(1).to(counts.device) for part in zip(*systems, strict=True)
-        )
-        return A, B, choice
+        counts = _ops._sample_counts(u, state, start)
+        if self._is_scaled_legendre:
+            return self._with_decays(op, u, _ops._scaled_decays(counts), state, lengths)
+        given = self._given(op, u, state, lengths)
+        return _core.run_at_counts(op, given, self.memory._native, self.dt, counts)

@@ -8,6 +8,7 @@ namespace py = pybind11;
 
 void bind_memory(py::module_& module);
 void bind_buffers(py::module_& module);
+void bind_routing(py::module_& module);
 void bind_checkpoints(py::module_& module);
 
 }  // namespace lagssm::python

@@ -59,7 +59,6 @@ void bind_memories(py::module_& module) {
       .def("size", &Memory::size)
       .def("describe", &Memory::describe)
       .def("is_exact", &Memory::is_exact)
-      .def("legs_rate", &Memory::legs_rate)
       .def("discretize",
            [](const Memory& memory, double dt, const std::string& hold, bool quadrature) {
              return as_pair(quadrature ? memory.discretize_by_quadrature(dt, parse_hold(hold))

@@ -12,6 +12,8 @@ PYBIND11_MODULE(_core, module) {
   pybind11::register_local_exception_translator([](std::exception_ptr thrown) {
     try {
       std::rethrow_exception(std::move(thrown));
+    } catch (const c10::ValueError& error) {
+      pybind11::set_error(PyExc_ValueError, error.what_without_backtrace());
     } catch (const c10::Error& error) {
       pybind11::set_error(PyExc_RuntimeError, error.what_without_backtrace());
     } catch (const std::system_error& error) {
@@ -20,5 +22,6 @@ PYBIND11_MODULE(_core, module) {
   });
   lagssm::python::bind_memory(module);
   lagssm::python::bind_buffers(module);
+  lagssm::python::bind_routing(module);
   lagssm::python::bind_checkpoints(module);
 }

@@ -1,12 +1,17 @@
 find_package(GTest REQUIRED)
 
-add_executable(lagssm_tests memory_test.cpp operators_test.cpp layer_test.cpp checkpoint_test.cpp)
-set_target_properties(lagssm_tests PROPERTIES UNITY_BUILD ON)
-target_compile_options(lagssm_tests PRIVATE -O0)
-target_compile_definitions(lagssm_tests PRIVATE LAGSSM_FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")
-target_link_libraries(lagssm_tests PRIVATE lagssm::lagssm GTest::gtest_main)
-add_test(NAME operators COMMAND lagssm_tests --gtest_filter=Operators.*)
-add_test(NAME modules COMMAND lagssm_tests --gtest_filter=-Operators.*)
+function(add_suite name library)
+  add_executable(${name}_test ${ARGN})
+  set_target_properties(${name}_test PROPERTIES UNITY_BUILD ON)
+  target_compile_options(${name}_test PRIVATE -O0)
+  target_link_libraries(${name}_test PRIVATE ${library} GTest::gtest_main)
+  add_test(NAME ${name} COMMAND ${name}_test)
+endfunction()
+
+add_suite(operators lagssm_internal operators_test.cpp)
+# On the shared library, so that a public name which it does not export fails to link.
+add_suite(modules lagssm::lagssm memory_test.cpp layer_test.cpp checkpoint_test.cpp)
+target_compile_definitions(modules_test PRIVATE LAGSSM_FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")
 set_tests_properties(modules PROPERTIES ENVIRONMENT
                      "LSAN_OPTIONS=suppressions=${CMAKE_CURRENT_SOURCE_DIR}/leaks.txt")
 
@@ -15,8 +20,13 @@ add_executable(counterpart counterpart.cpp)
 target_compile_options(counterpart PRIVATE -O0)
 target_link_libraries(counterpart PRIVATE lagssm::lagssm)
 
+# A device for them too.
+add_library(plain_device MODULE plain_device.cpp)
+target_compile_options(plain_device PRIVATE -O0)
+target_link_libraries(plain_device PRIVATE lagssm::torch)
+
 add_executable(primitives_test primitives_test.cpp)
-target_link_libraries(primitives_test PRIVATE lagssm::lagssm GTest::gtest_main)
+target_link_libraries(primitives_test PRIVATE lagssm_internal GTest::gtest_main)
 foreach(isa avx512 avx2 baseline neon)
   add_test(NAME ${isa} COMMAND primitives_test)
   set_tests_properties(${isa} PROPERTIES ENVIRONMENT LAGSSM_ISA=${isa}

@@ -1,15 +1,55 @@
-// counterpart FROM TO: loads a checkpoint into a small layer, and saves that with the same extras.
+// Does in C++ what Python's tests also do in Python, so that they can compare the two.
+//
+//   counterpart FROM TO              loads a checkpoint into a small layer, and saves that again
+//   counterpart FROM TO HOLD LEARN   loads a block, and saves what each of its calls returns
 #include <iostream>
 
 #include "lagssm/lagssm.h"
 
+namespace {
+
+lagssm::NamedTensors every_call(lagssm::LagSSMBlock& block, const lagssm::NamedTensors& given) {
+  const at::Tensor &u = given.at("u"), &state = given.at("state");
+  const at::Tensor &lengths = given.at("lengths"), &steps = given.at("steps");
+  lagssm::NamedTensors results;
+  const auto keep = [&](const std::string& name, const lagssm::TensorPair& pair) {
+    std::tie(results[name + ".0"], results[name + ".1"]) = pair;
+  };
+  keep("block", block->forward(u, state, lengths));
+  keep("block with steps", block->forward(u, state, lengths, steps));
+  keep("block step", block->step(u.select(1, 0), state, steps.select(1, 0)));
+  lagssm::LagSSMLayer& layer = block->layer;
+  keep("memory", {layer->states(u, state, lengths), layer->encode(u, state, lengths, steps)});
+  layer->D.set_requires_grad(false);
+  for (const auto& [name, copy] :
+       {std::pair("resampled", layer->resampled(3)), std::pair("frozen", layer->frozen())}) {
+    keep(name, copy->forward(u, state));
+    for (const auto& each : copy->named_parameters())
+      results[c10::str(name, " learns ", each.key())] = at::full({}, each->requires_grad());
+  }
+  at::manual_seed(0);
+  layer->reset_parameters();
+  keep("reset", {layer->C, layer->timescales()});
+  return results;
+}
+
+}  // namespace
+
 int main(int argc, char** argv) try {
-  TORCH_CHECK(argc == 3, "usage: counterpart FROM TO");
-  lagssm::LagSSMLayer layer(lagssm::LagSSMLayerOptions(2)
-                                .memory({lagssm::warps::Exponential(), lagssm::bases::Legendre(3)})
-                                .dt({0.01, 0.3}));
-  const lagssm::NamedTensors extras = lagssm::load_checkpoint(*layer, argv[1]);
-  lagssm::save_checkpoint(*layer, argv[2], extras);
+  TORCH_CHECK(argc == 3 || argc == 5, "usage: counterpart FROM TO [HOLD LEARN]");
+  const lagssm::Memory memory(lagssm::warps::Exponential(), lagssm::bases::Legendre(3));
+  if (argc == 3) {
+    lagssm::LagSSMLayer layer(lagssm::LagSSMLayerOptions(2).memory(memory).dt({0.01, 0.3}));
+    const lagssm::NamedTensors extras = lagssm::load_checkpoint(*layer, argv[1]);
+    lagssm::save_checkpoint(*layer, argv[2], extras);
+    return 0;
+  }
+  lagssm::LagSSMBlock block(lagssm::LagSSMLayerOptions(20)
+                                .memory(memory)
+                                .hold(lagssm::parse_hold(argv[3]))
+                                .learn_dt(std::string(argv[4]) == "True"));
+  const lagssm::NamedTensors results = every_call(block, lagssm::load_checkpoint(*block, argv[1]));
+  lagssm::save_checkpoint(*block, argv[2], results);
   return 0;
 } catch (const c10::Error& error) {
   std::cerr << error.what_without_backtrace() << '\n';

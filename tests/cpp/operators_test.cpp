@@ -3,6 +3,8 @@
 
 #include <random>
 
+#include "lagssm/cpu/plan.h"
+#include "lagssm/ops/portable.h"
 #include "oracle.h"
 
 namespace lagssm::testing {
@@ -16,7 +18,7 @@ void expect_cpu_matches_loop(const Case& c) {
 
 constexpr ops::Wanted kTraining = 0b0011001;  // u, C and D
 
-TEST(Operators, RandomShapesMatchTheLoop) {
+void expect_random_shapes_match_loop() {
   std::mt19937 random(0);  // NOLINT(*-random-generator-seed): tests must repeat
   const auto pick = [&](std::initializer_list<int64_t> values) {
     return values.begin()[random() % values.size()];
@@ -36,6 +38,55 @@ TEST(Operators, RandomShapesMatchTheLoop) {
                              .time_inner = pick({0, 1}) == 1,
                              .wanted = pick({0, 1}) == 1 ? kTraining : ops::Wanted().set()});
   }
+}
+
+TEST(Operators, RandomShapesMatchTheLoop) { expect_random_shapes_match_loop(); }
+
+TEST(Operators, EveryAlgorithmMatchesTheLoop) {
+  for (const auto algorithm : {cpu::Algorithm::chunked, cpu::Algorithm::segmented,
+                               cpu::Algorithm::direct, cpu::Algorithm::stepped}) {
+    SCOPED_TRACE(cpu::kAlgorithmNames.at(static_cast<size_t>(algorithm)));
+    cpu::force_algorithm(algorithm);
+    expect_random_shapes_match_loop();
+    EXPECT_GE(cpu::force_algorithm(std::nullopt), 40);
+  }
+}
+
+TEST(Operators, ThePortableFormMatchesTheLoop) {
+  const auto backward = [](ops::Operands x, const at::Tensor& /*states*/, const ops::Results& grads,
+                           ops::Wanted wanted) {
+    for (size_t i = 0; i < ops::kFloats.size(); ++i) {
+      if (wanted[i]) x.*ops::kFloats[i] = (x.*ops::kFloats[i]).detach().requires_grad_();
+    }
+    const ops::Results results = ops::portable(x, ops::Request::outputs);
+    ((results.y * grads.y).sum() + (results.state * grads.state).sum()).backward();
+    return ops::Floats{x.u.grad(), x.A.grad(), x.B.grad(), x.C.grad(), x.D.grad(), x.state.grad()};
+  };
+  for (const int64_t length : {5, 64, 1200}) {
+    expect_matches_loop({.batch = 3,
+                         .length = length,
+                         .channels = 3,
+                         .size = 5,
+                         .groups = 2,
+                         .dtype = at::kFloat,
+                         .uneven = length != 64},
+                        ops::Request::outputs, ops::portable, backward);
+  }
+}
+
+TEST(Operators, ThePlanFollowsTheShape) {
+  at::set_num_threads(2);
+  const auto picked = [](int64_t batch, int64_t length, int64_t channels, const cpu::Call& call) {
+    return cpu::plan({batch, length, channels, 64, 1}, call).algorithm;
+  };
+  const cpu::Call plain{.outputs = true, .at_rest = true, .triangular = true};
+  EXPECT_EQ(picked(32, 1024, 128, plain), cpu::Algorithm::chunked);
+  EXPECT_EQ(picked(1, 1'000'000, 1, plain), cpu::Algorithm::segmented);
+  EXPECT_EQ(picked(1, 64, 128, plain), cpu::Algorithm::direct);
+  EXPECT_EQ(picked(1, 64, 128, {.outputs = true}), cpu::Algorithm::chunked);
+  EXPECT_EQ(picked(1, 1, 128, plain), cpu::Algorithm::stepped);
+  EXPECT_EQ(picked(1, 1, 128, {.all_states = true}), cpu::Algorithm::all_states);
+  EXPECT_EQ(picked(1, 1, 128, {.steps_vary = true}), cpu::Algorithm::varying_steps);
 }
 
 TEST(Operators, SeveralTilesOnTwoThreads) {

@@ -1,12 +1,12 @@
 // The vector loops against scalar ones. It needs no torch, so it can be cross-compiled too.
-#include "lagssm/cpu/primitives.h"
+#include "lagssm/cpu/simd/primitives.h"
 
 #include <gtest/gtest.h>
 
 #include <cmath>
 #include <vector>
 
-#include "lagssm/cpu/flush_subnormals.h"
+#include "lagssm/cpu/support/flush_subnormals.h"
 
 namespace lagssm::cpu {
 namespace {

@@ -8,7 +8,7 @@ zeros = torch.zeros
 GOOD = dict(u=zeros(2, 5, 3), A=zeros(2, 4, 4), B=zeros(2, 4), C=zeros(3, 4), D=zeros(3))
 
 
-@pytest.mark.parametrize("op", ["ssm", "ssm_reference"])
+@pytest.mark.parametrize("op", ["ssm", "ssm_portable", "ssm_reference"])
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -70,13 +70,6 @@ def test_the_layer_names_the_argument(arguments, message):
 def test_methods_check_the_channels(method, shape):
     with pytest.raises(ValueError, match=r"u must have shape .*channels = 3"):
         getattr(lag.LagSSMLayer(3), method)(zeros(shape))
-
-
-@pytest.mark.skipif(lag.build_info().cuda, reason="this build has CUDA kernels")
-def test_a_build_without_cuda_says_so():
-    cuda = torch._C.DispatchKeySet(torch._C.DispatchKey.CUDA)
-    with pytest.raises(RuntimeError, match=r"no CUDA kernels.*LAGSSM_CUDA=1"):
-        ops.ssm.default.redispatch(cuda, *GOOD.values(), None, None)
 
 
 @pytest.mark.skipif(not lag.build_info().cuda, reason="this build has no CUDA kernels")

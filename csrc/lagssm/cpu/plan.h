@@ -1,22 +1,48 @@
-// Chooses the algorithm and the chunk size from the shape alone, so that results repeat exactly.
+// The one place that picks an algorithm. It looks at shapes alone, so that results repeat exactly.
 #pragma once
+
+#include <array>
+#include <optional>
 
 #include "lagssm/problem.h"
 
 namespace lagssm::cpu {
 
-struct Plan {
-  bool direct;
-  int64_t chunk;
+/// Each has the folder of its name.
+enum class Algorithm : uint8_t { chunked, segmented, direct, stepped, all_states, varying_steps };
+
+inline constexpr std::array kAlgorithmNames{"chunked", "segmented",  "direct",
+                                            "stepped", "all_states", "varying_steps"};
+
+enum class Pass : uint8_t {
+  forward,
+  reversed,    ///< backward, as the forward kernel on the reversed gradient: see Forward::weights
+  transposed,  ///< backward, by the algorithm's own backward kernel
 };
 
-/// Whether the call is too short to repay the tables.
-bool prefers_stepping(const Problem& problem);
+/// What a call asks for, beyond its sizes.
+struct Call {
+  bool steps_vary = false;
+  bool all_states = false;
+  bool outputs = false;
+  bool at_rest = false;     ///< there is no initial state
+  bool triangular = false;  ///< a guess, for the cost model
+  bool backward = false;
+  bool needs_states = false;  ///< a gradient comes from the last state, or goes to A or B
+};
 
-/// For ssm. `at_rest` says that there is no initial state, which allows the direct convolution.
-Plan plan_outputs(const Problem& problem, bool triangular, bool at_rest);
+struct Plan {
+  Algorithm algorithm;
+  Pass pass;
+  int64_t chunk = 1;
+  int64_t segments = 1;          ///< for `segmented`
+  int64_t shortest_segment = 0;  ///< likewise
+};
 
-/// For encode.
-Plan plan_encoding(const Problem& problem);
+Plan plan(const Problem& problem, const Call& call);
+
+/// For tests: from now on, use this algorithm for every call that it can serve. Returns how many
+/// calls the one forced before has served.
+int64_t force_algorithm(std::optional<Algorithm> algorithm);
 
 }  // namespace lagssm::cpu

@@ -3,6 +3,7 @@
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
 
+#include "lagssm/ops/indices.h"
 #include "lagssm/ops/reference.h"
 #include "lagssm/ops/views.h"
 
@@ -93,9 +94,7 @@ void varying_backward(Stream stream, const ops::Operands& x, const ops::Results&
   states.select(3, 0) -= u;  // a state moves with its decay as G (c - u e0)
   const at::Tensor slopes =
       (gradients.matmul(ops::legs_generator(problem.size, call.options)) * states).sum(3);
-  const at::Tensor group =
-      (at::arange(problem.channels, call.options.dtype(at::kLong)) * problem.groups)
-          .div(problem.channels, "floor");
+  const at::Tensor group = ops::group_of_channels(problem.channels, problem.groups, x.u.device());
   const at::Tensor membership = group.unsqueeze(1) == at::arange(problem.groups, group.options());
   results.decays.copy_(call.cleared(slopes.matmul(membership.to(at::kDouble))));
 }

@@ -36,31 +36,15 @@ struct SplitMatrices {
 Workspace::Workspace(Stream stream, const ops::Operands& x)
     : stream(stream),
       slots{ops::problem_of(x), ceil_div(x.u.size(2), x.A.size(0)), x.u.size(1) / kChunk + 1},
-      options(x.u.options().dtype(x.state_type())) {
-  const Problem& problem = slots.problem;
-  if (slots.count() == problem.channels) return;
-  const auto range = [&](int64_t end) { return at::arange(end, options.dtype(at::kLong)); };
-  const auto first_channel = [&](const at::Tensor& group) {
-    return (group * problem.channels + (problem.groups - 1)).div(problem.groups, "floor");
-  };
-  const at::Tensor groups = range(problem.groups).unsqueeze(1);
-  const at::Tensor channels = first_channel(groups) + range(slots.per_group);
-  channel_of_slot_ =
-      channels.masked_fill(channels >= first_channel(groups + 1), problem.channels).flatten();
-  const at::Tensor group =
-      (range(problem.channels) * problem.groups).div(problem.channels, "floor");
-  slot_of_channel_ = group * slots.per_group + range(problem.channels) - first_channel(group);
-}
+      options(x.u.options().dtype(x.state_type())),
+      layout_(x.u.size(2), x.A.size(0), x.u.device()) {}
 
 at::Tensor Workspace::to_slots(const at::Tensor& per_channel, at::ScalarType type) const {
-  at::Tensor values = per_channel.to(type, false, /*copy=*/true, at::MemoryFormat::Contiguous);
-  if (!channel_of_slot_.defined()) return values;
-  return at::cat({values, at::zeros_like(values.narrow(0, 0, 1))})
-      .index_select(0, channel_of_slot_);
+  return layout_.to_slots(per_channel.to(type, false, /*copy=*/true, at::MemoryFormat::Contiguous));
 }
 
 at::Tensor Workspace::to_channels(const at::Tensor& per_slot) const {
-  return slot_of_channel_.defined() ? per_slot.index_select(0, slot_of_channel_) : per_slot;
+  return layout_.to_channels(per_slot);
 }
 
 at::Tensor Workspace::times(const at::Tensor& rows, const at::Tensor& matrices) const {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "lagssm/cuda/sequence.h"
+#include "lagssm/ops/indices.h"
 
 namespace lagssm::cuda {
 
@@ -49,8 +50,7 @@ class Workspace {
   at::TensorOptions options;  ///< of states and sums
 
  private:
-  at::Tensor channel_of_slot_;  // one past the last channel for a spare slot
-  at::Tensor slot_of_channel_;
+  ops::SlotLayout layout_;
 };
 
 }  // namespace lagssm::cuda

@@ -6,7 +6,7 @@
 namespace lagssm::bases {
 
 /// sqrt(2n + 1) P_n(2z - 1)
-class Legendre final : public Basis {
+class LAGSSM_API Legendre final : public Basis {
  public:
   explicit Legendre(Index size = 64) : size_(require_size("size", size)) {}
   Index size() const override { return size_; }
@@ -18,7 +18,7 @@ class Legendre final : public Basis {
 };
 
 /// 1, sqrt(2) cos 2 pi z, sqrt(2) sin 2 pi z, sqrt(2) cos 4 pi z, ...
-class Fourier final : public Basis {
+class LAGSSM_API Fourier final : public Basis {
  public:
   explicit Fourier(Index size) : size_(require_size("size", size)) {}
   Index size() const override { return size_; }
@@ -30,7 +30,7 @@ class Fourier final : public Basis {
 };
 
 /// L_n(-ln z)
-class Laguerre final : public Basis {
+class LAGSSM_API Laguerre final : public Basis {
  public:
   explicit Laguerre(Index size) : size_(require_size("size", size)) {}
   Index size() const override { return size_; }
@@ -43,7 +43,7 @@ class Laguerre final : public Basis {
 
 /// Polynomials of degree below sizes[i] in exp(-rates[i] a), made orthonormal together: the
 /// Muntz-Legendre functions of z^(k rates[i] / warp rate). Needs the exponential warp.
-class MultiResolution final : public Basis {
+class LAGSSM_API MultiResolution final : public Basis {
  public:
   MultiResolution(std::vector<double> rates, std::vector<Index> sizes);
   Index size() const override;
@@ -61,7 +61,7 @@ class MultiResolution final : public Basis {
 
 /// Sinusoids of age with the warp's window L as their period, then Legendre polynomials of degree
 /// 1..legendre in exp(-a / L), orthogonalised. Needs the piecewise-linear warp.
-class FrequencyPreserving final : public Basis {
+class LAGSSM_API FrequencyPreserving final : public Basis {
  public:
   explicit FrequencyPreserving(Index harmonics, Index legendre = 0);
   Index size() const override { return 1 + 2 * harmonics_ + legendre_; }

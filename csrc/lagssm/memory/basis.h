@@ -22,7 +22,7 @@ struct WarpedBasis {
 };
 
 /// Functions orthonormal on (0, 1]. Subclasses need only `size` and `evaluate`.
-class Basis {
+class LAGSSM_API Basis {
  public:
   virtual ~Basis() = default;
 

@@ -14,7 +14,7 @@ class LagIntegral;
 
 /// A warp and a basis. The state is c_n = ∫ u(t - a) psi_n(a) w(a) da, and the history is read back
 /// as the sum of c_n psi_n(a). Immutable and cheap to copy.
-class Memory {
+class LAGSSM_API Memory {
  public:
   /// Throws std::invalid_argument, with the reason, for a bad warp, basis or pair.
   Memory(std::shared_ptr<const Warp> warp, std::shared_ptr<const Basis> basis);
@@ -51,8 +51,8 @@ class Memory {
   Matrix lag_generator() const;
 
  private:
-  LagIntegral lag_integral() const;
-  Vector impulse() const;
+  LAGSSM_LOCAL LagIntegral lag_integral() const;
+  LAGSSM_LOCAL Vector impulse() const;
 
   std::shared_ptr<const Warp> warp_;
   std::shared_ptr<const Basis> basis_;

@@ -12,7 +12,7 @@ namespace lagssm {
 
 /// sigma_t(s): where in (0, 1] the moment s sits at time t >= s. It rises with s, to 1 at s = t.
 /// Moments where it is 0 or less are forgotten, so formulas need no clamping.
-class TimeWarp {
+class LAGSSM_API TimeWarp {
  public:
   virtual ~TimeWarp() = default;
   virtual Array position(double time, const Array& moments) const = 0;
@@ -25,7 +25,7 @@ class TimeWarp {
 namespace warps {
 
 /// sigma_t(s) = s / t: the whole history, evenly. With Legendre, the original HiPPO-LegS.
-class Scaled final : public TimeWarp {
+class LAGSSM_API Scaled final : public TimeWarp {
  public:
   Array position(double time, const Array& moments) const override { return moments / time; }
   Array measure(double time, const Array& moments) const override {
@@ -36,7 +36,7 @@ class Scaled final : public TimeWarp {
 }  // namespace warps
 
 /// A time-dependent warp and a basis. The signal starts at time 0.
-class TimeVaryingMemory {
+class LAGSSM_API TimeVaryingMemory {
  public:
   TimeVaryingMemory(std::shared_ptr<const TimeWarp> warp, std::shared_ptr<const Basis> basis);
 

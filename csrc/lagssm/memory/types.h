@@ -12,6 +12,8 @@
 #include <string>
 #include <type_traits>
 
+#include "lagssm/export.h"
+
 namespace lagssm {
 
 using Array = Eigen::ArrayXd;
@@ -30,7 +32,7 @@ struct System {
 };
 
 /// An integral did not reach its tolerance.
-class ConvergenceError : public std::runtime_error {
+class LAGSSM_API ConvergenceError : public std::runtime_error {
  public:
   using std::runtime_error::runtime_error;
 };

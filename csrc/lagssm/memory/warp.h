@@ -9,7 +9,7 @@ namespace lagssm {
 
 /// Maps the age a >= 0 of a sample to a position z(a) that falls from 1 to 0. The measure
 /// w(a) = -z'(a) says how much each age matters. Subclasses need only `position` and `measure`.
-class Warp {
+class LAGSSM_API Warp {
  public:
   virtual ~Warp() = default;
 

@@ -6,7 +6,7 @@
 namespace lagssm::warps {
 
 /// z = exp(-rate a)
-class Exponential final : public Warp {
+class LAGSSM_API Exponential final : public Warp {
  public:
   explicit Exponential(double rate = 1) : rate_(require_positive("rate", rate)) {}
   Array position(const Array& ages) const override;
@@ -20,7 +20,7 @@ class Exponential final : public Warp {
 };
 
 /// z = 1 - a / length, and nothing older.
-class Window final : public Warp {
+class LAGSSM_API Window final : public Warp {
  public:
   explicit Window(double length = 1) : length_(require_positive("length", length)) {}
   Array position(const Array& ages) const override { return ((length_ - ages) / length_).max(0.0); }
@@ -36,7 +36,7 @@ class Window final : public Warp {
 };
 
 /// z = (1 + a / scale)^-exponent
-class PowerLaw final : public Warp {
+class LAGSSM_API PowerLaw final : public Warp {
  public:
   explicit PowerLaw(double exponent = 1, double scale = 1)
       : exponent_(require_positive("exponent", exponent)),
@@ -56,7 +56,7 @@ class PowerLaw final : public Warp {
 };
 
 /// Window n = 1, 2, ... maps linearly to a share of (0, 1] proportional to ratio^n or n^-power.
-class PiecewiseLinear final : public Warp {
+class LAGSSM_API PiecewiseLinear final : public Warp {
  public:
   struct Power {
     double value;

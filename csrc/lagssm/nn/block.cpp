@@ -1,7 +1,8 @@
 #include "lagssm/nn/block.h"
 
+#include "lagssm/nn/routing.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/reference.h"
+#include "lagssm/ops/indices.h"
 
 namespace lagssm {
 

@@ -8,7 +8,7 @@
 namespace lagssm {
 
 /// x + GLU(mix(GELU(layer(norm(x))))). It takes the layer's options, and streams as it does.
-class LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
+class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
  public:
   explicit LagSSMBlockImpl(LagSSMLayerOptions options);
 
@@ -34,9 +34,9 @@ class LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
                            {3, torch::nn::AnyValue(OptionalTensor())})
 
  private:
-  void register_parts();
-  SequenceLayer& inner();
-  at::Tensor added(const at::Tensor& x, const at::Tensor& y);
+  LAGSSM_LOCAL void register_parts();
+  LAGSSM_LOCAL SequenceLayer& inner();
+  LAGSSM_LOCAL at::Tensor added(const at::Tensor& x, const at::Tensor& y);
 
   std::shared_ptr<torch::nn::Module> given_;
 };

@@ -6,18 +6,21 @@
 #include <filesystem>
 #include <map>
 
+#include "lagssm/export.h"
+
 namespace lagssm {
 
 using NamedTensors = std::map<std::string, at::Tensor>;
 
 /// Writes the model's tensors, and any `extras`. A crash leaves the previous file whole.
-void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path& path,
-                     const NamedTensors& extras = {});
+LAGSSM_API void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path& path,
+                                const NamedTensors& extras = {});
 
 /// Checks the whole file against the model, then loads it. Returns the extras.
-NamedTensors load_checkpoint(torch::nn::Module& model, const std::filesystem::path& path);
+LAGSSM_API NamedTensors load_checkpoint(torch::nn::Module& model,
+                                        const std::filesystem::path& path);
 
 /// The extras alone, for when they say which model to build.
-NamedTensors read_extras(const std::filesystem::path& path);
+LAGSSM_API NamedTensors read_extras(const std::filesystem::path& path);
 
 }  // namespace lagssm

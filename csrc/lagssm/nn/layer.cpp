@@ -1,7 +1,10 @@
 #include "lagssm/nn/layer.h"
 
 #include "lagssm/nn/buffers/keeper.h"
+#include "lagssm/nn/routing.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/devices.h"
+#include "lagssm/ops/indices.h"
 #include "lagssm/ops/timescales.h"
 
 namespace lagssm {
@@ -18,6 +21,28 @@ std::vector<double> initial_dt(const LagSSMLayerOptions& options) {
               given.size());
   for (const double value : given) require_positive("dt", value);
   return given;
+}
+
+detail::Dynamics dynamics_of(const LagSSMLayerImpl& layer) {
+  return {layer.memory(), layer.options.hold(), layer.generator, layer.impulse};
+}
+
+ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const at::Tensor& u,
+                 const OptionalTensor& state, const OptionalTensor& lengths,
+                 const OptionalTensor& given_steps) {
+  ops::Operands x = detail::operands_of(request, u, layer.C, layer.D, state, lengths);
+  const at::Tensor steps = ops::or_undefined(given_steps);
+  if (!steps.defined()) {
+    std::tie(x.A, x.B) = layer.matrices();
+    return ops::dispatch(x, request);
+  }
+  const at::Tensor dt = layer.timescales();
+  const double rate = detail::rate_for_steps(layer.memory(), layer.options.hold());
+  if (rate > 0 || !layer.options.learn_dt()) layer.require_unedited("steps");
+  if (rate == 0) return detail::run_with_steps(dynamics_of(layer), dt, x, steps, request);
+  x.decays = ops::decays_of(steps, u, ops::or_none(x.lengths), dt, rate);
+  x.size = layer.memory().size();
+  return ops::dispatch(x, request);
 }
 
 }  // namespace
@@ -57,11 +82,12 @@ void LagSSMLayerImpl::reset_parameters() {
 
 void LagSSMLayerImpl::draw_parameters() {
   const at::NoGradGuard no_grad;
-  const at::Tensor steps = at::tensor(initial_dt(options), at::kDouble).to(C.device());
+  const at::Tensor steps = at::tensor(initial_dt(options), at::kDouble);
   C.normal_();
   D.normal_();
   if (options.hold() == Hold::dirac) {  // impulses add up to a state of order 1 / dt
-    for (int64_t h = 0; h < C.size(0); ++h) C[h].mul_(steps[h * steps.size(0) / C.size(0)]);
+    const at::Tensor group = ops::group_of_channels(C.size(0), steps.size(0), at::kCPU);
+    C.mul_(steps.index_select(0, group).unsqueeze(1).to(C.options()));
   }
   if (options.learn_dt()) log_dt.copy_(steps.log());
 }
@@ -78,58 +104,18 @@ void LagSSMLayerImpl::pretty_print(std::ostream& stream) const {
 
 at::Tensor LagSSMLayerImpl::timescales() const {
   settle();
-  return options.learn_dt() ? log_dt.to(at::kDouble).exp() : dt;
+  return options.learn_dt() ? ops::to_precise(log_dt).exp() : dt;
 }
 
 TensorPair LagSSMLayerImpl::matrices() const {
-  if (options.learn_dt()) return discretize(timescales());
+  if (options.learn_dt()) return detail::discretize(dynamics_of(*this), timescales());
   settle();
   return {A, B};
 }
 
-TensorPair LagSSMLayerImpl::discretize(const at::Tensor& steps) const {
-  if (options.learn_dt())
-    return ops::exponentiate(generator, impulse, steps, hold_name(options.hold()));
-  const auto [matrices, inputs] =
-      detail::discretize_each(memory(), options.hold(), detail::to_numbers(steps));
-  return {matrices.to(steps.device()), inputs.to(steps.device())};
-}
-
-ops::Results LagSSMLayerImpl::run(ops::Request request, const at::Tensor& u,
-                                  const OptionalTensor& state, const OptionalTensor& lengths,
-                                  const OptionalTensor& steps) const {
-  ops::Operands x = operands(u, state, lengths, request);
-  if (!ops::or_undefined(steps).defined()) {
-    std::tie(x.A, x.B) = matrices();
-    return ops::dispatch(x, request);
-  }
-  const at::Tensor factors =
-      ops::checked_steps(ops::or_undefined(steps), u, ops::or_none(x.lengths));
-  const at::Tensor base = timescales();
-  const auto rate = options.hold() == Hold::zoh ? memory().legs_rate() : std::nullopt;
-  if (rate || !options.learn_dt()) require_unedited("steps");
-  if (rate) {
-    x.decays = factors.unsqueeze(2) * (base * *rate);
-    x.size = memory().size();
-    return ops::dispatch(x, request);
-  }
-  TORCH_CHECK(!factors.requires_grad() || !at::GradMode::is_enabled(),
-              "lagssm: steps gets a gradient only for Exponential + Legendre under zoh, but this "
-              "layer has ",
-              memory().describe(), " under ", hold_name(options.hold()), "; pass steps.detach()");
-  const auto [distinct, choice] = at::_unique(factors, true, true);
-  const int64_t size = C.size(1);
-  std::tie(x.A, x.B) = ops::stack_systems(distinct, u.device(), [&](double factor) {
-    if (factor > 0) return discretize(base * factor);
-    return TensorPair{at::eye(size, base.options()).expand({base.size(0), size, size}),
-                      at::zeros({base.size(0), size}, base.options())};
-  });
-  return ops::run_in_stretches(x, choice, request);
-}
-
 TensorPair LagSSMLayerImpl::forward(const at::Tensor& u, const OptionalTensor& state,
                                     const OptionalTensor& lengths, const OptionalTensor& steps) {
-  const ops::Results results = run(ops::Request::outputs, u, state, lengths, steps);
+  const ops::Results results = run(*this, ops::Request::outputs, u, state, lengths, steps);
   return {results.y, results.state};
 }
 
@@ -145,12 +131,12 @@ TensorPair LagSSMLayerImpl::step(const at::Tensor& u, const OptionalTensor& stat
 
 at::Tensor LagSSMLayerImpl::states(const at::Tensor& u, const OptionalTensor& state,
                                    const OptionalTensor& lengths, const OptionalTensor& steps) {
-  return run(ops::Request::all_states, u, state, lengths, steps).states;
+  return run(*this, ops::Request::all_states, u, state, lengths, steps).states;
 }
 
 at::Tensor LagSSMLayerImpl::encode(const at::Tensor& u, const OptionalTensor& state,
                                    const OptionalTensor& lengths, const OptionalTensor& steps) {
-  return run(ops::Request::last_state, u, state, lengths, steps).state;
+  return run(*this, ops::Request::last_state, u, state, lengths, steps).state;
 }
 
 std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool learn_dt) const {

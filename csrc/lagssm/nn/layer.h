@@ -25,7 +25,7 @@ struct LagSSMLayerOptions {
 ///
 /// Inputs are (batch, length, channels), with any strides, and states (batch, channels, N).
 /// `lengths` (batch) ends rows early. `steps` (batch, length) multiplies dt sample by sample.
-class LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> {
+class LAGSSM_API LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> {
  public:
   explicit LagSSMLayerImpl(LagSSMLayerOptions options);
   void reset() override;
@@ -71,11 +71,8 @@ class LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> {
 
  private:
   detail::Buffers members() const override;
-  void draw_parameters();
-  TensorPair discretize(const at::Tensor& steps) const;
-  ops::Results run(ops::Request request, const at::Tensor& u, const OptionalTensor& state,
-                   const OptionalTensor& lengths, const OptionalTensor& steps) const;
-  std::shared_ptr<LagSSMLayerImpl> copy_with(double factor, bool learn_dt) const;
+  LAGSSM_LOCAL void draw_parameters();
+  LAGSSM_LOCAL std::shared_ptr<LagSSMLayerImpl> copy_with(double factor, bool learn_dt) const;
 };
 
 TORCH_MODULE(LagSSMLayer);

@@ -4,7 +4,7 @@
 
 #include "lagssm/nn/buffers/keeper.h"
 #include "lagssm/nn/checkpoint/format.h"
-#include "lagssm/ops/checks.h"
+#include "lagssm/ops/devices.h"
 
 namespace lagssm::detail {
 namespace {
@@ -125,7 +125,10 @@ void KeptBuffers::load_from(torch::nn::Module& module,
 void KeptBuffers::convert(torch::nn::Module& module, std::optional<at::Device> device,
                           std::optional<at::ScalarType> dtype, bool non_blocking) const {
   const auto move = [&](const at::Tensor& tensor, at::ScalarType type) {
-    tensor.set_data(tensor.detach().to(device.value_or(tensor.device()), type, non_blocking));
+    const at::Device wanted = device.value_or(tensor.device());
+    const bool is_exact = type == at::kDouble && !tensor.requires_grad();
+    tensor.set_data(
+        tensor.detach().to(is_exact ? ops::precise_device(wanted) : wanted, type, non_blocking));
   };
   settle();
   for (const auto& parameter : module.named_parameters(false)) {
@@ -138,19 +141,6 @@ void KeptBuffers::convert(torch::nn::Module& module, std::optional<at::Device> d
     if (device) child->to(*device, non_blocking);
     if (dtype) child->to(*dtype, non_blocking);
   }
-}
-
-void check_channels(const at::Tensor& u, int64_t channels) {
-  ops::check_input(u);
-  ops::check_shape("u", u, "(batch, length, channels)", {u.sym_size(0), u.sym_size(1), channels});
-}
-
-at::Tensor as_sequence(const at::Tensor& u, int64_t channels) {
-  ops::check_dense("u", u);
-  TORCH_CHECK(u.dim() == 2 && u.size(1) == channels,
-              "lagssm: u must have shape (batch, channels = ", channels, ") for one step, got ",
-              u.sizes());
-  return u.unsqueeze(1);
 }
 
 }  // namespace lagssm::detail

@@ -6,7 +6,6 @@
 
 #include "lagssm/nn/checkpoint.h"
 #include "lagssm/nn/sequence_layer.h"
-#include "lagssm/ops/operands.h"
 
 namespace lagssm::detail {
 
@@ -14,32 +13,35 @@ class BufferKeeper;
 struct Buffers;
 
 /// Joins a LibTorch module's buffers to their keeper.
-class KeptBuffers {
+class LAGSSM_API KeptBuffers {
  public:
   virtual ~KeptBuffers() = default;
 
   /// Mends the buffers after whatever was done to them since the last call, or throws.
-  void settle() const;
+  LAGSSM_LOCAL void settle() const;
 
   /// The same, and also after an edit of the signature, which calls do not read.
   void settle_for_saving() const;
 
+  /// Throws if A or B was edited, since `action` would ignore that.
+  LAGSSM_LOCAL void require_unedited(const std::string& action) const;
+
   /// Mends this layer's buffers among the saved tensors, or throws. The layer does not change.
-  void make_loadable(NamedTensors& saved, const std::string& prefix) const;
+  LAGSSM_LOCAL void make_loadable(NamedTensors& saved, const std::string& prefix) const;
 
   /// Takes the buffers that `make_loadable` has passed.
-  void take_buffers(const NamedTensors& saved, const std::string& prefix) const;
+  LAGSSM_LOCAL void take_buffers(const NamedTensors& saved, const std::string& prefix) const;
 
  protected:
   /// Registers new buffers for the timescales `dt`, and returns them.
-  Buffers register_buffers(torch::nn::Module& module, std::shared_ptr<BufferKeeper> keeper,
-                           const std::vector<double>& dt);
+  LAGSSM_LOCAL Buffers register_buffers(torch::nn::Module& module,
+                                        std::shared_ptr<BufferKeeper> keeper,
+                                        const std::vector<double>& dt);
 
   /// The public members, which a user may have pointed at other tensors than those registered.
   virtual Buffers members() const = 0;
 
-  void refill_buffers(const std::vector<double>& dt) const;
-  void require_unedited(const std::string& action) const;
+  LAGSSM_LOCAL void refill_buffers(const std::vector<double>& dt) const;
   void load_from(torch::nn::Module& module, torch::serialize::InputArchive& archive) const;
 
   /// Moves every tensor, but rounds no buffer, and keeps log_dt in float32 at least.
@@ -48,16 +50,11 @@ class KeptBuffers {
 
  private:
   struct Shared;
-  void mend() const;
-  void set_buffers(const Buffers& values) const;
+  LAGSSM_LOCAL void mend() const;
+  LAGSSM_LOCAL void set_buffers(const Buffers& values) const;
 
   std::shared_ptr<Shared> shared_;
 };
-
-void check_channels(const at::Tensor& u, int64_t channels);
-
-/// One sample, (batch, channels), as a sequence of length 1.
-at::Tensor as_sequence(const at::Tensor& u, int64_t channels);
 
 template <typename Derived>
 class MemoryModule : public torch::nn::Cloneable<Derived>,
@@ -96,17 +93,6 @@ class MemoryModule : public torch::nn::Cloneable<Derived>,
     TORCH_CHECK(channels >= 1, "lagssm: channels must be at least 1, got ", channels);
     C = this->register_parameter("C", at::randn({channels, size}));
     D = this->register_parameter("D", at::randn({channels}));
-  }
-
-  ops::Operands operands(const at::Tensor& u, const OptionalTensor& state,
-                         const OptionalTensor& lengths, ops::Request request) const {
-    check_channels(u, C.size(0));
-    const bool reads = request == ops::Request::outputs;
-    return {{.u = u,
-             .C = reads ? C : at::Tensor(),
-             .D = reads ? D : at::Tensor(),
-             .state = ops::or_undefined(state)},
-            ops::or_undefined(lengths)};
   }
 
  private:

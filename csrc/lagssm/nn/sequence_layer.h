@@ -5,7 +5,7 @@
 namespace lagssm {
 
 /// What a LagSSMBlock asks of its layer. Derive a module from this too, to put it in a block.
-class SequenceLayer {
+class LAGSSM_API SequenceLayer {
  public:
   virtual ~SequenceLayer() = default;
 

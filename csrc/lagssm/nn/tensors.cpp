@@ -2,6 +2,8 @@
 
 #include <ATen/ops/empty.h>
 
+#include "lagssm/ops/devices.h"
+
 namespace lagssm {
 namespace {
 
@@ -9,7 +11,7 @@ Array to_array(const char* name, const at::Tensor& points) {
   TORCH_CHECK(points.dim() == 1, "lagssm: ", name, " must have one dimension, got shape ",
               points.sizes());
   TORCH_CHECK(!points.requires_grad(), "lagssm: ", name, " gets no gradient, but it requires one");
-  const at::Tensor values = points.to(at::kCPU, at::kDouble).contiguous();
+  const at::Tensor values = points.cpu().to(at::kDouble).contiguous();
   return Array::Map(values.const_data_ptr<double>(), values.numel());
 }
 
@@ -20,10 +22,10 @@ at::Tensor read_back(const at::Tensor& state, const Matrix& functions) {
               state.sizes());
   TORCH_CHECK(state.is_floating_point(), "lagssm: state must have a floating dtype, got ",
               state.dtype());
-  return state.narrow(-1, 0, size)
-      .to(at::kDouble)
-      .matmul(to_tensor(functions).to(state.device()))
-      .to(state.dtype());
+  const at::Tensor precise = ops::to_precise(state.narrow(-1, 0, size));
+  return precise.matmul(to_tensor(functions).to(precise.device()))
+      .to(state.dtype())
+      .to(state.device());
 }
 
 }  // namespace

@@ -7,16 +7,17 @@
 
 namespace lagssm {
 
-at::Tensor to_tensor(const Matrix& matrix);
+LAGSSM_API at::Tensor to_tensor(const Matrix& matrix);
 
 /// A (N, N) and B (N).
-TensorPair to_tensors(const System& system);
+LAGSSM_API TensorPair to_tensors(const System& system);
 
 /// The history that states (..., N) hold at K ages: (..., K), differentiable in `state`.
-at::Tensor reconstruct(const Memory& memory, const at::Tensor& state, const at::Tensor& ages);
+LAGSSM_API at::Tensor reconstruct(const Memory& memory, const at::Tensor& state,
+                                  const at::Tensor& ages);
 
 /// The signal at K moments, from states taken at `time`.
-at::Tensor reconstruct(const TimeVaryingMemory& memory, const at::Tensor& state, double time,
-                       const at::Tensor& moments);
+LAGSSM_API at::Tensor reconstruct(const TimeVaryingMemory& memory, const at::Tensor& state,
+                                  double time, const at::Tensor& moments);
 
 }  // namespace lagssm

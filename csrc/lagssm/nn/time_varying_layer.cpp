@@ -1,10 +1,25 @@
 #include "lagssm/nn/time_varying_layer.h"
 
 #include "lagssm/nn/buffers/keeper.h"
-#include "lagssm/nn/tensors.h"
+#include "lagssm/nn/routing.h"
 #include "lagssm/ops/timescales.h"
 
 namespace lagssm {
+namespace {
+
+ops::Results run(const TimeVaryingLayerImpl& layer, ops::Request request, const at::Tensor& u,
+                 const OptionalTensor& state, const OptionalTensor& lengths,
+                 const OptionalTensor& start) {
+  ops::Operands x = detail::operands_of(request, u, layer.C, layer.D, state, lengths);
+  const at::Tensor counts = ops::sample_counts(u, state, start);
+  if (!layer.memory().is_scaled_legendre())
+    return detail::run_at_counts(layer.memory(), layer.options.dt(), x, counts, request);
+  x.decays = ops::scaled_decays(counts);
+  x.size = layer.memory().size();
+  return ops::dispatch(x, request);
+}
+
+}  // namespace
 
 TimeVaryingLayerImpl::TimeVaryingLayerImpl(TimeVaryingLayerOptions options)
     : options(std::move(options)) {
@@ -26,29 +41,10 @@ void TimeVaryingLayerImpl::reset_parameters() {
   refill_buffers({});
 }
 
-ops::Results TimeVaryingLayerImpl::run(ops::Request request, const at::Tensor& u,
-                                       const OptionalTensor& state, const OptionalTensor& lengths,
-                                       const OptionalTensor& start) const {
-  ops::Operands x = operands(u, state, lengths, request);
-  const at::Tensor counts = ops::sample_counts(u, state, start);
-  if (memory().is_scaled_legendre()) {
-    x.decays = ops::scaled_decays(counts);
-    x.size = memory().size();
-    return ops::dispatch(x, request);
-  }
-  const auto [distinct, choice] = at::_unique(counts, true, true);
-  const auto [A, B] = ops::stack_systems(distinct, u.device(), [&](double count) {
-    return to_tensors(memory().discretize(count * options.dt(), options.dt()));
-  });
-  x.A = A.unsqueeze(1);
-  x.B = B.unsqueeze(1);
-  return ops::run_in_stretches(x, choice, request);
-}
-
 TensorPair TimeVaryingLayerImpl::forward(const at::Tensor& u, const OptionalTensor& state,
                                          const OptionalTensor& lengths,
                                          const OptionalTensor& start) {
-  const ops::Results results = run(ops::Request::outputs, u, state, lengths, start);
+  const ops::Results results = run(*this, ops::Request::outputs, u, state, lengths, start);
   return {results.y, results.state};
 }
 
@@ -61,13 +57,13 @@ TensorPair TimeVaryingLayerImpl::step(const at::Tensor& u, const OptionalTensor&
 at::Tensor TimeVaryingLayerImpl::states(const at::Tensor& u, const OptionalTensor& state,
                                         const OptionalTensor& lengths,
                                         const OptionalTensor& start) {
-  return run(ops::Request::all_states, u, state, lengths, start).states;
+  return run(*this, ops::Request::all_states, u, state, lengths, start).states;
 }
 
 at::Tensor TimeVaryingLayerImpl::encode(const at::Tensor& u, const OptionalTensor& state,
                                         const OptionalTensor& lengths,
                                         const OptionalTensor& start) {
-  return run(ops::Request::last_state, u, state, lengths, start).state;
+  return run(*this, ops::Request::last_state, u, state, lengths, start).state;
 }
 
 }  // namespace lagssm

@@ -22,7 +22,7 @@ struct TimeVaryingLayerOptions {
 ///
 /// The default is the original HiPPO-LegS, on a fast kernel. To continue a stream, pass `start`
 /// with the state: how many samples it has seen, as an integer tensor of shape () or (batch).
-class TimeVaryingLayerImpl : public detail::MemoryModule<TimeVaryingLayerImpl> {
+class LAGSSM_API TimeVaryingLayerImpl : public detail::MemoryModule<TimeVaryingLayerImpl> {
  public:
   explicit TimeVaryingLayerImpl(TimeVaryingLayerOptions options);
   void reset() override;
@@ -48,8 +48,6 @@ class TimeVaryingLayerImpl : public detail::MemoryModule<TimeVaryingLayerImpl> {
 
  private:
   detail::Buffers members() const override;
-  ops::Results run(ops::Request request, const at::Tensor& u, const OptionalTensor& state,
-                   const OptionalTensor& lengths, const OptionalTensor& start) const;
 };
 
 TORCH_MODULE(TimeVaryingLayer);

@@ -3,8 +3,8 @@
 #include <torch/csrc/autograd/autograd.h>
 
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/reference.h"
 #include "lagssm/ops/registration.h"
+#include "lagssm/ops/without_kernels.h"
 
 namespace lagssm::ops {
 namespace {
@@ -23,8 +23,8 @@ Results from_list(const variable_list& list, Request request) {
 }
 
 // Gradients that are themselves differentiable, or batched by vmap.
-Floats backward_by_reference(const Operands& operands, Request request, const variable_list& grads,
-                             Wanted wanted) {
+Floats backward_by_autograd(const Operands& operands, Request request, const variable_list& grads,
+                            Wanted wanted) {
   const bool create_graph = at::GradMode::is_enabled();
   const at::AutoGradMode record(true);
   Operands x = operands;
@@ -33,7 +33,7 @@ Floats backward_by_reference(const Operands& operands, Request request, const va
     // A fresh view each, or an operand computed from another would pass its gradient on twice.
     if (wanted[i]) inputs.push_back(x.*kFloats[i] = (x.*kFloats[i]).alias());
   }
-  const variable_list results = as_list(reference(x, request), request);
+  const variable_list results = as_list(in_plain_aten(x, request), request);
   variable_list outputs;
   variable_list seeds;
   for (size_t i = 0; i < results.size(); ++i) {
@@ -51,7 +51,7 @@ Floats backward_by_reference(const Operands& operands, Request request, const va
   return gradients;
 }
 
-bool needs_reference(const at::Tensor& grad) {
+bool is_transformed(const at::Tensor& grad) {
   constexpr c10::DispatchKeySet kBatched({c10::DispatchKey::Batched,
                                           c10::DispatchKey::FuncTorchBatched,
                                           c10::DispatchKey::FuncTorchGradWrapper});
@@ -86,8 +86,8 @@ struct Recurrence : torch::autograd::Function<Recurrence> {
     }
 
     Floats gradients;
-    if (at::GradMode::is_enabled() || std::ranges::any_of(grads, needs_reference)) {
-      gradients = backward_by_reference(x, request, grads, wanted);
+    if (at::GradMode::is_enabled() || std::ranges::any_of(grads, is_transformed)) {
+      gradients = backward_by_autograd(x, request, grads, wanted);
     } else if (std::ranges::any_of(grads, [](const at::Tensor& grad) { return grad.defined(); })) {
       const at::AutoDispatchBelowADInplaceOrView below_autograd;
       gradients = dispatch_backward(x, saved.back(), from_list(grads, request), wanted);
@@ -105,14 +105,14 @@ Results autograd_forward(const Operands& x, Request request) {
   check_dense("u", x.u);  // a nested or sparse one has no kernel to refuse it
   bool learns = false;
   for (const auto member : kFloats) {
-    if (has_tangent(x.*member)) return reference(x, request);
+    if (has_tangent(x.*member)) return in_plain_aten(x, request);
     learns = learns || ((x.*member).defined() && (x.*member).requires_grad());
   }
   if (!learns || !at::GradMode::is_enabled()) {
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
     return dispatch(x, request);
   }
-  if (!x.u.is_cpu() && !x.u.is_cuda() && !x.u.is_meta()) return reference(x, request);
+  if (!has_kernels(x.u.device())) return on_other_device(x, request);
   variable_list inputs;
   for (const auto member : kFloats) {
     if ((x.*member).defined()) inputs.push_back(x.*member);

@@ -5,7 +5,8 @@
 
 #include <cmath>
 
-#include "lagssm/ops/reference.h"
+#include "lagssm/ops/devices.h"
+#include "lagssm/ops/indices.h"
 
 namespace lagssm::ops {
 namespace {
@@ -35,7 +36,8 @@ void check_like_u(const char* name, const at::Tensor& tensor, const at::Tensor& 
       "lagssm: ", name, " must have the dtype of u (", u.scalar_type(), ")",
       half ? " or Float" : "", or_double && u.scalar_type() != at::kDouble ? " or Double" : "",
       ", got ", type);
-  check_device(name, tensor, u);
+  const bool waits_on_the_cpu = or_double && tensor.is_cpu() && !has_float64(u.device());
+  if (!waits_on_the_cpu) check_device(name, tensor, u);
 }
 
 void check_timescales(const char* name, const c10::SymInt& groups, const c10::SymInt& channels) {

@@ -1,12 +1,17 @@
-// The CPU dispatch key: prepares tensors, picks an algorithm, and calls it.
+// The CPU dispatch key: prepares tensors, asks cpu/plan for an algorithm, and calls it.
 #include <ATen/ops/empty_like.h>
 
 #ifdef __linux__
 #include <sys/mman.h>
 #endif
 
-#include "lagssm/cpu/legs.h"
+#include "lagssm/cpu/all_states/all_states.h"
+#include "lagssm/cpu/chunked/chunked.h"
+#include "lagssm/cpu/direct/direct.h"
 #include "lagssm/cpu/plan.h"
+#include "lagssm/cpu/segmented/segmented.h"
+#include "lagssm/cpu/stepped/stepped.h"
+#include "lagssm/cpu/varying_steps/varying_steps.h"
 #include "lagssm/memory/quadrature.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/registration.h"
@@ -69,39 +74,52 @@ cpu::LegsSteps legs_steps(const Operands& x, const Problem& problem) {
   return {data_of<const double>(x.decays), rule.nodes.data(), rule.weights.data()};
 }
 
-cpu::Plan plan_for(const Operands& x, const Problem& problem, bool outputs, bool at_rest) {
-  if (!outputs) return cpu::plan_encoding(problem);
-  // Only a guess, for the cost model: the tables look for themselves.
-  const auto* const bytes = static_cast<const char*>(x.A.const_data_ptr());
-  const char* const corner = bytes + (problem.size - 1) * x.A.stride(2) * x.A.element_size();
-  const bool triangular =
-      std::all_of(corner, corner + x.A.element_size(), [](char c) { return c == 0; });
-  return cpu::plan_outputs(problem, triangular, at_rest);
+// Looks at one corner alone: the tables look for themselves.
+bool seems_triangular(const at::Tensor& A) {
+  const auto* const bytes = static_cast<const char*>(A.const_data_ptr());
+  const char* const corner = bytes + (A.size(2) - 1) * A.stride(2) * A.element_size();
+  return std::all_of(corner, corner + A.element_size(), [](char c) { return c == 0; });
+}
+
+cpu::Call call_of(const Operands& x, bool all_states) {
+  return {.steps_vary = x.decays.defined(),
+          .all_states = all_states,
+          .outputs = x.C.defined(),
+          .at_rest = !x.state.defined(),
+          .triangular = x.A.defined() && seems_triangular(x.A)};
 }
 
 template <typename T>
-void run_sequences(const Operands& x, const Problem& problem, const cpu::Forward<T>& args) {
-  const cpu::Plan plan = plan_for(x, problem, args.C != nullptr, args.initial == nullptr);
-  const auto tables = cached_tables<T>(x.A, x.B, plan.chunk);
-  (plan.direct ? cpu::direct_forward<T> : cpu::segmented_forward<T>)(problem, tables, args);
+void run_forward(const cpu::Plan& plan, const Operands& x, const Problem& problem,
+                 const cpu::Forward<T>& args) {
+  const auto tables = [&] { return cached_tables<T>(x.A, x.B, plan.chunk); };
+  switch (plan.algorithm) {
+    case cpu::Algorithm::chunked:
+      return cpu::chunked_forward(problem, tables(), args);
+    case cpu::Algorithm::segmented:
+      return cpu::segmented_forward(problem, tables(), args, plan.segments, plan.shortest_segment);
+    case cpu::Algorithm::direct:
+      return cpu::direct_forward(problem, tables(), args);
+    case cpu::Algorithm::stepped:
+      return cpu::stepped_forward(problem, data_of<const double>(as_contiguous(x.A, at::kDouble)),
+                                  data_of<const double>(as_contiguous(x.B, at::kDouble)), args);
+    case cpu::Algorithm::all_states:
+      return cpu::all_states_forward(problem, tables(), args);
+    case cpu::Algorithm::varying_steps:
+      return cpu::varying_steps_forward(problem, legs_steps(x, problem), args);
+  }
 }
 
 template <typename T>
 void forward_as(const Operands& x, const Problem& problem, const Results& out) {
-  const cpu::Forward<T> args{signal_of<const T>(x.u), data_of<const T>(x.C),
-                             data_of<const T>(x.D),   data_of<const T>(x.state),
-                             signal_of<T>(out.y),     data_of<T>(out.state)};
-  if (x.decays.defined()) {
-    cpu::legs_forward(problem, legs_steps(x, problem), args, data_of<T>(out.states));
-  } else if (out.states.defined()) {
-    cpu::states_forward(problem, cached_tables<T>(x.A, x.B, 1), args, data_of<T>(out.states));
-  } else if (cpu::prefers_stepping(problem)) {
-    const at::Tensor A = as_contiguous(x.A, at::kDouble);
-    const at::Tensor B = as_contiguous(x.B, at::kDouble);
-    cpu::stepped_forward(problem, data_of<const double>(A), data_of<const double>(B), args);
-  } else {
-    run_sequences(x, problem, args);
-  }
+  run_forward<T>(cpu::plan(problem, call_of(x, out.states.defined())), x, problem,
+                 {.u = signal_of<const T>(x.u),
+                  .C = data_of<const T>(x.C),
+                  .D = data_of<const T>(x.D),
+                  .initial = data_of<const T>(x.state),
+                  .y = signal_of<T>(out.y),
+                  .final = data_of<T>(out.state),
+                  .states = data_of<T>(out.states)});
 }
 
 Results cpu_forward(const Operands& operands, Request request) {
@@ -124,34 +142,54 @@ Results cpu_forward(const Operands& operands, Request request) {
 }
 
 template <typename T>
-void backward_as(const Operands& x, Problem problem, const at::Tensor& states, const Results& grads,
-                 const Floats& out) {
-  const cpu::Backward<T> args{
-      signal_of<const T>(x.u),   data_of<const T>(x.C),       data_of<const T>(x.D),
-      data_of<const T>(x.state), signal_of<const T>(grads.y), data_of<const T>(grads.state),
-      signal_of<T>(out.u),       data_of<T>(out.A),           data_of<T>(out.B),
-      data_of<T>(out.C),         data_of<T>(out.D),           data_of<T>(out.state)};
-  const auto* const grad_states = data_of<const T>(grads.states);
-  if (x.decays.defined()) {
-    cpu::legs_backward(problem, legs_steps(x, problem), args, grad_states,
-                       data_of<double>(out.decays));
-  } else if (grad_states != nullptr) {
-    cpu::states_backward(problem, cached_tables<T>(x.A, x.B, 1), args, data_of<const T>(states),
-                         grad_states);
-  } else if (args.initial || args.grad_final || args.grad_A || args.grad_B) {
-    const cpu::Plan plan = plan_for(x, problem, args.C != nullptr, false);
-    cpu::chunked_backward(problem, cached_tables<T>(x.A, x.B, plan.chunk), args);
-  } else {
-    problem.reversed = true;  // see Forward::weights
-    run_sequences<T>(x, problem,
-                     {.u = args.grad_y,
-                      .C = args.C,
-                      .D = args.D,
-                      .y = args.grad_u,
-                      .weights = args.grad_C || args.grad_D ? args.u : Signal<const T>{},
-                      .grad_C = args.grad_C,
-                      .grad_D = args.grad_D});
+void run_backward(const cpu::Plan& plan, const Operands& x, Problem problem,
+                  const cpu::Backward<T>& args) {
+  if (plan.pass == cpu::Pass::reversed) {
+    problem.reversed = true;
+    return run_forward<T>(plan, x, problem,
+                          {.u = args.grad_y,
+                           .C = args.C,
+                           .D = args.D,
+                           .y = args.grad_u,
+                           .weights = args.grad_C || args.grad_D ? args.u : Signal<const T>{},
+                           .grad_C = args.grad_C,
+                           .grad_D = args.grad_D});
   }
+  const auto tables = [&] { return cached_tables<T>(x.A, x.B, plan.chunk); };
+  switch (plan.algorithm) {
+    case cpu::Algorithm::chunked:
+      return cpu::chunked_backward(problem, tables(), args);
+    case cpu::Algorithm::all_states:
+      return cpu::all_states_backward(problem, tables(), args);
+    case cpu::Algorithm::varying_steps:
+      return cpu::varying_steps_backward(problem, legs_steps(x, problem), args);
+    default:
+      TORCH_INTERNAL_ASSERT(false, "lagssm: the plan has an algorithm with no backward kernel");
+  }
+}
+
+template <typename T>
+void backward_as(const Operands& x, const Problem& problem, const at::Tensor& states,
+                 const Results& grads, const Floats& out) {
+  cpu::Call call = call_of(x, grads.states.defined());
+  call.backward = true;
+  call.needs_states = grads.state.defined() || out.A.defined() || out.B.defined();
+  run_backward<T>(cpu::plan(problem, call), x, problem,
+                  {.u = signal_of<const T>(x.u),
+                   .C = data_of<const T>(x.C),
+                   .D = data_of<const T>(x.D),
+                   .initial = data_of<const T>(x.state),
+                   .grad_y = signal_of<const T>(grads.y),
+                   .grad_final = data_of<const T>(grads.state),
+                   .states = data_of<const T>(states),
+                   .grad_states = data_of<const T>(grads.states),
+                   .grad_u = signal_of<T>(out.u),
+                   .grad_A = data_of<T>(out.A),
+                   .grad_B = data_of<T>(out.B),
+                   .grad_C = data_of<T>(out.C),
+                   .grad_D = data_of<T>(out.D),
+                   .grad_initial = data_of<T>(out.state),
+                   .grad_decays = data_of<double>(out.decays)});
 }
 
 void cpu_backward(const Operands& operands, const at::Tensor& states, const Results& incoming,

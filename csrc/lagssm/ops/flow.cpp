@@ -2,11 +2,12 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/core/dispatch/Dispatcher.h>
+#include <ATen/ops/eye.h>
 #include <ATen/ops/matrix_exp.h>
 #include <torch/library.h>
 
-#include "lagssm/cpu/parallel.h"
-#include "lagssm/cpu/square_matrices.h"
+#include "lagssm/cpu/support/parallel.h"
+#include "lagssm/cpu/support/square_matrices.h"
 #include "lagssm/ops/autograd.h"
 #include "lagssm/ops/views.h"
 
@@ -65,9 +66,19 @@ at::Tensor flow(const at::Tensor& M, const at::Tensor& dt) {
   return op.call(M, dt);
 }
 
+// In E = expm - I, which keeps its digits however small dt is. Halving so often brings any norm
+// below 1e7 within reach of three terms.
+at::Tensor flow_by_squaring(const at::Tensor& M, const at::Tensor& dt) {
+  constexpr int kHalvings = 40;
+  const at::Tensor X = dt.view({-1, 1, 1}) * M * std::ldexp(1.0, -kHalvings);
+  const at::Tensor square = X.bmm(X);
+  at::Tensor E = X + square / 2 + square.bmm(X) / 6;
+  for (int i = 0; i < kHalvings; ++i) E = E.bmm(E) + E * 2;
+  return E + at::eye(M.size(0), M.options());
+}
+
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {
   using Key = c10::DispatchKey;
-  library.def("_flow(Tensor M, Tensor dt) -> Tensor", {at::Tag::pt2_compliant_tag});
   library.impl("_flow", torch::dispatch(Key::CPU, &cpu_flow));
   library.impl("_flow", torch::dispatch(Key::Autograd, &autograd_flow));
   library.impl("_flow", torch::dispatch(Key::CompositeExplicitAutograd, &plain_flow));

@@ -10,7 +10,7 @@ Results meta_forward(const Operands& operands, Request request) {
   return empty_results(operands, request);
 }
 
-// run_backward has allocated the gradients, and they have no data to fill.
+// checked_backward has allocated the gradients, and they have no data to fill.
 void meta_backward(const Operands& /*operands*/, const at::Tensor& /*states*/,
                    const Results& /*grads*/, const Floats& /*results*/) {}
 

@@ -7,23 +7,25 @@
 #include <string>
 #include <tuple>
 
+#include "lagssm/export.h"
+
 namespace lagssm {
 
 using OptionalTensor = std::optional<at::Tensor>;
 using TensorPair = std::tuple<at::Tensor, at::Tensor>;
 
 /// y and the last state of c[k] = A c[k-1] + B u[k], y[k] = C . c[k] + D u[k].
-TensorPair ssm(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B, const at::Tensor& C,
-               const OptionalTensor& D = {}, const OptionalTensor& state = {},
-               const OptionalTensor& lengths = {});
+LAGSSM_API TensorPair ssm(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                          const at::Tensor& C, const OptionalTensor& D = {},
+                          const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
 
 /// Every state: (batch, length, channels, N).
-at::Tensor states(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
-                  const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
+LAGSSM_API at::Tensor states(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                             const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
 
 /// The last state alone.
-at::Tensor encode(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
-                  const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
+LAGSSM_API at::Tensor encode(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                             const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
 
 struct BuildInfo {
   std::string version;
@@ -31,7 +33,7 @@ struct BuildInfo {
   bool cuda;
 };
 
-BuildInfo build_info();
+LAGSSM_API BuildInfo build_info();
 
 namespace detail {
 // Including this header keeps the library, and so its registrations, linked under --as-needed.

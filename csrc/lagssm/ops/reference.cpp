@@ -4,6 +4,8 @@
 #include <ATen/TensorOperators.h>
 
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/devices.h"
+#include "lagssm/ops/indices.h"
 #include "lagssm/ops/registration.h"
 
 namespace lagssm::ops {
@@ -29,8 +31,7 @@ at::Tensor state_history(const Operands& x, const at::Tensor& u, const at::Tenso
   const int64_t size = x.state_size().guard_int(__FILE__, __LINE__);
   const int64_t channels = u.size(2);
   const int64_t groups = x.A.defined() ? x.A.size(0) : x.decays.size(2);
-  const at::Tensor group = (at::arange(channels, u.options().dtype(at::kLong)) * groups)
-                               .div(std::max<int64_t>(channels, 1), "floor");
+  const at::Tensor group = group_of_channels(channels, groups, u.device());
   const at::Tensor start =
       x.state.defined() ? x.state.to(u.dtype()) : u.new_zeros({u.size(0), channels, size});
   if (x.A.defined()) {
@@ -54,10 +55,10 @@ at::Tensor state_history(const Operands& x, const at::Tensor& u, const at::Tenso
 
 Results reference(const Operands& x, Request request) {
   check_operands(x);
+  if (!has_float64(x.u.device())) return by_way_of_the_cpu(reference, x, request);
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  const at::ScalarType precise = x.u.is_mps() ? at::kFloat : at::kDouble;
   const at::Tensor within = within_lengths(x.u, x.lengths);
-  const at::Tensor u = at::where(within.unsqueeze(-1), x.u, 0).to(precise);
+  const at::Tensor u = at::where(within.unsqueeze(-1), x.u, 0).to(at::kDouble);
 
   const at::Tensor history = state_history(x, u, within);
   const at::Tensor last =
@@ -66,17 +67,10 @@ Results reference(const Operands& x, Request request) {
   const at::Tensor all = at::where(within.unsqueeze(-1).unsqueeze(-1), history.slice(1, 1), 0);
   if (request == Request::all_states) return {.states = all.to(x.state_type()).contiguous()};
 
-  at::Tensor y = (all * x.C.to(precise)).sum(-1);
-  if (x.D.defined()) y = y + x.D.to(precise) * u;
+  at::Tensor y = (all * x.C.to(at::kDouble)).sum(-1);
+  if (x.D.defined()) y = y + x.D.to(at::kDouble) * u;
   // Adding to zeros of u's layout gives y that layout.
   return {at::zeros_like(x.u) + y.to(x.u.dtype()), last};
-}
-
-at::Tensor within_lengths(const at::Tensor& u, const at::Tensor& lengths) {
-  if (!lengths.defined())
-    return at::ones_symint({u.sym_size(0), u.sym_size(1)}, u.options().dtype(at::kBool));
-  check_lengths(lengths, u);
-  return at::arange(at::Scalar(u.sym_size(1)), lengths.options()) < lengths.unsqueeze(1);
 }
 
 at::Tensor legs_generator(int64_t size, const at::TensorOptions& options) {
@@ -89,14 +83,7 @@ TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
   register_forward<reference>(library, "_reference");
 }
 
-// Devices with no kernel of ours.
-TORCH_LIBRARY_IMPL(lagssm, CompositeExplicitAutograd, library) {
-  register_forward<reference>(library);
-}
-
-// torch.func cannot see through a C++ autograd Function, but it can through ATen.
 TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {
-  register_forward<reference>(library);
   register_forward<reference>(library, "_reference");
 }
 

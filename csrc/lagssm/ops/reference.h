@@ -4,12 +4,9 @@
 
 namespace lagssm::ops {
 
-/// Every operator in plain ATen, a sample at a time. It defines what the kernels compute, and runs
-/// where they cannot: other devices, torch.func, forward-mode AD and double backward.
+/// Every operator in plain ATen and float64, a sample at a time. It defines what the others
+/// compute.
 Results reference(const Operands& x, Request request);
-
-/// (batch, length): whether each sample is within its row.
-at::Tensor within_lengths(const at::Tensor& u, const at::Tensor& lengths);
 
 /// HiPPO-LegS's G, as a tensor.
 at::Tensor legs_generator(int64_t size, const at::TensorOptions& options);

@@ -54,29 +54,59 @@ struct Adapters {
   }
 };
 
+/// The three operators that take A and B.
 template <ForwardFunction forward>
-void register_forward(torch::Library& library, const std::string& suffix = "") {
+void register_fixed(torch::Library& library, const std::string& suffix = "") {
   using Ops = Adapters<forward>;
   library.impl(("ssm" + suffix).c_str(), &Ops::ssm);
   library.impl(("states" + suffix).c_str(), &Ops::template memory<Request::all_states>);
   library.impl(("encode" + suffix).c_str(), &Ops::template memory<Request::last_state>);
+}
+
+/// Those, and the three that take decays.
+template <ForwardFunction forward>
+void register_forward(torch::Library& library, const std::string& suffix = "") {
+  using Ops = Adapters<forward>;
+  register_fixed<forward>(library, suffix);
   library.impl(("legs_ssm" + suffix).c_str(), &Ops::legs_ssm);
   library.impl(("legs_states" + suffix).c_str(), &Ops::template legs_memory<Request::all_states>);
   library.impl(("legs_encode" + suffix).c_str(), &Ops::template legs_memory<Request::last_state>);
 }
 
-using OptionalTensors = c10::List<OptionalTensor>;
-
 /// Checks the arguments of lagssm::_backward, allocates the gradients, and has `fill` compute them.
-std::vector<at::Tensor> run_backward(BackwardFunction fill, const OptionalTensors& tensors,
-                                     int64_t wanted);
+Floats checked_backward(BackwardFunction fill, Operands x, const at::Tensor& states,
+                        const Results& grads, Wanted wanted);
 
-template <BackwardFunction backward>
+/// In the order of kFloats, and absent where not wanted.
+using Gradients = std::tuple<OptionalTensor, OptionalTensor, OptionalTensor, OptionalTensor,
+                             OptionalTensor, OptionalTensor, OptionalTensor>;
+
+template <BackwardFunction fill>
+Gradients backward_adapter(const OptionalTensor& grad_y, const OptionalTensor& grad_state,
+                           const OptionalTensor& grad_states, const at::Tensor& u,
+                           const OptionalTensor& A, const OptionalTensor& B,
+                           const OptionalTensor& C, const OptionalTensor& D,
+                           const OptionalTensor& state, const OptionalTensor& decays,
+                           const OptionalTensor& lengths, const OptionalTensor& states, bool for_u,
+                           bool for_A, bool for_B, bool for_C, bool for_D, bool for_state,
+                           bool for_decays) {
+  Wanted wanted;
+  for (size_t i = 0; const bool each : {for_u, for_A, for_B, for_C, for_D, for_state, for_decays})
+    wanted[i++] = each;
+  const Floats of = checked_backward(
+      fill,
+      {{u, or_undefined(A), or_undefined(B), or_undefined(C), or_undefined(D), or_undefined(state),
+        or_undefined(decays)},
+       or_undefined(lengths)},
+      or_undefined(states),
+      {or_undefined(grad_y), or_undefined(grad_state), or_undefined(grad_states)}, wanted);
+  return {or_none(of.u), or_none(of.A),     or_none(of.B),     or_none(of.C),
+          or_none(of.D), or_none(of.state), or_none(of.decays)};
+}
+
+template <BackwardFunction fill>
 void register_backward(torch::Library& library) {
-  library.impl(
-      "_backward", +[](const OptionalTensors& tensors, int64_t wanted) {
-        return run_backward(backward, tensors, wanted);
-      });
+  library.impl("_backward", &backward_adapter<fill>);
 }
 
 }  // namespace lagssm::ops

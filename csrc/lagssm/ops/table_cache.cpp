@@ -8,7 +8,7 @@
 #include <malloc.h>
 #endif
 
-#include "lagssm/cpu/parallel.h"
+#include "lagssm/cpu/support/parallel.h"
 #include "lagssm/ops/views.h"
 
 namespace lagssm::ops {

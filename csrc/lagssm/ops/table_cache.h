@@ -1,6 +1,6 @@
 #pragma once
 
-#include "lagssm/cpu/tables.h"
+#include "lagssm/cpu/tables/tables.h"
 #include "lagssm/ops/ops.h"
 
 namespace lagssm::ops {

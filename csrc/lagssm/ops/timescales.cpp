@@ -6,27 +6,27 @@
 
 #include "lagssm/memory/hold.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/devices.h"
 #include "lagssm/ops/flow.h"
-#include "lagssm/ops/reference.h"
+#include "lagssm/ops/indices.h"
 
 namespace lagssm::ops {
 namespace {
 
 // Rows whose samples all make the same choices.
 Results run_rows(const Operands& x, const at::Tensor& choices, Request request) {
-  const auto choice = choices.accessor<int64_t, 1>();
-  std::vector<int64_t> sizes;
-  for (int64_t k = 0; k < choices.size(0); ++k) {
-    if (k == 0 || choice[k] != choice[k - 1]) sizes.push_back(0);
-    ++sizes.back();
-  }
+  // Read by item, since under torch.func a tensor has no pointer to its data.
+  const auto [picks, unused, counts] = at::unique_consecutive(choices, false, true);
+  std::vector<int64_t> sizes(counts.size(0));
+  for (int64_t i = 0; i < counts.size(0); ++i) sizes[i] = counts[i].item<int64_t>();
   Operands stretch = x;
   std::vector<at::Tensor> pieces;
   int64_t start = 0;
   for (const at::Tensor& u : x.u.split_with_sizes(sizes, 1)) {
     stretch.u = u;
-    stretch.A = x.A[choice[start]];
-    stretch.B = x.B[choice[start]];
+    const auto pick = picks[std::ssize(pieces)].item<int64_t>();
+    stretch.A = x.A[pick];
+    stretch.B = x.B[pick];
     if (x.lengths.defined()) stretch.lengths = (x.lengths - start).clamp(0, u.size(1));
     const Results results = dispatch(stretch, request);
     stretch.state = request == Request::all_states ? results.states.select(1, -1) : results.state;
@@ -37,30 +37,17 @@ Results run_rows(const Operands& x, const at::Tensor& choices, Request request) 
   return {request == Request::outputs ? at::cat(pieces, 1) : at::Tensor(), stretch.state};
 }
 
-std::vector<at::Tensor> stretches_operator(const at::Tensor& u, const at::Tensor& A,
-                                           const at::Tensor& B, const OptionalTensor& C,
-                                           const OptionalTensor& D, const OptionalTensor& state,
-                                           const OptionalTensor& lengths, const at::Tensor& choice,
-                                           bool all_states) {
-  const Operands x{{u, A, B, or_undefined(C), or_undefined(D), or_undefined(state)},
-                   or_undefined(lengths)};
-  if (all_states) return {run_in_stretches(x, choice, Request::all_states).states};
-  const Results results = run_in_stretches(x, choice, C ? Request::outputs : Request::last_state);
-  return C ? std::vector{results.y, results.state} : std::vector{results.state};
-}
-
-}  // namespace
-
 // As in the memory core, a leading ramp and constant make the exponential yield B too.
-TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
-                        const at::Tensor& dt, std::string_view hold) {
+template <auto exponential>
+TensorPair exponentiate_by(const at::Tensor& generator, const at::Tensor& impulse,
+                           const at::Tensor& dt, std::string_view hold) {
   const Hold kind = parse_hold(hold);
   const int64_t size = impulse.size(0);
   const at::Tensor inputs = at::constant_pad_nd(impulse.unsqueeze(1), {1, 0});
   const at::Tensor ramp =
       at::constant_pad_nd(at::ones({1, 1}, impulse.options()), {0, size + 1, 1, 0});
   const at::Tensor M = at::cat({ramp, at::cat({inputs, generator}, 1)});
-  const at::Tensor rows = flow(M, dt).slice(1, 2);
+  const at::Tensor rows = exponential(M, dt).slice(1, 2);
 
   const at::Tensor A = rows.slice(2, 2);
   if (kind == Hold::dirac) return {A.contiguous(), impulse.expand({dt.size(0), size}).contiguous()};
@@ -69,6 +56,13 @@ TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
   const at::Tensor newest = rows.select(2, 0) / dt.unsqueeze(1);
   return {at::constant_pad_nd(at::cat({A, (level - newest).unsqueeze(2)}, 2), {0, 0, 0, 1}),
           at::constant_pad_nd(newest, {0, 1}, 1)};
+}
+
+}  // namespace
+
+TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
+                        const at::Tensor& dt, std::string_view hold) {
+  return exponentiate_by<flow>(generator, impulse, dt, hold);
 }
 
 at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
@@ -80,8 +74,14 @@ at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
   TORCH_CHECK(!steps.is_complex(), "lagssm: steps must have a real dtype, got ",
               steps.scalar_type());
   check_step_values("steps", steps.unsqueeze(2), or_undefined(lengths));
-  const at::Tensor precise = steps.to(at::kDouble, false, /*copy=*/true);
-  return lengths ? at::where(within_lengths(u, *lengths), precise, 0) : precise;
+  const at::Tensor precise = to_precise(steps).clone();
+  if (!lengths) return precise;
+  return at::where(within_lengths(u, *lengths).to(precise.device()), precise, 0);
+}
+
+at::Tensor decays_of(const at::Tensor& steps, const at::Tensor& u, const OptionalTensor& lengths,
+                     const at::Tensor& dt, double rate) {
+  return checked_steps(steps, u, lengths).unsqueeze(2) * (dt * rate);
 }
 
 Results run_in_stretches(const Operands& x, const at::Tensor& choice, Request request) {
@@ -117,16 +117,6 @@ Results run_in_stretches(const Operands& x, const at::Tensor& choice, Request re
   return whole;
 }
 
-TensorPair stack_systems(const at::Tensor& values, at::Device device,
-                         const std::function<TensorPair(double)>& system_of) {
-  const at::Tensor listed = values.numel() > 0 ? values.cpu() : at::zeros({1});
-  std::vector<at::Tensor> A(listed.size(0));
-  std::vector<at::Tensor> B(A.size());
-  for (int64_t i = 0; i < listed.size(0); ++i)
-    std::tie(A[i], B[i]) = system_of(listed[i].item<double>());
-  return {at::stack(A).to(device), at::stack(B).to(device)};
-}
-
 at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,
                          const OptionalTensor& start) {
   check_input(u);
@@ -147,27 +137,21 @@ at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,
 
 at::Tensor scaled_decays(const at::Tensor& counts) {
   constexpr double kForgetsAll = 800;  // exp(-800) is 0: the first sample replaces the state
-  return counts.to(at::kDouble).reciprocal().log1p().clamp_max(kForgetsAll).unsqueeze(2);
+  return to_precise(counts).reciprocal().log1p().clamp_max(kForgetsAll).unsqueeze(2);
 }
 
-// For the Python modules.
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {
-  const auto define = [&](const std::string& name, const char* signature, auto* function) {
-    library.def((name + signature).c_str(), function);
-    library.impl(name.c_str(),
-                 torch::dispatch(c10::DispatchKey::FuncTorchDynamicLayerFrontMode, function));
-  };
-  define("_exponentiate",
-         "(Tensor generator, Tensor impulse, Tensor dt, str hold) -> (Tensor, Tensor)",
-         &exponentiate);
-  define("_checked_steps", "(Tensor steps, Tensor u, Tensor? lengths) -> Tensor", &checked_steps);
-  define("_within_lengths", "(Tensor u, Tensor lengths) -> Tensor", &within_lengths);
-  define("_sample_counts", "(Tensor u, Tensor? state, Tensor? start) -> Tensor", &sample_counts);
-  define("_scaled_decays", "(Tensor counts) -> Tensor", &scaled_decays);
-  define("_stretches",
-         "(Tensor u, Tensor A, Tensor B, Tensor? C, Tensor? D, Tensor? state, Tensor? lengths, "
-         "Tensor choice, bool all_states) -> Tensor[]",
-         &stretches_operator);
+  using Key = c10::DispatchKey;
+  for (const Key key : {Key::CompositeImplicitAutograd, Key::FuncTorchDynamicLayerFrontMode}) {
+    library.impl("_exponentiate", torch::dispatch(key, &exponentiate));
+    library.impl("_exponentiate_portable",
+                 torch::dispatch(key, &exponentiate_by<flow_by_squaring>));
+    library.impl("_checked_steps", torch::dispatch(key, &checked_steps));
+    library.impl("_decays", torch::dispatch(key, &decays_of));
+    library.impl("_within_lengths", torch::dispatch(key, &within_lengths));
+    library.impl("_sample_counts", torch::dispatch(key, &sample_counts));
+    library.impl("_scaled_decays", torch::dispatch(key, &scaled_decays));
+  }
 }
 
 }  // namespace lagssm::ops

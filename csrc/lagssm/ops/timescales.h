@@ -13,13 +13,13 @@ TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
 at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
                          const OptionalTensor& lengths);
 
+/// What the legs_ operators take for those steps: (batch, length, G).
+at::Tensor decays_of(const at::Tensor& steps, const at::Tensor& u, const OptionalTensor& lengths,
+                     const at::Tensor& dt, double rate);
+
 /// The recurrence with its own matrices for each sample: `x.A` is (K, G, N, N), `x.B` is (K, G, N),
 /// and `choice` (batch, length) picks among the K. Each stretch of equal choices is one call.
 Results run_in_stretches(const Operands& x, const at::Tensor& choice, Request request);
-
-/// Stacks the (A, B) of each value, on `device`. With no values, it stacks that of 0.
-TensorPair stack_systems(const at::Tensor& values, at::Device device,
-                         const std::function<TensorPair(double)>& system_of);
 
 /// (batch, length): how many samples precede each one, in a stream that has seen `start`.
 at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,

@@ -74,6 +74,8 @@ def by_uv(env):
 def test_the_users_torch_stays(install, tmp_path):
     for_user = install is by_pip_user
     env = Environment(tmp_path, *["--system-site-packages"] * for_user)
+    if for_user:  # or the environment's own would hide the newer one that torch needs
+        env.pip("uninstall", "--yes", "setuptools")
     env.pip("install", "--no-compile", *["--user"] * for_user, TORCH)
     before = env.torch()
     install(env)

@@ -4,7 +4,7 @@
 
 #include <utility>
 
-#include "lagssm/cpu/primitives.h"
+#include "lagssm/cpu/simd/primitives.h"
 
 #define LAGSSM_INLINE __attribute__((always_inline))
 // Arrays of vectors stay in registers only if their loops unroll, and no lambda captures them.

@@ -1,12 +1,12 @@
 #include "lagssm/nn/buffers/keeper.h"
 
-#include <ATen/ops/stack.h>
 #include <ATen/ops/tensor.h>
 #include <c10/core/InferenceMode.h>
 
 #include <cstring>
 
 #include "lagssm/nn/buffers/rounding.h"
+#include "lagssm/nn/routing.h"
 #include "lagssm/nn/tensors.h"
 #include "lagssm/ops/table_cache.h"
 
@@ -97,7 +97,9 @@ BufferKeeper::BufferKeeper(const Memory& memory, Hold hold, Knowledge knowledge)
     build_ = [memory](const std::vector<double>&) { return to_tensors(memory.generator()); };
   } else {
     names_ = {"signature", "A", "B", "dt"};
-    build_ = [memory, hold](const auto& dt) { return discretize_each(memory, hold, dt); };
+    build_ = [memory, hold](const std::vector<double>& dt) {
+      return discretize({memory, hold}, at::tensor(dt, at::kDouble));
+    };
   }
   record_ = std::make_shared<Record>(Record{std::move(knowledge)});
 }
@@ -113,6 +115,8 @@ std::shared_ptr<const BufferKeeper::Record> BufferKeeper::record() const {
 }
 
 BufferKeeper::Knowledge BufferKeeper::knowledge() const { return record()->knowledge; }
+
+at::Tensor BufferKeeper::signature() const { return signature_.tensor(); }
 
 bool BufferKeeper::is_complete(const Buffers& buffers) const {
   return build_ && std::all_of(kBuffers.begin(), kBuffers.begin() + std::ssize(names_),
@@ -348,14 +352,6 @@ void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& a
   lock.lock();
   last_unedited_ = std::make_shared<Record>(
       Record{current->knowledge, {.A = kept(buffers.A), .B = kept(buffers.B)}, edits});
-}
-
-TensorPair discretize_each(const Memory& memory, Hold hold, const std::vector<double>& dt) {
-  std::vector<at::Tensor> A(dt.size());
-  std::vector<at::Tensor> B(dt.size());
-  for (size_t g = 0; g < dt.size(); ++g)
-    std::tie(A[g], B[g]) = to_tensors(memory.discretize(dt[g], hold));
-  return {at::stack(A), at::stack(B)};
 }
 
 std::vector<double> to_numbers(const at::Tensor& values) {

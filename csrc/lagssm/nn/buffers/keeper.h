@@ -27,7 +27,7 @@ struct Buffers {
 
 inline constexpr std::array kBuffers{&Buffers::signature, &Buffers::A, &Buffers::B, &Buffers::dt};
 
-class BufferKeeper {
+class LAGSSM_API BufferKeeper {
  public:
   /// What the keeper has learnt, for copies and pickles.
   struct Knowledge {
@@ -46,7 +46,7 @@ class BufferKeeper {
   /// The buffers' names, in the order of kBuffers.
   const std::vector<const char*>& names() const { return names_; }
   Knowledge knowledge() const;
-  at::Tensor signature() const { return signature_.tensor(); }
+  at::Tensor signature() const;
 
   /// New buffers on the CPU, for the timescales `dt`.
   Buffers built(const std::vector<double>& dt) const;
@@ -74,14 +74,14 @@ class BufferKeeper {
   struct Record;
   struct Findings;
 
-  std::shared_ptr<const Record> record() const;
-  bool is_complete(const Buffers& buffers) const;
-  Findings examine(const Buffers& given) const;
-  bool fits(const Buffers& given, const std::vector<double>& dt, bool rounded) const;
-  TensorPair matrices_for(const std::vector<double>& dt) const;
-  Buffers rebuilt(const Buffers& given, const std::vector<double>& dt) const;
-  Buffers with_own_signature(Buffers given) const;
-  std::string rounding_fault(const Buffers& given, const Findings& found) const;
+  LAGSSM_LOCAL std::shared_ptr<const Record> record() const;
+  LAGSSM_LOCAL bool is_complete(const Buffers& buffers) const;
+  LAGSSM_LOCAL Findings examine(const Buffers& given) const;
+  LAGSSM_LOCAL bool fits(const Buffers& given, const std::vector<double>& dt, bool rounded) const;
+  LAGSSM_LOCAL TensorPair matrices_for(const std::vector<double>& dt) const;
+  LAGSSM_LOCAL Buffers rebuilt(const Buffers& given, const std::vector<double>& dt) const;
+  LAGSSM_LOCAL Buffers with_own_signature(Buffers given) const;
+  LAGSSM_LOCAL std::string rounding_fault(const Buffers& given, const Findings& found) const;
 
   Signature signature_;
   std::vector<const char*> names_;
@@ -93,9 +93,6 @@ class BufferKeeper {
   mutable std::pair<std::vector<double>, TensorPair> last_built_;
   mutable std::shared_ptr<const Record> last_unedited_;
 };
-
-/// A (G, N, N) and B (G, N) on the CPU, for G timescales.
-TensorPair discretize_each(const Memory& memory, Hold hold, const std::vector<double>& dt);
 
 std::vector<double> to_numbers(const at::Tensor& values);
 

@@ -12,22 +12,23 @@ struct Contents {
 };
 
 /// The dict to write: packed CPU copies, with the format's version and the checksum.
-NamedTensors sealed(const Contents& contents);
+LAGSSM_API NamedTensors sealed(const Contents& contents);
 
 /// The reverse, after checking the version and the checksum. `file` is for messages.
-Contents unsealed(const NamedTensors& tensors, const std::string& file);
+LAGSSM_API Contents unsealed(const NamedTensors& tensors, const std::string& file);
 
 /// `saved` under exactly these names. A file saved from a wrapped model loses the wrappers' parts.
-NamedTensors under_names(const NamedTensors& saved, const std::vector<std::string>& names,
-                         const std::string& file);
+LAGSSM_API NamedTensors under_names(const NamedTensors& saved,
+                                    const std::vector<std::string>& names, const std::string& file);
 
-void check_saved_shape(const std::string& name, const at::Tensor& saved, at::IntArrayRef expected);
+LAGSSM_API void check_saved_shape(const std::string& name, const at::Tensor& saved,
+                                  at::IntArrayRef expected);
 
 /// Whether a file that starts so was begun by torch.save. If it cannot be read, it is damaged.
-bool starts_as_archive(std::string_view start);
+LAGSSM_API bool starts_as_archive(std::string_view start);
 
 /// What to say of a file that is whole, but not ours.
-std::string foreign_file(const std::string& file);
+LAGSSM_API std::string foreign_file(const std::string& file);
 
 uint32_t extend_crc(uint32_t crc, std::string_view bytes);
 

@@ -3,6 +3,8 @@
 #include <filesystem>
 #include <functional>
 
+#include "lagssm/export.h"
+
 namespace lagssm::detail {
 
 /// Has `write` make the file at `path`, as if it opened that path itself: links are followed, an
@@ -10,7 +12,7 @@ namespace lagssm::detail {
 ///
 /// But `write` is given a new file beside it, which then takes its place, so that a crash leaves
 /// the old one whole. Throws std::system_error.
-void replace_file(const std::filesystem::path& path,
-                  const std::function<void(const std::filesystem::path&)>& write);
+LAGSSM_API void replace_file(const std::filesystem::path& path,
+                             const std::function<void(const std::filesystem::path&)>& write);
 
 }  // namespace lagssm::detail

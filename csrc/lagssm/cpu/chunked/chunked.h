@@ -1,0 +1,15 @@
+// The chunked algorithm of tables/tables.h: linear in the length, for any arguments.
+#pragma once
+
+#include "lagssm/cpu/support/arguments.h"
+#include "lagssm/cpu/tables/tables.h"
+
+namespace lagssm::cpu {
+
+template <typename T>
+void chunked_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args);
+
+template <typename T>
+void chunked_backward(const Problem& problem, const TableSet<T>& tables, const Backward<T>& args);
+
+}  // namespace lagssm::cpu

@@ -1,0 +1,124 @@
+#include "lagssm/cpu/chunked/channel_block.h"
+#include "lagssm/cpu/chunked/chunked.h"
+#include "lagssm/cpu/support/driver.h"
+#include "lagssm/cpu/tables/scan.h"
+
+namespace lagssm::cpu {
+namespace {
+
+template <typename T>
+class ForwardWorker {
+ public:
+  ForwardWorker(const Tiling& tiling, const TableSet<T>& tables, const Forward<T>& args)
+      : problem_(tiling.problem),
+        tiling_(tiling),
+        args_(args),
+        width_(tables[0]->width),
+        block_(tiling, tables, args.y.data || args.weights.data, args.weights.data != nullptr),
+        inputs_(tiling.tile_size()),
+        weights_(args.weights.data ? tiling.tile_size() : 0),
+        outputs_(args.y.data ? tiling.tile_size() : 0),
+        starts_((channels_per_scan(tiling) * tiling.rows * tiling.samples / tiling.chunk + 1) *
+                width_),
+        carry_(tiling.channels * tiling.rows * width_),
+        partial_(2 * channels_per_scan(tiling) * tiling.rows * width_) {}
+
+  void run(int64_t task, const ReadoutSums<T>& sums) {
+    const std::vector<Tile> tiles = tiling_.tiles(task);
+    if (args_.y.data) block_.build(tiles[0], args_.C, args_.D);
+    for (size_t i = 0; i < tiles.size(); ++i) {
+      queue_.clear();
+      queue_.add(problem_, tiles[i], args_.y);
+      if (i + 1 < tiles.size()) {
+        queue_.add(problem_, tiles[i + 1], args_.u);
+        queue_.add(problem_, tiles[i + 1], args_.weights);
+      }
+      run_tile(tiles[i], queue_.start());
+    }
+    block_.finish(tiles[0], sums, [](int64_t) { return nullptr; });
+  }
+
+ private:
+  void run_tile(const Tile& tile, Prefetch* prefetch) {
+    if (tile.time == 0) load_states(problem_, tile, args_.initial, width_, carry_.data());
+    load_tile(problem_, tile, args_.u, inputs_.data());
+    if (args_.weights.data) load_tile(problem_, tile, args_.weights, weights_.data());
+
+    const int64_t chunks = tile.samples / tiling_.chunk;
+    const int64_t per_channel = tile.rows * tile.samples;
+    for_each_run(problem_, tile, channels_per_scan(tiling_), [&](int64_t first, int64_t count) {
+      const Tables<T>& tables = block_.tables_of(tile.channel + first);
+      scan_starts<T>(tables, count * tile.rows, chunks, inputs_ + first * per_channel,
+                     tile.time == 0 && args_.initial == nullptr,
+                     carry_ + first * tile.rows * width_, starts_.data(), prefetch);
+      if (args_.final) write_final_states(tables, tile, first, count);
+      for (int64_t h = first; h < first + count; ++h) {
+        const T* const starts = starts_ + (h - first) * tile.rows * chunks * width_;
+        const T* const inputs = inputs_ + h * per_channel;
+        if (args_.y.data) {
+          block_.readouts[h].apply(tables, tile.rows * chunks, starts, inputs,
+                                   outputs_ + h * per_channel, prefetch);
+        }
+        if (args_.weights.data) {
+          block_.gradients[h].add(tables, tile.rows * chunks, starts, inputs,
+                                  weights_ + h * per_channel, prefetch);
+        }
+      }
+    });
+    if (args_.y.data) store_tile(problem_, tile, outputs_.data(), args_.y);
+  }
+
+  // For the sequences of this run that end in the tile. With equal lengths they go together.
+  void write_final_states(const Tables<T>& tables, const Tile& tile, int64_t first, int64_t count) {
+    const int64_t chunk = tiling_.chunk;
+    const int64_t stride = tile.samples / chunk * width_;
+    const int64_t together = problem_.lengths ? 1 : count * tile.rows;
+    for (int64_t s = 0; s < count * tile.rows; s += together) {
+      const int64_t end = problem_.length_of(tile.row + s % tile.rows) - tile.time;
+      if (end <= 0 || end > tile.samples) continue;
+      const int64_t in_tile = first * tile.rows + s;
+      Rows<const T> states{starts_ + (s * stride + end / chunk * width_), stride};
+      if (end == tile.samples) {
+        states = {carry_ + in_tile * width_, width_};
+      } else if (const int64_t rest = end % chunk; rest != 0) {
+        const Rows<const T> inputs{inputs_ + (in_tile * tile.samples + end - rest), tile.samples};
+        states = {scan_partial(tables, together, rest, inputs, states, partial_.data()), width_};
+      }
+      for (int64_t i = 0; i < together; ++i) {
+        const int64_t offset = problem_.state_offset(tile.row + (in_tile + i) % tile.rows,
+                                                     tile.channel + (in_tile + i) / tile.rows);
+        std::copy_n(states.data + i * states.stride, problem_.size, args_.final + offset);
+      }
+    }
+  }
+
+  const Problem& problem_;
+  const Tiling& tiling_;
+  const Forward<T>& args_;
+  int64_t width_;
+  ChannelBlock<T> block_;
+  Buffer<T> inputs_;
+  Buffer<T> weights_;
+  Buffer<T> outputs_;
+  Buffer<T> starts_;
+  Buffer<T> carry_;
+  Buffer<T> partial_;
+  PrefetchQueue queue_;
+};
+
+}  // namespace
+
+template <typename T>
+void chunked_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args) {
+  const bool inner_channels =
+      channels_are_inner(args.u) || channels_are_inner(args.y) || channels_are_inner(args.weights);
+  const Tiling tiling = chunk_tiling(problem, *tables[0], inner_channels,
+                                     static_cast<double>((args.y.data ? 3 : 1) * tables[0]->width));
+  drive<T>(problem, tiling.schedule(), {args.grad_C, args.grad_D},
+           [&](int64_t) { return ForwardWorker<T>(tiling, tables, args); });
+}
+
+template void chunked_forward(const Problem&, const TableSet<float>&, const Forward<float>&);
+template void chunked_forward(const Problem&, const TableSet<double>&, const Forward<double>&);
+
+}  // namespace lagssm::cpu

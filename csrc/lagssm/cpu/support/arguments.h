@@ -1,0 +1,51 @@
+// What the CPU kernels take. Signals have any strides; everything else is contiguous. A null
+// pointer means "absent" for an input and "not wanted" for an output. Outputs past a row's end are
+// not written, nor is the final state of a row of length 0.
+#pragma once
+
+#include "lagssm/problem.h"
+
+namespace lagssm::cpu {
+
+template <typename T>
+struct Forward {
+  Signal<const T> u;
+  const T* C = nullptr;        ///< (channels, size)
+  const T* D = nullptr;        ///< (channels)
+  const T* initial = nullptr;  ///< (batch, channels, size)
+  Signal<T> y{};
+  T* final = nullptr;
+  T* states = nullptr;  ///< (batch, length, channels, size)
+
+  /// Also add the gradients of sum(weights * y) to grad_C and grad_D.
+  ///
+  /// This is all of backward when no state goes in or out. A convolution's adjoint is the same
+  /// convolution in reversed time, so running on grad_y reversed, with u as the weights, gives
+  /// grad_u as `y`, and grad_C and grad_D, without the forward states.
+  Signal<const T> weights{};
+  T* grad_C = nullptr;
+  T* grad_D = nullptr;
+};
+
+/// Gradients of parameters are added to what the arrays hold.
+template <typename T>
+struct Backward {
+  Signal<const T> u;
+  const T* C = nullptr;
+  const T* D = nullptr;
+  const T* initial = nullptr;
+  Signal<const T> grad_y{};
+  const T* grad_final = nullptr;
+  const T* states = nullptr;  ///< as forward gave them; read only for grad_A
+  const T* grad_states = nullptr;
+
+  Signal<T> grad_u{};
+  T* grad_A = nullptr;  ///< (groups, size, size)
+  T* grad_B = nullptr;  ///< (groups, size)
+  T* grad_C = nullptr;
+  T* grad_D = nullptr;
+  T* grad_initial = nullptr;
+  double* grad_decays = nullptr;
+};
+
+}  // namespace lagssm::cpu

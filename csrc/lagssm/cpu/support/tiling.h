@@ -1,0 +1,181 @@
+// Cuts a problem into tiles that fit the cache, and moves them in and out of contiguous buffers.
+//
+// A buffer holds a tile as [channel][row][sample], with zeros past a row's end. Strides, lengths
+// and the direction of time all end here: the algorithms see none of them.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "lagssm/cpu/simd/primitives.h"
+#include "lagssm/cpu/support/driver.h"
+#include "lagssm/problem.h"
+
+namespace lagssm::cpu {
+
+struct Tile {
+  int64_t channel;
+  int64_t channels;
+  int64_t row;
+  int64_t rows;
+  int64_t time;
+  int64_t samples;  ///< a whole number of chunks
+
+  int64_t sequences() const { return channels * rows; }
+
+  /// Some of its channels.
+  Tile run(int64_t first, int64_t count) const {
+    return {channel + first, count, row, rows, time, samples};
+  }
+};
+
+/// A task is a block of channels and a part of the batch. Tiles within it go through time first.
+struct Tiling {
+  /// `channels`, `rows` and `samples` are the most that one tile holds.
+  Tiling(const Problem& problem, int64_t channels, int64_t rows, int64_t samples, int64_t chunk,
+         double cost_per_sample);
+
+  Schedule schedule() const {
+    return {workers, ceil_div(problem.channels, channels) * parts, parts};
+  }
+  int64_t part_of(int64_t task) const { return task % parts; }
+  int64_t tile_size() const { return channels * rows * samples; }
+  std::vector<Tile> tiles(int64_t task) const;
+
+  const Problem& problem;
+  int64_t channels;
+  int64_t rows;
+  int64_t samples;
+  int64_t chunk;
+  int64_t workers;
+  int64_t parts;
+};
+
+/// Whether channels lie closer together than samples, so that a tile should span a cache line of
+/// them.
+template <typename T>
+bool channels_are_inner(const Signal<T>& signal) {
+  return signal.data != nullptr && signal.channel_stride == 1 && signal.time_stride != 1;
+}
+
+/// Calls body(offset, count) for runs of at most `most` channels of the tile that share a
+/// timescale.
+template <typename Body>
+void for_each_run(const Problem& problem, const Tile& tile, int64_t most, const Body& body) {
+  for (int64_t offset = 0; offset < tile.channels;) {
+    const int64_t channel = tile.channel + offset;
+    const int64_t in_group = problem.first_channel(problem.group_of(channel) + 1) - channel;
+    const int64_t count = std::min({most, in_group, tile.channels - offset});
+    body(offset, count);
+    offset += count;
+  }
+}
+
+/// The samples of one row that fall in the tile.
+inline int64_t samples_in(const Problem& problem, const Tile& tile, int64_t row) {
+  return std::clamp<int64_t>(problem.length_of(row) - tile.time, 0, tile.samples);
+}
+
+template <typename T>
+Strided<T> row_in(const Problem& problem, const Tile& tile, const Signal<T>& signal, int64_t row) {
+  const int64_t time = problem.reversed ? problem.length_of(row) - 1 - tile.time : tile.time;
+  return {signal.at(row, time, tile.channel), signal.channel_stride,
+          problem.reversed ? -signal.time_stride : signal.time_stride};
+}
+
+template <typename T>
+void load_tile(const Problem& problem, const Tile& tile, const Signal<const T>& signal, T* buffer) {
+  const int64_t stride = tile.rows * tile.samples;
+  for (int64_t r = 0; r < tile.rows; ++r) {
+    T* const to = buffer + r * tile.samples;
+    const int64_t count = samples_in(problem, tile, tile.row + r);
+    if (count > 0) {
+      primitives<T>().gather(tile.channels, count, row_in(problem, tile, signal, tile.row + r),
+                             {to, stride});
+    }
+    for (int64_t h = 0; count < tile.samples && h < tile.channels; ++h) {
+      std::fill(to + h * stride + count, to + h * stride + tile.samples, T(0));
+    }
+  }
+}
+
+template <typename T>
+void store_tile(const Problem& problem, const Tile& tile, const T* buffer,
+                const Signal<T>& signal) {
+  for (int64_t r = 0; r < tile.rows; ++r) {
+    const int64_t count = samples_in(problem, tile, tile.row + r);
+    if (count == 0) continue;
+    primitives<T>().scatter(tile.channels, count,
+                            {buffer + r * tile.samples, tile.rows * tile.samples},
+                            row_in(problem, tile, signal, tile.row + r));
+  }
+}
+
+/// Copies the tile's states, or zeros if there are none, to [channel][row][width].
+template <typename T>
+void load_states(const Problem& problem, const Tile& tile, const T* states, int64_t width,
+                 T* buffer) {
+  std::fill_n(buffer, tile.sequences() * width, T(0));
+  for (int64_t h = 0; states != nullptr && h < tile.channels; ++h) {
+    primitives<T>().gather(tile.rows, problem.size,
+                           {states + problem.state_offset(tile.row, tile.channel + h),
+                            problem.channels * problem.size, 1},
+                           {buffer + h * tile.rows * width, width});
+  }
+}
+
+template <typename T>
+void store_states(const Problem& problem, const Tile& tile, const T* buffer, int64_t width,
+                  T* states) {
+  for (int64_t r = 0; r < tile.rows; ++r) {
+    primitives<T>().gather(
+        tile.channels, problem.size, {buffer + r * width, tile.rows * width, 1},
+        {states + problem.state_offset(tile.row + r, tile.channel), problem.size});
+  }
+}
+
+/// Lists the cache lines of the tiles that are about to be loaded or stored.
+class PrefetchQueue {
+ public:
+  void clear() { runs_.clear(); }
+
+  template <typename T>
+  void add(const T* array, int64_t count) {
+    runs_.push_back(
+        {reinterpret_cast<uintptr_t>(array), kLine, ceil_div(count * int64_t{sizeof(T)}, kLine)});
+  }
+
+  template <typename T>
+  void add(const Problem& problem, const Tile& tile, const Signal<T>& signal) {
+    constexpr auto kBytes = static_cast<int64_t>(sizeof(T));
+    for (int64_t row = tile.row; signal.data != nullptr && row < tile.row + tile.rows; ++row) {
+      const int64_t count = samples_in(problem, tile, row);
+      if (count == 0) continue;
+      const Strided<T> from = row_in(problem, tile, signal, row);
+      const auto start = reinterpret_cast<uintptr_t>(from.data);
+      if (from.column_stride == 1 || from.column_stride == -1) {
+        for (int64_t h = 0; h < tile.channels; ++h) {
+          runs_.push_back({start + h * from.row_stride * kBytes, from.column_stride * kLine,
+                           ceil_div(count * kBytes, kLine)});
+        }
+      } else if (from.row_stride == 1) {
+        for (int64_t byte = 0; byte < tile.channels * kBytes; byte += kLine) {
+          runs_.push_back({start + byte, from.column_stride * kBytes, count});
+        }
+      }
+    }
+  }
+
+  /// Valid until the next call of `add`.
+  Prefetch* start() {
+    queue_ = {runs_.data(), runs_.data() + runs_.size()};
+    return &queue_;
+  }
+
+ private:
+  static constexpr int64_t kLine = 64;
+  std::vector<Prefetch::Run> runs_;
+  Prefetch queue_;
+};
+
+}  // namespace lagssm::cpu

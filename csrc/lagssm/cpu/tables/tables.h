@@ -1,0 +1,78 @@
+// What the chunked algorithm needs of one timescale. States are rows, so for a chunk U of Q samples
+//
+//   Y  = U T + S O      T[i, j] = C A^(j-i) B for j >= i, plus D on the diagonal
+//                       O[:, j] = C A^(j+1)
+//   S' = U W + S P      W[i, :] = A^(Q-1-i) B
+//                       P = (A^Q)^T
+//
+// W and the powers of A are here. T and O depend on a channel's C, and are in chunked/readout.h.
+#pragma once
+
+#include <vector>
+
+#include "lagssm/cpu/simd/primitives.h"
+#include "lagssm/cpu/support/buffer.h"
+#include "lagssm/problem.h"
+
+namespace lagssm::cpu {
+
+template <typename T>
+struct Tables {
+  /// Builds in float64 and rounds once. `chunk` is a power of two.
+  Tables(const double* A, const double* B, int64_t size, int64_t chunk);
+
+  /// A^(2^level) as a matrix plus a diagonal of ones and zeros. Near the identity float32 cannot
+  /// hold the power itself, but it can hold the difference.
+  struct Power {
+    Buffer<T> matrix;
+    Buffer<T> transposed;
+    Buffer<T> diagonal;
+  };
+
+  /// out (+)= A^(2^level) applied to each state.
+  void advance(int level, int64_t rows, Rows<const T> states, Rows<T> out, bool accumulate,
+               Prefetch* prefetch = nullptr) const {
+    apply(powers[level].transposed, level, Shape::upper, rows, states, out, accumulate, prefetch);
+  }
+
+  /// The same with the transpose, which carries readouts and gradients.
+  void retreat(int level, int64_t rows, Rows<const T> states, Rows<T> out, bool accumulate) const {
+    apply(powers[level].matrix, level, Shape::lower, rows, states, out, accumulate, nullptr);
+  }
+
+  /// The level of A^chunk.
+  int top() const { return static_cast<int>(powers.size()) - 1; }
+
+  /// The rows of W for a partial chunk of `samples`.
+  const T* last_inputs(int64_t samples) const { return inputs + (chunk - samples) * width; }
+
+  int64_t size;
+  int64_t width;  ///< size, padded to whole vectors with zeros
+  int64_t chunk;
+  bool triangular;
+  bool finite = true;  ///< false if a growing A overflows within a chunk
+  std::vector<Power> powers;
+  Buffer<T> inputs;             ///< W, (chunk, width)
+  Buffer<T> inputs_transposed;  ///< (width, chunk)
+
+ private:
+  void apply(const Buffer<T>& matrix, int level, Shape half, int64_t rows, Rows<const T> states,
+             Rows<T> out, bool accumulate, Prefetch* prefetch) const {
+    primitives<T>().multiply({.rows = rows,
+                              .depth = triangular ? width : size,
+                              .columns = width,
+                              .left = states,
+                              .right = {matrix.data(), width},
+                              .out = out,
+                              .accumulate = accumulate,
+                              .shape = triangular ? half : Shape::dense,
+                              .diagonal = powers[level].diagonal.data(),
+                              .prefetch = prefetch});
+  }
+};
+
+/// One per timescale.
+template <typename T>
+using TableSet = std::vector<std::shared_ptr<const Tables<T>>>;
+
+}  // namespace lagssm::cpu

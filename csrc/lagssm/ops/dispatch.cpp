@@ -1,0 +1,118 @@
+// Typed calls to the operators, and the allocation of their results.
+#include <ATen/core/dispatch/Dispatcher.h>
+#include <ATen/ops/empty.h>
+#include <ATen/ops/empty_like.h>
+
+#include "lagssm/ops/checks.h"
+#include "lagssm/ops/registration.h"
+
+namespace lagssm {
+namespace {
+
+template <typename Signature>
+c10::TypedOperatorHandle<Signature> find_operator(const char* name) {
+  return c10::Dispatcher::singleton().findSchemaOrThrow(name, "").typed<Signature>();
+}
+
+}  // namespace
+
+TensorPair ssm(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B, const at::Tensor& C,
+               const OptionalTensor& D, const OptionalTensor& state,
+               const OptionalTensor& lengths) {
+  static const auto op = find_operator<decltype(ssm)>("lagssm::ssm");
+  return op.call(u, A, B, C, D, state, lengths);
+}
+
+at::Tensor states(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                  const OptionalTensor& state, const OptionalTensor& lengths) {
+  static const auto op = find_operator<decltype(states)>("lagssm::states");
+  return op.call(u, A, B, state, lengths);
+}
+
+at::Tensor encode(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                  const OptionalTensor& state, const OptionalTensor& lengths) {
+  static const auto op = find_operator<decltype(encode)>("lagssm::encode");
+  return op.call(u, A, B, state, lengths);
+}
+
+namespace ops {
+namespace {
+
+Results dispatch_legs(const Operands& x, Request request) {
+  using Signatures = Adapters<dispatch>;
+  using Memory = decltype(Signatures::legs_memory<Request::all_states>);
+  static const auto outputs = find_operator<decltype(Signatures::legs_ssm)>("lagssm::legs_ssm");
+  static const auto all_states = find_operator<Memory>("lagssm::legs_states");
+  static const auto last_state = find_operator<Memory>("lagssm::legs_encode");
+  const OptionalTensor state = or_none(x.state);
+  const OptionalTensor lengths = or_none(x.lengths);
+  if (request == Request::outputs) {
+    const auto [y, last] = outputs.call(x.u, x.decays, x.C, or_none(x.D), state, lengths);
+    return {y, last};
+  }
+  const int64_t size = x.size.value_or(0);
+  if (request == Request::all_states)
+    return {.states = all_states.call(x.u, x.decays, size, state, lengths)};
+  return {.state = last_state.call(x.u, x.decays, size, state, lengths)};
+}
+
+}  // namespace
+
+Results dispatch(const Operands& x, Request request) {
+  if (x.decays.defined()) return dispatch_legs(x, request);
+  const OptionalTensor state = or_none(x.state);
+  const OptionalTensor lengths = or_none(x.lengths);
+  if (request == Request::all_states) return {.states = states(x.u, x.A, x.B, state, lengths)};
+  if (request == Request::last_state) return {.state = encode(x.u, x.A, x.B, state, lengths)};
+  const auto [y, last] = ssm(x.u, x.A, x.B, x.C, or_none(x.D), state, lengths);
+  return {y, last};
+}
+
+Floats dispatch_backward(const Operands& x, const at::Tensor& states, const Results& grads,
+                         Wanted wanted) {
+  static const auto op = find_operator<decltype(backward_adapter<nullptr>)>("lagssm::_backward");
+  const auto [u, A, B, C, D, state, decays] =
+      op.call(or_none(grads.y), or_none(grads.state), or_none(grads.states), x.u, or_none(x.A),
+              or_none(x.B), or_none(x.C), or_none(x.D), or_none(x.state), or_none(x.decays),
+              or_none(x.lengths), or_none(states), wanted[0], wanted[1], wanted[2], wanted[3],
+              wanted[4], wanted[5], wanted[6]);
+  return {or_undefined(u), or_undefined(A),     or_undefined(B),     or_undefined(C),
+          or_undefined(D), or_undefined(state), or_undefined(decays)};
+}
+
+Floats checked_backward(BackwardFunction fill, Operands x, const at::Tensor& states,
+                        const Results& grads, Wanted wanted) {
+  TORCH_CHECK(grads.y.defined() || grads.state.defined() || grads.states.defined(),
+              "lagssm: _backward needs grad_y, grad_state or grad_states, got none");
+  if (!x.A.defined() && !x.C.defined()) {
+    TORCH_CHECK(!grads.y.defined(), "lagssm: a gradient of y needs C");
+    x.size = (grads.state.defined() ? grads.state : grads.states)
+                 .sym_size(-1)
+                 .guard_int(__FILE__, __LINE__);
+  }
+  check_operands(x);
+  check_gradients(x, states, grads, wanted);
+
+  Floats results;
+  for (size_t i = 0; i < kFloats.size(); ++i) {
+    if (!wanted[i]) continue;
+    const at::Tensor& operand = x.*kFloats[i];
+    results.*kFloats[i] =
+        i == 0 ? at::empty_like(operand) : operand.new_empty_symint(operand.sym_sizes());
+  }
+  fill(x, states, grads, results);
+  return results;
+}
+
+Results empty_results(const Operands& x, Request request) {
+  const auto options = x.u.options().dtype(x.state_type());
+  const auto shape = x.u.sym_sizes();
+  if (request == Request::all_states) {
+    return {.states = at::empty_symint({shape[0], shape[1], shape[2], x.state_size()}, options)};
+  }
+  return {request == Request::outputs ? at::empty_like(x.u) : at::Tensor(),
+          at::empty_symint({shape[0], shape[2], x.state_size()}, options)};
+}
+
+}  // namespace ops
+}  // namespace lagssm

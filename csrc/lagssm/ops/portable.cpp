@@ -1,0 +1,247 @@
+// Signals are held as (slots, batch, time) and states as (G, sequences of a timescale, chunks, N).
+// No size depends on a value, and no branch on a symbolic size, so one graph serves every length.
+#include "lagssm/ops/portable.h"
+
+#include <ATen/Context.h>
+#include <ATen/Functions.h>
+#include <ATen/TensorOperators.h>
+
+#include <bit>
+
+#include "lagssm/ops/checks.h"
+#include "lagssm/ops/indices.h"
+#include "lagssm/ops/portable_tables.h"
+#include "lagssm/ops/registration.h"
+
+namespace lagssm::ops {
+namespace {
+
+constexpr int kChunkLevel = 6;
+constexpr int64_t kMostInARow = 16;  // chunks: beyond that, pairing them takes fewer calls
+// A symbolic length is paired up to one level, and then doubled up to the longest that it can be.
+constexpr int kLastPairedLevel = 9;
+constexpr int kLongestLevel = 32;
+
+// The first `count` along `dim`. Narrowing would compare symbolic sizes.
+at::Tensor first(const at::Tensor& tensor, int64_t dim, const c10::SymInt& count) {
+  if (const auto known = count.maybe_as_int(); known && tensor.sym_size(dim).maybe_as_int())
+    return tensor.narrow(dim, 0, *known);
+  return tensor.index_select(dim, at::arange(at::Scalar(count), tensor.options().dtype(at::kLong)));
+}
+
+// Zeros at the end of dimension 2, up to `count`.
+at::Tensor padded(const at::Tensor& tensor, const c10::SymInt& count) {
+  std::vector<c10::SymInt> pads(2 * (tensor.dim() - 2), 0);
+  pads.back() = count - tensor.sym_size(2);
+  return pads.back().maybe_as_int() == 0 ? tensor : at::constant_pad_nd_symint(tensor, pads);
+}
+
+// Each function gives the state before each of `count` chunks of 2^level samples. `pushes` holds
+// what each chunk adds to the state.
+
+at::Tensor starts_in_a_row(PortableTables& tables, int level, const at::Tensor& pushes,
+                           const at::Tensor& initial, int64_t count) {
+  std::vector<at::Tensor> starts{initial};
+  for (const at::Tensor& push : pushes.narrow(2, 0, count - 1).unbind(2))
+    starts.push_back(tables.advance(level, starts.back(), push));
+  return at::stack(starts, 2);
+}
+
+// Every state takes in the one 1, 2, 4, ... chunks before it. That is more work than pairing, but
+// no size changes, and each new symbolic size costs an exporter seconds.
+at::Tensor starts_by_doubling(PortableTables& tables, int level, const at::Tensor& pushes,
+                              const at::Tensor& initial, const c10::SymInt& count) {
+  tables.round_powers(level, kLongestLevel);
+  const at::Tensor listed = first(at::cat({initial.unsqueeze(2), pushes}, 2), 2, count);
+  at::Tensor starts = listed.flatten(1, 2);
+  const at::Tensor row =
+      at::arange(at::Scalar(starts.sym_size(1)), starts.options().dtype(at::kLong));
+  const at::Tensor chunk = at::arange(at::Scalar(count), row.options())
+                               .expand_symint({listed.sym_size(1), count})
+                               .reshape_symint({starts.sym_size(1), 1});
+  for (int64_t gap = 1; level < kLongestLevel; ++level, gap *= 2) {
+    const at::Tensor earlier = starts.index_select(1, (row - gap).clamp_min(0));
+    starts = at::where(chunk >= gap, tables.advance(level, earlier, starts), starts);
+  }
+  return starts.reshape_symint(listed.sym_sizes());
+}
+
+at::Tensor starts_of(PortableTables& tables, int level, const at::Tensor& pushes,
+                     const at::Tensor& initial, const c10::SymInt& count) {
+  const std::optional<int64_t> known = count.maybe_as_int();
+  if (known && *known <= kMostInARow)
+    return starts_in_a_row(tables, level, pushes, initial, *known);
+  if (!known && level == kLastPairedLevel)
+    return starts_by_doubling(tables, level, pushes, initial, count);
+  // Two chunks are one of twice the length. A symbolic count is kept from falling to 1.
+  const c10::SymInt pairs = known ? (count + 1) / 2 : count / 2 + 1;
+  const auto sizes = pushes.sym_sizes();
+  const std::vector<at::Tensor> halves =
+      padded(pushes, pairs * 2).reshape_symint({sizes[0], sizes[1], pairs, 2, sizes[3]}).unbind(3);
+  const at::Tensor joined = tables.advance(level, halves[0], halves[1]);
+  const at::Tensor even = starts_of(tables, level + 1, joined, initial, pairs);
+  const at::Tensor odd = tables.advance(level, even, halves[0]);
+  return first(at::stack({even, odd}, 3).flatten(2, 3), 2, count);
+}
+
+// Y = U T + S O. The zeros of T would carry a NaN or an infinity back in time, so only the finite
+// part of U meets them, and a running sum passes the rest on.
+at::Tensor outputs_of(const at::Tensor& U, const at::Tensor& S, const TensorPair& readout) {
+  const auto& [T, O] = readout;
+  const at::Tensor values = U.detach();
+  const at::Tensor finite = at::where(values - values == 0, U, 0);
+  return finite.bmm(T) + S.bmm(O) + (values - finite.detach()).cumsum(2);
+}
+
+class PortableCall {
+ public:
+  PortableCall(const Operands& x, Request request)
+      : x_(x),
+        batch_(x.u.sym_size(0)),
+        length_(x.u.sym_size(1)),
+        groups_(fixed(x.A.sym_size(0))),
+        size_(fixed(x.A.sym_size(1))),
+        level_(request == Request::all_states ? 0 : level_for(length_)),
+        chunk_(int64_t{1} << level_),
+        layout_(fixed(x.u.sym_size(2)), groups_, x.u.device()),
+        slots_(groups_ * layout_.per_group()),
+        sequences_(batch_ * layout_.per_group()),
+        tables_(x.A.reshape({groups_, size_, size_}), x.B.reshape({groups_, size_}), level_,
+                x.u.options().dtype(x.state_type())) {
+    const bool is_known = length_.maybe_as_int().has_value();
+    chunks_ = is_known ? (length_ + (chunk_ - 1)) / chunk_ : length_ / chunk_ + 2;
+    if (x.lengths.defined()) within_ = within_lengths(x.u, x.lengths).unsqueeze(2);
+    signal_ = padded(layout_.to_slots(cleared(x.u).to(x.state_type()).permute({2, 0, 1})),
+                     chunks_ * chunk_)
+                  .contiguous();
+    const at::Tensor initial = x.state.defined()
+                                   ? layout_.to_slots(x.state.to(x.state_type()).transpose(0, 1))
+                                         .reshape_symint({groups_, sequences_, size_})
+                                   : signal_.new_zeros_symint({groups_, sequences_, size_});
+    const at::Tensor pushes = signal_.reshape_symint({groups_, sequences_ * chunks_, chunk_})
+                                  .bmm(tables_.inputs())
+                                  .reshape_symint({groups_, sequences_, chunks_, size_});
+    // One more than there are whole chunks: a row may end exactly where a chunk does.
+    starts_ =
+        starts_of(tables_, level_, pushes, initial, is_known ? length_ / chunk_ + 1 : chunks_);
+  }
+
+  at::Tensor outputs() {
+    const auto in_slots = [&](const at::Tensor& per_channel, at::IntArrayRef shape) {
+      return per_channel.defined() ? layout_.to_slots(per_channel).reshape(shape) : per_channel;
+    };
+    const at::Tensor Y =
+        outputs_of(signal_.reshape_symint({slots_, batch_ * chunks_, chunk_}),
+                   first(starts_, 2, chunks_).reshape_symint({slots_, batch_ * chunks_, size_}),
+                   tables_.readout(in_slots(x_.C, {slots_, size_}), in_slots(x_.D, {slots_})));
+    const at::Tensor y = first(Y.reshape_symint(signal_.sym_sizes()), 2, length_);
+    // Adding to zeros of u's layout gives y that layout.
+    return at::zeros_like(x_.u) +
+           cleared(layout_.to_channels(y).permute({1, 2, 0})).to(x_.u.dtype());
+  }
+
+  at::Tensor all_states() const {
+    const at::Tensor after = first(starts_.slice(2, 1), 2, length_);
+    const at::Tensor by_slot = after.reshape_symint({slots_, batch_, length_, size_});
+    return cleared(layout_.to_channels(by_slot).permute({1, 2, 0, 3})).contiguous();
+  }
+
+  at::Tensor last_state() {
+    const std::optional<int64_t> known = length_.maybe_as_int();
+    const at::Tensor last =
+        known && (!x_.lengths.defined() || *known == 0) ? state_at(*known) : state_at_ends(ends());
+    return layout_.to_channels(last.reshape_symint({slots_, batch_, size_}))
+        .transpose(0, 1)
+        .clone(at::MemoryFormat::Contiguous);
+  }
+
+ private:
+  static int64_t fixed(const c10::SymInt& size) { return size.guard_int(__FILE__, __LINE__); }
+
+  // No longer than the signal, so that a growing A overflows no sooner than it must.
+  static int level_for(const c10::SymInt& length) {
+    const auto samples = static_cast<uint64_t>(length.maybe_as_int().value_or(1 << kChunkLevel));
+    return std::clamp(static_cast<int>(std::bit_width(samples)) - 1, 0, kChunkLevel);
+  }
+
+  at::Tensor cleared(const at::Tensor& values) const {
+    if (!within_.defined()) return values;
+    return at::where(values.dim() == 4 ? within_.unsqueeze(3) : within_, values, 0);
+  }
+
+  at::Tensor ends() const {
+    const at::Scalar length(length_);
+    if (x_.lengths.defined()) return within_.squeeze(2).sum(1);
+    return at::full_symint({batch_}, length, x_.u.options().dtype(at::kLong));
+  }
+
+  // The last chunk's start, moved on by one power of A per binary digit, plus that chunk's inputs.
+  at::Tensor state_at(int64_t end) {
+    const int64_t rest = end % chunk_;
+    at::Tensor state = starts_.select(2, end / chunk_);
+    if (rest == 0) return state;
+    for (int level = 0; level < level_; ++level) {
+      if ((rest >> level & 1) != 0) state = tables_.advance(level, state);
+    }
+    const at::Tensor tail = signal_.narrow(2, end - rest, rest);
+    return state + tail.reshape_symint({groups_, sequences_, rest})
+                       .bmm(tables_.inputs().narrow(1, chunk_ - rest, rest));
+  }
+
+  // The same, with an end for each row.
+  at::Tensor state_at_ends(const at::Tensor& ends) {
+    const at::Tensor end =
+        ends.expand_symint({layout_.per_group(), batch_}).reshape_symint({1, sequences_, 1});
+    const at::Tensor whole = at::floor_divide(end, chunk_);
+    const at::Tensor rest = end - whole * chunk_;
+    at::Tensor state =
+        starts_.gather(2, whole.unsqueeze(3).expand_symint({groups_, sequences_, 1, size_}))
+            .squeeze(2);
+    for (int level = 0; level < level_; ++level) {
+      const at::Tensor has_digit = rest.remainder(2 << level) >= (1 << level);
+      state = at::where(has_digit, tables_.advance(level, state), state);
+    }
+    const at::Tensor ago = chunk_ - at::arange(chunk_, end.options());
+    const at::Tensor tail =
+        signal_.reshape_symint({groups_, sequences_, chunks_ * chunk_})
+            .gather(2, (end - ago).clamp_min(0).expand_symint({groups_, sequences_, chunk_}));
+    return state + at::where(ago <= rest, tail, 0).bmm(tables_.inputs());
+  }
+
+  const Operands& x_;
+  c10::SymInt batch_;
+  c10::SymInt length_;
+  int64_t groups_;
+  int64_t size_;
+  int level_;
+  int64_t chunk_;
+  SlotLayout layout_;
+  int64_t slots_;
+  c10::SymInt sequences_;
+  PortableTables tables_;
+  c10::SymInt chunks_;
+  at::Tensor within_;
+  at::Tensor signal_;
+  at::Tensor starts_;
+};
+
+}  // namespace
+
+Results portable(const Operands& x, Request request) {
+  check_operands(x);
+  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
+  const at::NoTF32Guard full_precision;
+  PortableCall call(x, request);
+  if (request == Request::all_states) return {.states = call.all_states()};
+  return {request == Request::outputs ? call.outputs() : at::Tensor(), call.last_state()};
+}
+
+TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
+  register_fixed<portable>(library, "_portable");
+}
+
+TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {
+  register_fixed<portable>(library, "_portable");
+}
+
+}  // namespace lagssm::ops

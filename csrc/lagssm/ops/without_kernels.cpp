@@ -1,0 +1,54 @@
+#include "lagssm/ops/without_kernels.h"
+
+#include "lagssm/ops/checks.h"
+#include "lagssm/ops/devices.h"
+#include "lagssm/ops/portable.h"
+#include "lagssm/ops/reference.h"
+#include "lagssm/ops/registration.h"
+
+namespace lagssm::ops {
+namespace {
+
+void warn_of_no_cuda_kernels() {
+  TORCH_WARN_ONCE(
+      "lagssm: this build has no CUDA kernels, so CUDA tensors take the slower portable form. To "
+      "get the kernels, put nvcc on PATH and reinstall with: LAGSSM_CUDA=1 pip install .");
+}
+
+[[maybe_unused]] Results on_cuda_without_kernels(const Operands& x, Request request) {
+  warn_of_no_cuda_kernels();
+  return on_other_device(x, request);
+}
+
+}  // namespace
+
+bool has_kernels(at::Device device) {
+  return device.is_cpu() || device.is_meta() || (LAGSSM_WITH_CUDA && device.is_cuda());
+}
+
+// Steps that vary have no chunks to share tables between, and so no portable form.
+Results in_plain_aten(const Operands& x, Request request) {
+  return x.decays.defined() ? reference(x, request) : portable(x, request);
+}
+
+Results on_other_device(const Operands& x, Request request) {
+  if (x.u.is_cuda()) warn_of_no_cuda_kernels();
+  if (!x.decays.defined()) return portable(x, request);
+  check_operands(x);
+  return by_way_of_the_cpu(dispatch, x, request);
+}
+
+TORCH_LIBRARY_IMPL(lagssm, CompositeExplicitAutograd, library) {
+  register_forward<on_other_device>(library);
+}
+
+#if !LAGSSM_WITH_CUDA
+TORCH_LIBRARY_IMPL(lagssm, CUDA, library) { register_forward<on_cuda_without_kernels>(library); }
+#endif
+
+// torch.func cannot see through a C++ autograd Function.
+TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {
+  register_forward<in_plain_aten>(library);
+}
+
+}  // namespace lagssm::ops

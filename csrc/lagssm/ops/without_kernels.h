@@ -1,0 +1,17 @@
+// What runs where our kernels cannot.
+#pragma once
+
+#include "lagssm/ops/operands.h"
+
+namespace lagssm::ops {
+
+/// Whether this build has kernels for the device, backward included.
+bool has_kernels(at::Device device);
+
+/// For torch.func, forward-mode AD and double backward, which must see each ATen call.
+Results in_plain_aten(const Operands& x, Request request);
+
+/// For a device that we have no kernels for. Differentiable.
+Results on_other_device(const Operands& x, Request request);
+
+}  // namespace lagssm::ops

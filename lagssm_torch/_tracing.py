@@ -1,0 +1,25 @@
+"""What the layers do differently while they are traced."""
+
+from typing import Any
+
+import torch
+
+
+def is_exporting_to_onnx() -> bool:
+    return torch.compiler.is_exporting() and _is_in_onnx_export()
+
+
+def _is_in_onnx_export() -> bool:
+    return torch.onnx.is_in_onnx_export()
+
+
+# A strict export would take it for False. This is torch.compiler.assume_constant_result, without
+# the seconds that importing the compiler takes.
+_is_in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def settle_while_compiling(context: Any) -> None:
+    """Runs once, outside the graph, on the layer whose `_settle` torch.compile is tracing."""
+    layer = context.get_local("self")._i_will_not_complain_if_bc_breaks_VariableTracker()
+    arguments = (context.get_local(name) for name in ("strict", "unedited_for"))
+    layer.value._settle_now(*(argument.as_python_constant() for argument in arguments))

@@ -1,0 +1,92 @@
+"""Exported models run in onnxruntime, in a process that imports neither lagssm nor torch."""
+
+import numpy as np
+import pytest
+import torch
+from oracle import error, run
+
+import lagssm_torch as lag
+from lagssm_torch import bases, warps
+
+RUNNER = """
+import sys
+sys.modules["lagssm_torch"] = sys.modules["torch"] = None
+import numpy, onnxruntime
+
+session = onnxruntime.InferenceSession(sys.argv[1], providers=["CPUExecutionProvider"])
+for path in sys.argv[2:]:
+    numpy.savez(path, *session.run(None, dict(numpy.load(path))))
+"""
+NAMES = ["u", "state", "lengths"]
+BATCH, LENGTH = torch.export.Dim("batch"), torch.export.Dim("length")
+
+
+class Method(torch.nn.Module):
+    def __init__(self, model, name):
+        super().__init__()
+        self.model, self.name = model, name
+
+    def forward(self, u, state):
+        return getattr(self.model, self.name)(u, state)
+
+
+def through_onnx(model, calls, shapes, folder):
+    """Exports on the first call's inputs, and returns the results of all."""
+    names, path = NAMES[: len(calls[0])], folder / "model.onnx"
+    torch.onnx.export(
+        model.eval(), calls[0], path, input_names=names, dynamic_shapes=shapes, verbose=False
+    )
+    files = [folder / f"{i}.npz" for i in range(len(calls))]
+    for file, inputs in zip(files, calls, strict=True):
+        np.savez(file, **dict(zip(names, inputs, strict=True)))
+    run("-c", RUNNER, path, *files)
+    return [[torch.from_numpy(x) for x in np.load(file).values()] for file in files]
+
+
+def assert_as_eager(model, calls, results):
+    for inputs, actual in zip(calls, results, strict=True):
+        expected = model(*inputs)
+        expected = [expected] if isinstance(expected, torch.Tensor) else expected
+        assert len(actual) == len(expected)
+        assert max(map(error, actual, expected)) < 2e-5
+
+
+def test_a_layer_takes_any_batch_and_length_and_stays_causal(tmp_path):
+    layer = lag.LagSSMLayer(4, dt=[1e-4, 0.1])
+    sizes = [(2, 100), (1, 1), (3, 63), (2, 64), (1, 129), (1, 100_000), (2, 100)]
+    calls = [(torch.randn(*size, 4) + 1, torch.randn(size[0], 4, 64)) for size in sizes]
+    calls[-1] = calls[0][0].clone(), calls[0][1]
+    calls[-1][0][:, 70] = torch.nan
+    results = through_onnx(layer, calls, ({0: BATCH, 1: LENGTH}, {0: BATCH}), tmp_path)
+    assert_as_eager(layer, calls[:-1], results[:-1])
+    assert torch.equal(results[-1][0][:, :70], results[0][0][:, :70])
+    assert results[-1][0][:, 70:].isnan().all()
+
+
+def test_a_block_with_lengths(tmp_path):
+    block = lag.LagSSMBlock(5, warps.Window(), bases.Legendre(8), [0.01, 0.1], "foh")
+    calls = [
+        (torch.randn(2, length, 5), torch.randn(2, 5, 9), torch.tensor([length, length // 3]))
+        for length in (20, 2, 192, 1500)
+    ]
+    assert_as_eager(block, calls, through_onnx(block, calls, ({1: LENGTH}, None, None), tmp_path))
+
+
+@pytest.mark.parametrize("kind", [lag.LagSSMLayer, lag.LagSSMBlock])
+@pytest.mark.parametrize("learn_dt", [False, True])
+def test_a_step_carries_its_state(kind, learn_dt, tmp_path):
+    model = Method(kind(4, learn_dt=learn_dt), "step")
+    calls = [(torch.randn(batch, 4), torch.randn(batch, 4, 64)) for batch in (2, 1, 5)]
+    assert_as_eager(model, calls, through_onnx(model, calls, ({0: BATCH}, {0: BATCH}), tmp_path))
+
+
+@pytest.mark.parametrize("method", ["forward", "states", "encode"])
+def test_every_method_at_a_fixed_length(method, tmp_path):
+    model = Method(lag.LagSSMLayer(3, basis=bases.Legendre(8)), method)
+    calls = [(torch.randn(2, 70, 3), torch.randn(2, 3, 8))]
+    assert_as_eager(model, calls, through_onnx(model, calls, None, tmp_path))
+
+
+def test_steps_that_vary_are_refused():
+    with pytest.raises(torch.onnx.OnnxExporterError, match="cannot be exported to ONNX"):
+        torch.onnx.export(lag.TimeVaryingLayer(2).eval(), (torch.ones(1, 5, 2),), verbose=False)

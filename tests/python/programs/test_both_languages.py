@@ -1,0 +1,45 @@
+"""The rules that the Python and LibTorch modules each hold give the same results."""
+
+import pytest
+import torch
+from oracle import ROOT, error, run
+
+import lagssm_torch as lag
+
+
+def every_call(block, u, state, lengths, steps):
+    """As tests/cpp/counterpart.cpp does."""
+    layer, results = block.layer, {}
+
+    def keep(name, pair):
+        results.update({f"{name}.{i}": part.clone() for i, part in enumerate(pair)})
+
+    keep("block", block(u, state, lengths))
+    keep("block with steps", block(u, state, lengths, steps=steps))
+    keep("block step", block.step(u[:, 0], state, steps=steps[:, 0]))
+    keep("memory", (layer.states(u, state, lengths), layer.encode(u, state, lengths, steps=steps)))
+    layer.D.requires_grad_(False)
+    for name, copy in (("resampled", layer.resampled(3)), ("frozen", layer.frozen())):
+        keep(name, copy(u, state))
+        for key, parameter in copy.named_parameters():
+            results[f"{name} learns {key}"] = torch.tensor(parameter.requires_grad)
+    torch.manual_seed(0)
+    layer.reset_parameters()
+    keep("reset", (layer.C, layer.dt))
+    return results
+
+
+@pytest.mark.parametrize("hold", ["zoh", "foh", "dirac"])
+@pytest.mark.parametrize("learn_dt", [False, True])
+def test_every_call_agrees(hold, learn_dt, tmp_path):
+    block = lag.LagSSMBlock(20, basis=lag.bases.Legendre(3), hold=hold, learn_dt=learn_dt)
+    given = dict(u=torch.randn(2, 30, 20), state=torch.randn(2, 20, block.layer.state_size))
+    given |= dict(lengths=torch.tensor([30, 11]), steps=torch.randint(3, (2, 30)) / 2)
+    given["u"][1, 11:] *= 1e3
+    files = tmp_path / "from.pt", tmp_path / "to.pt"
+    lag.save_checkpoint(block, files[0], given)
+    run(ROOT / "build/dev/tests/cpp/counterpart", *files, hold, learn_dt)
+    in_cpp, in_python = lag.read_extras(files[1]), every_call(block, **given)
+    assert in_cpp.keys() == in_python.keys()
+    for name, result in in_python.items():
+        assert error(in_cpp[name], result) < 1e-6, name
