@@ -2,14 +2,15 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 CUDA_TORCH ?= torch==2.14.1
+OLDEST_TORCH ?= torch==2.9.1
+CLANG ?= clang++-16
 DEVICE ?= cpu
-JOBS ?= $(shell nproc)
+JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 # `make check` lints what differs from this commit.
 BASE ?= HEAD
 
 BIN := $(CURDIR)/.venv/bin
 CUDA_BIN := $(CURDIR)/.venv-cuda/bin
-CUDA_PACKAGE := $(CURDIR)/build/cuda/site/lagssm_torch
 CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 CHANGED = $(wildcard $(shell git diff --name-only $(BASE); git ls-files --others --exclude-standard))
 CHANGED_CPP = $(filter %.cpp %.h %.cu %.cuh,$(CHANGED))
@@ -19,7 +20,7 @@ OWN_TESTS := --ignore tests/python/programs --ignore tests/python/libraries
 PYTEST_FLAGS := -q -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
 export PATH := $(BIN):$(PATH)
 # Tests run side by side, so idle threads must not spin.
-check test test-cuda test-sanitize: export OMP_WAIT_POLICY := PASSIVE
+check test test-cuda test-sanitize test-arm test-clang test-oldest: export OMP_WAIT_POLICY := PASSIVE
 # Environments install uncompiled, so Python must be free to cache the few modules that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 # Lets ccache serve any checkout.
@@ -37,7 +38,7 @@ define environment
 	touch $(1)/ready
 endef
 
-.PHONY: setup demo check check-build lint-changed test test-cuda test-sanitize test-large test-install test-arm lint format bench downstream paper googletest
+.PHONY: setup demo check check-build lint-changed test test-cuda test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream paper googletest
 
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
@@ -46,11 +47,36 @@ endef
 .venv-cuda/ready: requirements-test.txt
 	$(call environment,.venv-cuda,'$(CUDA_TORCH)' -r requirements-test.txt)
 
-# GoogleTest is the one dependency that PyPI lacks.
+.venv-oldest/ready: requirements-test.txt
+	$(call environment,.venv-oldest,'$(OLDEST_TORCH)' -r requirements-test.txt onnx onnxruntime onnxscript)
+
+# $(call debian,command that works if they are present,packages)
+define debian
+	@$(1) > /dev/null 2>&1 || \
+	  { sudo=$$([ $$(id -u) = 0 ] || echo sudo); $$sudo apt-get update -qq && $$sudo apt-get install -y -qq $(2); } || \
+	  { echo 'Install $(2) with your package manager, and run this again.'; exit 1; }
+endef
+
+# $(call foreign_wheels,folder,platform) unpacks another platform's LibTorch and zlib.
+define foreign_wheels
+	test -d build/$(1)/site || pip install --quiet --no-compile --no-deps --only-binary :all: \
+	  --platform $(2) --target build/$(1)/site '$(OLDEST_TORCH)' cmeel-zlib
+endef
+# $(call cross_options,folder,toolchain,suffix of a library)
+cross_options = --toolchain cmake/toolchains/$(2).cmake -DLAGSSM_TORCH_ROOT=$(CURDIR)/build/$(1)/site/torch \
+  -DZLIB_INCLUDE_DIR=$(CURDIR)/build/$(1)/site/cmeel.prefix/include \
+  -DZLIB_LIBRARY=$$(ls $(CURDIR)/build/$(1)/site/cmeel.prefix/lib*/libz.$(3))
+
+# $(call package,folder,python,options) builds a package of its own in build/folder/site.
+define package
+	$(call configure,$(1),$(2),-DLAGSSM_PYTHON=ON -DCMAKE_INSTALL_PREFIX=$(CURDIR)/build/$(1)/site/lagssm_torch $(3))
+	cmake --build build/$(1) -j $(JOBS) --target _core
+	cmake --install build/$(1) > /dev/null
+	cp lagssm_torch/[a-z]*.py $(filter-out %_build_info.py,$(wildcard lagssm_torch/_*.py)) build/$(1)/site/lagssm_torch
+endef
+
 googletest:
-	@echo '#include <gtest/gtest.h>' | $(CXX) -std=c++20 -E -x c++ - > /dev/null 2>&1 || \
-	  { sudo=$$([ $$(id -u) = 0 ] || echo sudo); $$sudo apt-get update -qq && $$sudo apt-get install -y -qq libgtest-dev; } || \
-	  { echo 'Install GoogleTest with your package manager, and run this again.'; exit 1; }
+	$(call debian,$(CXX) -std=c++20 -E -include gtest/gtest.h -x c++ /dev/null,libgtest-dev)
 
 setup: .venv/ready
 	$(call configure,dev,$(BIN)/python,$(DEV_OPTIONS))
@@ -89,14 +115,11 @@ test-sanitize: .venv/ready googletest
 
 # Builds the CUDA kernels and runs the library's tests on that build: on a GPU too, if there is one.
 test-cuda: .venv/ready .venv-cuda/ready
-	export PATH=$(CUDA_BIN):$$PATH && \
-	$(call configure,cuda,$(CUDA_BIN)/python,-DLAGSSM_PYTHON=ON -DLAGSSM_CUDA=1 -DLAGSSM_FORBID_SPILLS=ON -DCMAKE_INSTALL_PREFIX=$(CUDA_PACKAGE)) && \
-	cmake --build build/cuda -j $(JOBS) && cmake --install build/cuda > /dev/null && \
+	$(call package,cuda,$(CUDA_BIN)/python,-DLAGSSM_CUDA=1 -DLAGSSM_FORBID_SPILLS=ON)
 	python .ci/tidy.py build/cuda 1 lagssm/cuda/dispatch.cpp
-	cp lagssm_torch/[a-z]*.py lagssm_torch/_[!b]*.py $(CUDA_PACKAGE)
-	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python -P -m lagssm_torch | grep 'cuda: True'
-	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS)
-	PYTHONPATH=$(CUDA_PACKAGE)/.. $(CUDA_BIN)/python benchmarks/speed.py --device cuda --cases headline signals memories step varying --out runs/bench-cuda
+	PYTHONPATH=$(CURDIR)/build/cuda/site $(CUDA_BIN)/python -P -m lagssm_torch | grep 'cuda: True'
+	PYTHONPATH=$(CURDIR)/build/cuda/site $(CUDA_BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS)
+	PYTHONPATH=$(CURDIR)/build/cuda/site $(CUDA_BIN)/python benchmarks/speed.py --device cuda --cases headline signals memories step varying --out runs/bench-cuda
 
 test-large: setup
 	$(BIN)/pytest -q -m large
@@ -104,15 +127,33 @@ test-large: setup
 test-install: .venv/ready
 	$(BIN)/pytest -q -m install tests/python/programs/test_install.py
 
-# The NEON primitives, cross-compiled and emulated. Needs Debian's g++-aarch64-linux-gnu and qemu-user.
-test-arm: googletest
-	mkdir -p build/arm
-	aarch64-linux-gnu-g++ -std=c++20 -O2 -static -pthread -DLAGSSM_ISA=DEFAULT -Icsrc \
-	  -I/usr/src/googletest/googletest -I/usr/src/googletest/googletest/include \
-	  /usr/src/googletest/googletest/src/gtest-all.cc /usr/src/googletest/googletest/src/gtest_main.cc \
-	  csrc/lagssm/cpu/simd/primitives.cpp csrc/lagssm/cpu/instruction_set.cpp tests/cpp/primitives_test.cpp \
-	  -o build/arm/primitives_test
-	qemu-aarch64 build/arm/primitives_test
+# The whole C++ suite, cross-compiled and emulated.
+test-arm: .venv/ready googletest
+	$(call debian,aarch64-linux-gnu-g++ --version && qemu-aarch64 --version,g++-aarch64-linux-gnu qemu-user)
+	$(call foreign_wheels,arm,manylinux_2_28_aarch64)
+	$(call configure,arm,$(BIN)/python,-DLAGSSM_TESTS=ON $(call cross_options,arm,aarch64-linux,so))
+	cmake --build build/arm -j $(JOBS)
+	ctest --test-dir build/arm -j $(JOBS) --output-on-failure
+
+test-clang: .venv/ready googletest
+	$(call debian,$(CLANG) --version,$(subst ++,,$(CLANG)))
+	$(call package,clang,$(BIN)/python,-DLAGSSM_TESTS=ON -DCMAKE_CXX_COMPILER=$(CLANG))
+	cmake --build build/clang -j $(JOBS) --target operators_test modules_test primitives_test
+	ctest --test-dir build/clang -j $(JOBS) --output-on-failure --exclude-regex cuda
+	PYTHONPATH=$(CURDIR)/build/clang/site pytest $(PYTEST_FLAGS) $(OWN_TESTS)
+
+# On x86-64, PyPI's only build of this torch is the CUDA one, of 7 GB.
+test-oldest: .venv/ready .venv-oldest/ready
+	$(call package,oldest,$(CURDIR)/.venv-oldest/bin/python,-DLAGSSM_CUDA=0)
+	PYTHONPATH=$(CURDIR)/build/oldest/site .venv-oldest/bin/pytest $(PYTEST_FLAGS) $(OWN_TESTS)
+	PYTHONPATH=$(CURDIR)/build/oldest/site .venv-oldest/bin/pytest $(PYTEST_FLAGS) tests/python/libraries/test_onnx.py
+
+# The library and its Python module, for Apple silicon.
+link-macos: .venv/ready
+	pip install --quiet 'ziglang==0.15.*'
+	$(call foreign_wheels,macos,macosx_14_0_arm64)
+	$(call configure,macos,$(BIN)/python,-DLAGSSM_PYTHON=ON $(call cross_options,macos,apple-silicon,dylib))
+	cmake --build build/macos -j $(JOBS)
 
 lint: .venv/ready googletest
 	clang-format --dry-run --Werror $(CPP_FILES)

@@ -2,7 +2,7 @@
 
 find_package(Python QUIET COMPONENTS Interpreter)
 foreach(package eigen zlib)
-  if(Python_FOUND AND NOT CMAKE_CROSSCOMPILING)
+  if(Python_FOUND)
     execute_process(
       COMMAND "${Python_EXECUTABLE}" -c
               "import importlib.metadata as m; print(m.distribution('cmeel-${package}').locate_file('cmeel.prefix'))"

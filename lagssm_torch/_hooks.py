@@ -17,13 +17,6 @@ from torch.nn.utils.weight_norm import WeightNorm
 _CALL = nn.Module._call_impl.__code__
 
 
-def through_hooks(module: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """`forward(module, ...)`, with the module's hooks around it wherever they can be."""
-    if needs_a_call(module, forward):
-        return call(module, *args, **kwargs)
-    return forward(module, *args, **kwargs)
-
-
 def call(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
     while len(args) > 1 and args[-1] is None:  # hooks see only what the user passed
         args = args[:-1]

@@ -28,15 +28,13 @@ def check_tensor(name: str, value: Any) -> None:
     raise TypeError(f"{name} must be a tensor with one shape, got {kind}{advice}")
 
 
-def check_sequence(u: Tensor, channels: int) -> None:
-    check_tensor("u", u)
-    if u.dim() != 3 or u.shape[2] != channels:
+def checked_lengths(u: Tensor, channels: int, lengths: Lengths) -> Tensor | None:
+    """Checks a sequence, and gives its `lengths` as a tensor."""
+    if not isinstance(u, Tensor) or u.is_nested or u.ndim != 3 or u.shape[2] != channels:
+        check_tensor("u", u)
         raise ValueError(
             f"u must have shape (batch, length, channels = {channels}), got {tuple(u.shape)}"
         )
-
-
-def as_lengths(lengths: Lengths, u: Tensor) -> Tensor | None:
     if lengths is None or isinstance(lengths, Tensor):
         return lengths
     if not isinstance(lengths, Iterable):
@@ -47,18 +45,16 @@ def as_lengths(lengths: Lengths, u: Tensor) -> Tensor | None:
 
 def as_sequence(u: Tensor, channels: int) -> Tensor:
     """One sample, (batch, channels), as a sequence of length 1."""
-    check_tensor("u", u)
-    if u.dim() != 2 or u.shape[1] != channels:
+    if not isinstance(u, Tensor) or u.is_nested or u.ndim != 2 or u.shape[1] != channels:
+        check_tensor("u", u)
         raise ValueError(
             f"u must have shape (batch, channels = {channels}) for one step, got {tuple(u.shape)}"
         )
     return u.unsqueeze(1)
 
 
-def as_sequence_steps(steps: Tensor | None, u: Tensor) -> Tensor | None:
+def as_sequence_steps(steps: Tensor, u: Tensor) -> Tensor:
     """The `steps` of one sample, (batch,), likewise."""
-    if steps is None:
-        return None
     check_tensor("steps", steps)
     if steps.shape != u.shape[:1]:
         raise ValueError(f"steps must have shape (batch,) = ({len(u)},), got {tuple(steps.shape)}")

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,8 @@ from ._tracing import is_exporting_to_onnx, settle_while_compiling
 
 Op = Literal["ssm", "states", "encode"]
 _ops = torch.ops.lagssm
-_FIXED_OPS = {"ssm": _ops.ssm.default, "states": _ops.states.default, "encode": _ops.encode.default}
+# Past the overloads' Python wrappers, which only tracers need, and which cost a short call a tenth.
+_EAGER_OPS = {name: getattr(_ops, name).default._op for name in get_args(Op)}
 
 
 class MemoryModule(nn.Module):
@@ -93,7 +94,7 @@ class MemoryModule(nn.Module):
             from torch._dynamo.comptime import comptime  # slow to import
 
             comptime(settle_while_compiling)
-        else:
+        elif unedited_for or not self._keeper.is_settled(self._buffers):
             self._settle_now(strict, unedited_for)
 
     def _settle_now(self, strict: bool, unedited_for: str) -> None:
@@ -121,10 +122,16 @@ class MemoryModule(nn.Module):
     def _with_matrices(
         self, op: Op, u: Tensor, A: Tensor, B: Tensor, state: Tensor | None, lengths: Tensor | None
     ) -> Any:
-        kernel = getattr(_ops, op + "_portable") if is_exporting_to_onnx() else _FIXED_OPS[op]
-        if op == "ssm":
-            return kernel(u, A, B, self.C, self.D, state, lengths)
-        return kernel(u, A, B, state, lengths)
+        if not torch.compiler.is_compiling():
+            kernel = _EAGER_OPS[op]
+        else:
+            kernel = getattr(_ops, op + "_portable" * is_exporting_to_onnx()).default
+        if op != "ssm":
+            return kernel(u, A, B, state, lengths)
+        C, D = self._parameters.get("C"), self._parameters.get("D")  # far quicker than self.C
+        return kernel(
+            u, A, B, self.C if C is None else C, self.D if D is None else D, state, lengths
+        )
 
     def _with_decays(
         self, op: Op, u: Tensor, decays: Tensor, state: Tensor | None, lengths: Tensor | None

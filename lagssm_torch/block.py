@@ -6,15 +6,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ._hooks import through_hooks
+from ._hooks import call, needs_a_call
 from ._inputs import (
     Device,
     Lengths,
-    as_lengths,
     as_sequence,
     as_sequence_steps,
-    check_sequence,
     checked_channels,
+    checked_lengths,
 )
 from .layer import LagSSMLayer
 
@@ -61,12 +60,11 @@ class LagSSMBlock(nn.Module):
         steps: Tensor | None = None,
         **options: Any,
     ) -> tuple[Tensor, Any]:
-        check_sequence(x, self.channels)
+        lengths = checked_lengths(x, self.channels, lengths)
         if steps is not None:
             options["steps"] = steps
         if lengths is None:
             return self._added(x, self.layer(self._normed(x), state, **options))
-        lengths = as_lengths(lengths, x)
         # Cleared before the norm, whose parameters would take a NaN gradient from the padding.
         within = torch.ops.lagssm._within_lengths(x, lengths).unsqueeze(2)
         x = x.where(within, 0)
@@ -78,8 +76,10 @@ class LagSSMBlock(nn.Module):
     ) -> tuple[Tensor, Any]:
         """One sample, (batch, channels), which submodules and hooks see as a sequence of one."""
         x = as_sequence(x, self.channels)
-        steps = as_sequence_steps(steps, x)
-        y, last = through_hooks(self, LagSSMBlock.forward, x, state, steps=steps, **options)
+        if steps is not None:
+            options["steps"] = as_sequence_steps(steps, x)
+        run = call if needs_a_call(self, LagSSMBlock.forward) else LagSSMBlock.forward
+        y, last = run(self, x, state, **options)
         return y.squeeze(1), last
 
     def _normed(self, x: Tensor) -> Tensor:
@@ -96,4 +96,9 @@ class LagSSMBlock(nn.Module):
         y, last = result
         if y.shape != x.shape:
             raise ValueError(f"layer must return y of shape {tuple(x.shape)}, got {tuple(y.shape)}")
-        return x + functional.glu(self.mix(functional.gelu(y))), last
+        mixed = self.mix(functional.gelu(y))
+        if self.channels % 32 == 0:
+            return x + functional.glu(mixed), last
+        # glu would take the sigmoid of each row's last channels one at a time.
+        value, gate = mixed.chunk(2, -1)
+        return torch.addcmul(x, value, gate.contiguous().sigmoid()), last

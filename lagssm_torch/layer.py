@@ -13,16 +13,15 @@ from torch import Tensor, nn
 from . import _core
 from ._buffers import Keeper
 from ._convert import precise_device, real_number
-from ._hooks import call, needs_a_call, through_hooks
+from ._hooks import call, needs_a_call
 from ._inputs import (
     Device,
     Lengths,
-    as_lengths,
     as_sequence,
     as_sequence_steps,
-    check_sequence,
     check_tensor,
     checked_channels,
+    checked_lengths,
 )
 from ._module import MemoryModule, Op, placed_like
 from ._tracing import is_exporting_to_onnx
@@ -47,6 +46,16 @@ def _timescales(dt: Any, channels: int) -> list[float]:
         if not 0 < value < math.inf:
             raise ValueError(f"dt must be positive and finite, got {value}")
     return values
+
+
+def _warn_if_rounded(log_dt: Tensor) -> None:
+    if log_dt.element_size() < 4:
+        warnings.warn(
+            f"log_dt was rounded to {log_dt.dtype}, which moves each dt by up to 3%. Cast with "
+            ".to(), which spares it. Under FSDP2, first call fully_shard on each LagSSMLayer with "
+            "no param_dtype",
+            stacklevel=1,
+        )
 
 
 class LagSSMLayer(MemoryModule):
@@ -130,8 +139,12 @@ class LagSSMLayer(MemoryModule):
     ) -> tuple[Tensor, Tensor]:
         """One sample, (batch, channels). `steps` is (batch,)."""
         u = as_sequence(u, self.channels)
-        steps = as_sequence_steps(steps, u)
-        y, last = through_hooks(self, LagSSMLayer.forward, u, state, steps=steps)
+        if steps is not None:
+            steps = as_sequence_steps(steps, u)
+        if needs_a_call(self, LagSSMLayer.forward):
+            y, last = call(self, u, state, steps=steps)
+        else:
+            y, last = self._run("ssm", u, state, None, steps)
         return y.squeeze(1), last
 
     def states(
@@ -164,8 +177,7 @@ class LagSSMLayer(MemoryModule):
         self, op: Op, u: Tensor, state: Tensor | None, lengths: Lengths, steps: Tensor | None
     ) -> Any:
         self._settle()
-        check_sequence(u, self.channels)
-        lengths = as_lengths(lengths, u)
+        lengths = checked_lengths(u, self.channels, lengths)
         if steps is None:
             return self._with_matrices(op, u, *self._matrices(), state, lengths)
         check_tensor("steps", steps)
@@ -188,7 +200,10 @@ class LagSSMLayer(MemoryModule):
         return (self.A, self.B) if A is None or B is None else (A, B)
 
     def _learned_dt(self) -> Tensor:
-        return self.log_dt.to(precise_device(self.log_dt.device)).double().exp()
+        log_dt = self.log_dt
+        if not torch.compiler.is_dynamo_compiling():
+            _warn_if_rounded(log_dt)
+        return log_dt.to(precise_device(log_dt.device)).double().exp()
 
     def resampled(self, factor: float) -> Self:
         """A copy for data sampled `factor` times as often."""
@@ -245,13 +260,8 @@ class LagSSMLayer(MemoryModule):
 
     def _settle_now(self, strict: bool, unedited_for: str) -> None:
         super()._settle_now(strict, unedited_for)
-        if strict and self.learn_dt and self.log_dt.element_size() < 4:
-            warnings.warn(
-                f"log_dt was rounded to {self.log_dt.dtype}, which moves each dt by up to 3%. "
-                "Cast with .to(), which spares it. Under FSDP2, first call fully_shard on each "
-                "LagSSMLayer with no param_dtype",
-                stacklevel=2,
-            )
+        if strict and self.learn_dt:  # a compiled call cannot warn
+            _warn_if_rounded(self.log_dt)
 
     def _new_keeper(self, was_filled: bool = False) -> Keeper:
         return Keeper(self.memory, self.hold, () if self.learn_dt else self._initial_dt, was_filled)

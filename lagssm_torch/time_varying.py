@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from . import _core
 from ._buffers import Keeper
 from ._convert import real_number, whole_number
-from ._hooks import call, needs_a_call, through_hooks
-from ._inputs import Device, Lengths, as_lengths, as_sequence, check_sequence, checked_channels
+from ._hooks import call, needs_a_call
+from ._inputs import Device, Lengths, as_sequence, checked_channels, checked_lengths
 from ._module import MemoryModule, Op
 from .bases import Basis, Legendre
 from .memory import TimeVaryingMemory
@@ -62,7 +62,10 @@ class TimeVaryingLayer(MemoryModule):
         self, u: Tensor, state: Tensor | None = None, *, start: Start = None
     ) -> tuple[Tensor, Tensor]:
         u = as_sequence(u, self.channels)
-        y, last = through_hooks(self, TimeVaryingLayer.forward, u, state, start=start)
+        if needs_a_call(self, TimeVaryingLayer.forward):
+            y, last = call(self, u, state, start=start)
+        else:
+            y, last = self._run("ssm", u, state, None, start)
         return y.squeeze(1), last
 
     def states(
@@ -110,8 +113,7 @@ class TimeVaryingLayer(MemoryModule):
 
     def _run(self, op: Op, u: Tensor, state: Tensor | None, lengths: Lengths, start: Start) -> Any:
         self._settle()
-        check_sequence(u, self.channels)
-        lengths = as_lengths(lengths, u)
+        lengths = checked_lengths(u, self.channels, lengths)
         if start is not None and not isinstance(start, Tensor):
             start = torch.tensor(whole_number("start", start), device=u.device)
         counts = _ops._sample_counts(u, state, start)

@@ -15,10 +15,14 @@ using detail::kBuffers;
 // What is missing, as after a user made A a parameter, stays undefined.
 Buffers buffers_in(const BufferKeeper& keeper, const py::dict& tensors) {
   Buffers buffers;
-  for (size_t i = 0; i < keeper.names().size(); ++i) {
-    py::detail::make_caster<at::Tensor> caster;
-    const py::handle item = PyDict_GetItemString(tensors.ptr(), keeper.names()[i]);
-    if (item && caster.load(item, false)) buffers.*kBuffers[i] = static_cast<at::Tensor&>(caster);
+  for (const auto& [key, value] : tensors) {  // every call comes here, so it makes no strings
+    for (size_t i = 0; i < keeper.names().size(); ++i) {
+      if (PyUnicode_CompareWithASCIIString(key.ptr(), keeper.names()[i]) != 0) continue;
+      py::detail::make_caster<at::Tensor> caster;
+      if (caster.load(value, false))
+        buffers.*kBuffers[i] = std::move(static_cast<at::Tensor&>(caster));
+      break;
+    }
   }
   return buffers;
 }

@@ -1,4 +1,3 @@
-find_package(GTest REQUIRED)
 
 function(add_suite name library)
   add_executable(${name}_test ${ARGN})
@@ -15,16 +14,6 @@ target_compile_definitions(modules_test PRIVATE LAGSSM_FIXTURES="${PROJECT_SOURC
 set_tests_properties(modules PROPERTIES ENVIRONMENT
                      "LSAN_OPTIONS=suppressions=${CMAKE_CURRENT_SOURCE_DIR}/leaks.txt")
 
-# Python's tests drive C++ through this, wherever the two must agree.
-add_executable(counterpart counterpart.cpp)
-target_compile_options(counterpart PRIVATE -O0)
-target_link_libraries(counterpart PRIVATE lagssm::lagssm)
-
-# A device for them too.
-add_library(plain_device MODULE plain_device.cpp)
-target_compile_options(plain_device PRIVATE -O0)
-target_link_libraries(plain_device PRIVATE lagssm::torch)
-
 add_executable(primitives_test primitives_test.cpp)
 target_link_libraries(primitives_test PRIVATE lagssm_internal GTest::gtest_main)
 foreach(isa avx512 avx2 baseline neon)
@@ -32,3 +21,15 @@ foreach(isa avx512 avx2 baseline neon)
   set_tests_properties(${isa} PROPERTIES ENVIRONMENT LAGSSM_ISA=${isa}
                        SKIP_REGULAR_EXPRESSION "expected one that this processor has")
 endforeach()
+
+if(LAGSSM_PYTHON)
+  # Python's tests drive C++ through this, wherever the two must agree.
+  add_executable(counterpart counterpart.cpp)
+  target_compile_options(counterpart PRIVATE -O0)
+  target_link_libraries(counterpart PRIVATE lagssm::lagssm)
+
+  # A device for them too.
+  add_library(plain_device MODULE plain_device.cpp)
+  target_compile_options(plain_device PRIVATE -O0)
+  target_link_libraries(plain_device PRIVATE lagssm::torch)
+endif()

@@ -3,6 +3,7 @@
 #include <ATen/EmptyTensor.h>
 #include <ATen/detail/PrivateUse1HooksInterface.h>
 #include <ATen/native/CPUFallback.h>
+#include <ATen/ops/_reshape_alias_native.h>
 #include <ATen/ops/as_strided_native.h>
 #include <ATen/ops/from_blob.h>
 #include <ATen/ops/view_native.h>
@@ -79,6 +80,19 @@ at::Tensor copy_from_and_resize(const at::Tensor& from, const at::Tensor& to) {
   return copy_from(from, resize(to, from.sizes(), {}), false);
 }
 
+// For copy.deepcopy.
+at::Tensor& set_view(at::Tensor& tensor, at::Storage storage, int64_t offset, at::IntArrayRef sizes,
+                     at::IntArrayRef strides) {
+  tensor.unsafeGetTensorImpl()->set_storage_keep_dtype(std::move(storage));
+  tensor.unsafeGetTensorImpl()->set_sizes_and_strides(sizes, strides, offset);
+  return tensor;
+}
+
+at::Tensor& set_whole(at::Tensor& tensor, at::Storage storage) {
+  const auto count = static_cast<int64_t>(storage.nbytes() / tensor.itemsize());
+  return set_view(tensor, std::move(storage), 0, {count}, {1});
+}
+
 void by_the_cpu(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   at::native::cpu_fallback(op, stack);
 }
@@ -90,12 +104,16 @@ C10_REGISTER_GUARD_IMPL(PrivateUse1, OneDevice);
 TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   static Hooks hooks;
   at::RegisterPrivateUse1HooksInterface(&hooks);
+  c10::SetAllocator(kType, &allocator);
+  library.impl("set_.source_Storage", &set_whole);
+  library.impl("set_.source_Storage_storage_offset", &set_view);
   library.impl("empty.memory_format", &empty);
   library.impl("empty_strided", &empty_strided);
   library.impl("resize_", &resize);
   library.impl("_copy_from", &copy_from);
   library.impl("_copy_from_and_resize", &copy_from_and_resize);
   library.impl("as_strided", &at::native::as_strided_tensorimpl);
+  library.impl("_reshape_alias", &at::native::_reshape_alias);
   library.impl("view", &at::native::view);
 }
 

@@ -33,8 +33,9 @@ def block_of(kind="fixed"):
     return lag.LagSSMBlock(4, layer=LAYERS[kind]())
 
 
-def test_the_block_is_its_formula():
-    block, x = block_of(), torch.randn(2, 30, 4)
+@pytest.mark.parametrize("channels", [4, 32])
+def test_the_block_is_its_formula(channels):
+    block, x = lag.LagSSMBlock(channels), torch.randn(2, 30, channels)
     layer = block.layer
     y = loop(block.norm(x), layer.A, layer.B, layer.C, layer.D)[0].float()
     value, gate = block.mix(functional.gelu(y)).chunk(2, -1)
@@ -49,7 +50,7 @@ def test_the_block_is_its_formula():
         None,
         "reentrant",
         [aten.mm.default, aten.addmm.default],
-        [torch.ops.lagssm.ssm.default, torch.ops.lagssm._flow.default, aten.glu.default],
+        [torch.ops.lagssm.ssm.default, torch.ops.lagssm._flow.default, aten.clone.default],
     ],
 )
 def test_activation_checkpointing_gives_the_plain_gradients(kept, lengths, kind):
@@ -201,7 +202,7 @@ def test_the_block_streams_any_sequence_layer(make, timing):
     block, x = lag.LagSSMBlock(4, layer=make()), torch.randn(2, 9, 4)
     whole = block(x)[0]
     mixed = block.mix(functional.gelu(block.layer(block.norm(x))[0]))
-    assert torch.equal(whole, x + functional.glu(mixed))
+    assert error(whole, x + functional.glu(mixed)) < 1e-6
     _, state = block(x[:, :8])
     assert error(block.step(x[:, 8], state, **timing(8))[0], whole[:, 8]) < 1e-5
 

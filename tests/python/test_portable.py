@@ -17,7 +17,7 @@ def test_random_calls_match_the_loop(seed, device):
     compare_random_call(seed, device, "_portable")
 
 
-@pytest.mark.parametrize("length", [63, 64, 65, 128, 1023, 1024, 1025, 1088])
+@pytest.mark.parametrize("length", [15, 16, 17, 64, 65, 128, 1023, 1025, 2080])
 @pytest.mark.parametrize("uneven", [False, True])
 def test_around_chunks_and_where_they_start_to_pair(length, uneven, device):
     x = operands(2, length, 2, 3, 1, torch.float64, device, dense=True)

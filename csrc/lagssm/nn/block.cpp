@@ -39,7 +39,11 @@ SequenceLayer& LagSSMBlockImpl::inner() {
 
 at::Tensor LagSSMBlockImpl::added(const at::Tensor& x, const at::Tensor& y) {
   ops::check_shape("the layer's output", y, "that of its input", x.sym_sizes());
-  return x + at::glu(mix(at::gelu(y)));
+  const at::Tensor mixed = mix(at::gelu(y));
+  if (options.channels() % 32 == 0) return x + at::glu(mixed);
+  // glu would take the sigmoid of each row's last channels one at a time.
+  const std::vector<at::Tensor> halves = mixed.chunk(2, -1);
+  return at::addcmul(x, halves[0], halves[1].contiguous().sigmoid());
 }
 
 TensorPair LagSSMBlockImpl::forward(const at::Tensor& x, const OptionalTensor& state,

@@ -16,8 +16,9 @@
 namespace lagssm::ops {
 namespace {
 
+constexpr int kLeastChunkLevel = 4;
 constexpr int kChunkLevel = 6;
-constexpr int64_t kMostInARow = 16;  // chunks: beyond that, pairing them takes fewer calls
+constexpr int64_t kMostInARow = 4;  // chunks: beyond that, pairing them takes fewer calls
 // A symbolic length is paired up to one level, and then doubled up to the longest that it can be.
 constexpr int kLastPairedLevel = 9;
 constexpr int kLongestLevel = 32;
@@ -51,7 +52,7 @@ at::Tensor starts_in_a_row(PortableTables& tables, int level, const at::Tensor& 
 // no size changes, and each new symbolic size costs an exporter seconds.
 at::Tensor starts_by_doubling(PortableTables& tables, int level, const at::Tensor& pushes,
                               const at::Tensor& initial, const c10::SymInt& count) {
-  tables.round_powers(level, kLongestLevel);
+  tables.prepare(level, kLongestLevel);
   const at::Tensor listed = first(at::cat({initial.unsqueeze(2), pushes}, 2), 2, count);
   at::Tensor starts = listed.flatten(1, 2);
   const at::Tensor row =
@@ -101,13 +102,13 @@ class PortableCall {
         length_(x.u.sym_size(1)),
         groups_(fixed(x.A.sym_size(0))),
         size_(fixed(x.A.sym_size(1))),
-        level_(request == Request::all_states ? 0 : level_for(length_)),
+        level_(request == Request::all_states ? 0 : level_for(batch_, length_)),
         chunk_(int64_t{1} << level_),
         layout_(fixed(x.u.sym_size(2)), groups_, x.u.device()),
         slots_(groups_ * layout_.per_group()),
         sequences_(batch_ * layout_.per_group()),
         tables_(x.A.reshape({groups_, size_, size_}), x.B.reshape({groups_, size_}), level_,
-                x.u.options().dtype(x.state_type())) {
+                x.state.defined(), x.u.options().dtype(x.state_type())) {
     const bool is_known = length_.maybe_as_int().has_value();
     chunks_ = is_known ? (length_ + (chunk_ - 1)) / chunk_ : length_ / chunk_ + 2;
     if (x.lengths.defined()) within_ = within_lengths(x.u, x.lengths).unsqueeze(2);
@@ -121,9 +122,9 @@ class PortableCall {
     const at::Tensor pushes = signal_.reshape_symint({groups_, sequences_ * chunks_, chunk_})
                                   .bmm(tables_.inputs())
                                   .reshape_symint({groups_, sequences_, chunks_, size_});
-    // One more than there are whole chunks: a row may end exactly where a chunk does.
-    starts_ =
-        starts_of(tables_, level_, pushes, initial, is_known ? length_ / chunk_ + 1 : chunks_);
+    // With chunks of one sample, the states are those before each chunk, and one more.
+    const bool one_more = is_known && (request == Request::all_states || chunks_ == 0);
+    starts_ = starts_of(tables_, level_, pushes, initial, one_more ? chunks_ + 1 : chunks_);
   }
 
   at::Tensor outputs() {
@@ -158,10 +159,15 @@ class PortableCall {
  private:
   static int64_t fixed(const c10::SymInt& size) { return size.guard_int(__FILE__, __LINE__); }
 
-  // No longer than the signal, so that a growing A overflows no sooner than it must.
-  static int level_for(const c10::SymInt& length) {
-    const auto samples = static_cast<uint64_t>(length.maybe_as_int().value_or(1 << kChunkLevel));
-    return std::clamp(static_cast<int>(std::bit_width(samples)) - 1, 0, kChunkLevel);
+  // A channel's tables cost as much as its chunks when it has 4 chunk^2 samples. And a chunk is no
+  // longer than the signal, so that a growing A overflows no sooner than it must.
+  static int level_for(const c10::SymInt& batch, const c10::SymInt& length) {
+    const auto log2 = [](const c10::SymInt& size) {
+      const auto known = static_cast<uint64_t>(size.maybe_as_int().value_or(1 << 30));
+      return static_cast<int>(std::bit_width(known)) - 1;
+    };
+    const int balanced = (log2(batch) + log2(length) - 2) / 2;
+    return std::clamp(log2(length), 0, std::clamp(balanced, kLeastChunkLevel, kChunkLevel));
   }
 
   at::Tensor cleared(const at::Tensor& values) const {
@@ -177,10 +183,10 @@ class PortableCall {
 
   // The last chunk's start, moved on by one power of A per binary digit, plus that chunk's inputs.
   at::Tensor state_at(int64_t end) {
-    const int64_t rest = end % chunk_;
-    at::Tensor state = starts_.select(2, end / chunk_);
-    if (rest == 0) return state;
-    for (int level = 0; level < level_; ++level) {
+    if (end == 0) return starts_.select(2, 0);
+    const int64_t rest = (end - 1) % chunk_ + 1;
+    at::Tensor state = starts_.select(2, (end - 1) / chunk_);
+    for (int level = 0; level <= level_; ++level) {
       if ((rest >> level & 1) != 0) state = tables_.advance(level, state);
     }
     const at::Tensor tail = signal_.narrow(2, end - rest, rest);
@@ -192,12 +198,12 @@ class PortableCall {
   at::Tensor state_at_ends(const at::Tensor& ends) {
     const at::Tensor end =
         ends.expand_symint({layout_.per_group(), batch_}).reshape_symint({1, sequences_, 1});
-    const at::Tensor whole = at::floor_divide(end, chunk_);
+    const at::Tensor whole = at::floor_divide((end - 1).clamp_min(0), chunk_);
     const at::Tensor rest = end - whole * chunk_;
     at::Tensor state =
         starts_.gather(2, whole.unsqueeze(3).expand_symint({groups_, sequences_, 1, size_}))
             .squeeze(2);
-    for (int level = 0; level < level_; ++level) {
+    for (int level = 0; level <= level_; ++level) {
       const at::Tensor has_digit = rest.remainder(2 << level) >= (1 << level);
       state = at::where(has_digit, tables_.advance(level, state), state);
     }

@@ -8,12 +8,11 @@
 namespace lagssm::ops {
 namespace {
 
-// Subnormal numbers are slow, and ATen does not flush them. This clears the entries whose products
-// could be subnormal, yet keeps their gradients.
+// Subnormal numbers are slow, and ATen does not flush them. Adding and taking off a small number
+// rounds to zero the entries whose products could be subnormal, and keeps their gradients.
 at::Tensor without_dust(const at::Tensor& table) {
-  const double smallest = table.scalar_type() == at::kDouble ? 1e-150 : 1e-25;
-  const at::Tensor values = table.detach();
-  return table - at::where(values.abs() < smallest, values, 0);
+  const double small = table.scalar_type() == at::kDouble ? 1e-130 : 1e-18;
+  return table + small - small;
 }
 
 // T[i, j] = taps[j - i], or 0. Rows that are one short of the period each start one tap earlier.
@@ -30,15 +29,13 @@ at::Tensor toeplitz(const at::Tensor& taps) {
 
 }  // namespace
 
-PortableTables::PortableTables(const at::Tensor& A, const at::Tensor& B, int level,
+PortableTables::PortableTables(const at::Tensor& A, const at::Tensor& B, int level, bool streams,
                                at::TensorOptions options)
-    : options_(options),
-      level_(level),
-      powers_{{to_precise(A)}},
-      responses_(to_precise(B).unsqueeze(1)) {
+    : options_(options), level_(level), streams_(streams), powers_{{to_precise(A)}} {
+  at::Tensor rows = to_precise(B).unsqueeze(1);
   for (int below = 0; below < level; ++below)
-    responses_ = at::cat({responses_, responses_.bmm(power(below).precise.mT())}, 1);
-  inputs_ = rounded(responses_.flip(1));
+    rows = at::cat({rows.bmm(power(below).precise.mT()), rows}, 1);
+  inputs_ = rounded(rows);
 }
 
 PortableTables::Power& PortableTables::power(int level) {
@@ -55,46 +52,51 @@ at::Tensor PortableTables::rounded(const at::Tensor& table) const {
   return without_dust(table.to(options_.dtype())).to(options_.device());
 }
 
-TensorPair PortableTables::readout(const at::Tensor& C, const at::Tensor& D) {
-  const int64_t groups = responses_.size(0);
-  const int64_t chunk = responses_.size(1);
-  const int64_t slots = C.size(0);
-  const int64_t size = C.size(1);
-  const at::Tensor by_group = to_precise(C).reshape({groups, slots / groups, size});
-  at::Tensor taps = by_group.bmm(responses_.mT()).reshape({slots, chunk});
-  if (D.defined()) taps = taps + at::constant_pad_nd(to_precise(D).unsqueeze(1), {0, chunk - 1});
-
-  at::Tensor rows = by_group.bmm(power(0).precise);  // C A^(j+1), as [group][j][slot]
-  for (int below = 0; below < level_; ++below)
-    rows = at::cat({rows, rows.bmm(power(below).precise)}, 1);
-  return {toeplitz(rounded(taps)), rounded(rows)
-                                       .reshape({groups, chunk, slots / groups, size})
-                                       .transpose(1, 2)
-                                       .reshape({slots, chunk, size})
-                                       .mT()};
+const at::Tensor& PortableTables::rounded_power(int level) {
+  Power& own = power(level);
+  if (!own.whole.defined()) own.whole = rounded(own.precise);
+  return own.whole;
 }
 
-void PortableTables::round_powers(int begin, int end) {
+TensorPair PortableTables::readout(const at::Tensor& C, const at::Tensor& D) {
+  const int64_t groups = inputs_.size(0);
+  const int64_t chunk = inputs_.size(1);
+  const int64_t slots = C.size(0);
+  const int64_t size = C.size(1);
+  const at::Tensor by_group = C.to(options_.dtype()).reshape({groups, slots / groups, size});
+  at::Tensor taps = by_group.bmm(inputs_.flip(1).mT()).reshape({slots, chunk});
+  if (D.defined()) taps = taps + at::constant_pad_nd(D.unsqueeze(1), {0, chunk - 1});
+
+  at::Tensor rows = by_group.bmm(rounded_power(0));  // C A^(j+1), as [group][j][slot]
+  for (int below = 0; below < level_; ++below)
+    rows = at::cat({rows, rows.bmm(rounded_power(below))}, 1);
+  const at::Tensor by_slot = without_dust(rows).reshape({groups, chunk, slots / groups, size});
+  return {toeplitz(taps), by_slot.transpose(1, 2).reshape({slots, chunk, size}).mT()};
+}
+
+void PortableTables::prepare(int begin, int end) {
   std::vector<at::Tensor> listed;
   for (int level = begin; level < end; ++level) listed.push_back(power(level).precise);
-  const at::Tensor precise = listed.size() == 1 ? listed[0].unsqueeze(0) : at::stack(listed);
-  const at::Tensor identity = at::eye(precise.size(2), precise.options());
-  const at::Tensor diagonal = ((precise.detach() * identity).sum(2, true) > 0.5).to(at::kDouble);
-  const auto rests = rounded(precise - identity * diagonal).mT().unbind();
-  const auto diagonals = diagonal.to(options_.dtype()).to(options_.device()).unbind();
-  for (int level = begin; level < end; ++level) {
-    powers_[level].rest = rests[level - begin];
-    powers_[level].diagonal = diagonals[level - begin];
+  at::Tensor precise = listed.size() == 1 ? listed[0].unsqueeze(0) : at::stack(listed);
+  if (streams_) {
+    const at::Tensor identity = at::eye(precise.size(2), precise.options());
+    const at::Tensor is_near_one = (precise.detach() * identity).sum(2, true) > 0.5;
+    precise = precise - identity * is_near_one;
+    const auto diagonals = is_near_one.to(options_.device()).unbind();
+    for (int level = begin; level < end; ++level)
+      powers_[level].diagonal = diagonals[level - begin];
   }
+  const auto rests = rounded(precise).mT().contiguous().unbind();
+  for (int level = begin; level < end; ++level) powers_[level].rest = rests[level - begin];
 }
 
 at::Tensor PortableTables::advance(int level, const at::Tensor& states, const at::Tensor& added) {
   const Power& own = power(level);
-  if (!own.rest.defined()) round_powers(level, level + 1);
+  if (!own.rest.defined()) prepare(level, level + 1);
   const at::Tensor rows = states.flatten(1, -2);
-  at::Tensor change = rows.bmm(own.rest);
-  if (added.defined()) change = change + added.flatten(1, -2);
-  const at::Tensor result = change + rows * own.diagonal;
+  at::Tensor result = rows.bmm(own.rest);
+  if (added.defined()) result = result + added.flatten(1, -2);
+  if (streams_) result = result + at::where(own.diagonal, rows, 0);
   return states.dim() == 3 ? result : result.reshape_symint(states.sym_sizes());
 }
 

@@ -1,4 +1,5 @@
-// The tables of cpu/tables/tables.h in plain ATen: built by doubling in float64, and rounded once.
+// The tables of cpu/tables/tables.h in plain ATen. The powers of A are taken in float64, and each
+// is rounded once.
 #pragma once
 
 #include <deque>
@@ -10,7 +11,11 @@ namespace lagssm::ops {
 class PortableTables {
  public:
   /// For chunks of 2^level samples. The tables get the dtype and device of `options`.
-  PortableTables(const at::Tensor& A, const at::Tensor& B, int level, at::TensorOptions options);
+  ///
+  /// One call applies too few powers to a state for their rounding to add up, but a stream of calls
+  /// does not. With `streams`, a power near the identity is held as its difference from it.
+  PortableTables(const at::Tensor& A, const at::Tensor& B, int level, bool streams,
+                 at::TensorOptions options);
 
   /// W: (G, chunk, N).
   const at::Tensor& inputs() const { return inputs_; }
@@ -18,27 +23,28 @@ class PortableTables {
   /// T, (slots, chunk, chunk), and O, (slots, N, chunk), for C and D in slots. D may be undefined.
   TensorPair readout(const at::Tensor& C, const at::Tensor& D);
 
-  /// `added` plus A^(2^level) applied to each state. Both are (G, ..., N); `added` may be
-  /// undefined.
+  /// `added` plus A^(2^level) applied to each state. Both are (G, ..., N); `added` may be absent.
   at::Tensor advance(int level, const at::Tensor& states, const at::Tensor& added = {});
 
   /// Readies the levels from `begin` up to `end` for `advance`, in fewer calls than one by one.
-  void round_powers(int begin, int end);
+  void prepare(int begin, int end);
 
  private:
   struct Power {
     at::Tensor precise;
-    at::Tensor rest{};      ///< transposed and rounded, less `diagonal`
-    at::Tensor diagonal{};  ///< ones and zeros, since float32 cannot hold a matrix near I
+    at::Tensor whole{};     ///< rounded
+    at::Tensor rest{};      ///< rounded, less `diagonal`, and transposed
+    at::Tensor diagonal{};  ///< where a one was taken off; absent unless `streams`
   };
 
   Power& power(int level);
+  const at::Tensor& rounded_power(int level);
   at::Tensor rounded(const at::Tensor& table) const;
 
   at::TensorOptions options_;
   int level_;
+  bool streams_;
   std::deque<Power> powers_;
-  at::Tensor responses_;  // A^j B, (G, chunk, N)
   at::Tensor inputs_;
 };
 

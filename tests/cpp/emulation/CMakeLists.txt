@@ -1,6 +1,5 @@
 # The CUDA sources, built for the host. This folder's runtime.cuh shadows the real one.
 
-find_package(GTest REQUIRED)
 set(cuda_sources "${PROJECT_SOURCE_DIR}/csrc/lagssm/cuda")
 file(GLOB sequence CONFIGURE_DEPENDS "${cuda_sources}/*.cpp")
 list(FILTER sequence EXCLUDE REGEX "dispatch.cpp$")
@@ -21,6 +20,10 @@ function(add_emulation name sanitizer)
                        "TSAN_OPTIONS=halt_on_error=1;OMP_NUM_THREADS=1")
 endfunction()
 
+if(CMAKE_CROSSCOMPILING) # the other sanitizers need an address space that qemu does not give
+  add_emulation(cuda_undefined undefined)
+  return()
+endif()
 add_emulation(cuda_address address,undefined)
 add_emulation(cuda_thread thread)
 

@@ -11,6 +11,7 @@ from oracle import error
 import lagssm_torch as lag
 from lagssm_torch import bases, warps
 
+torch.manual_seed(0)
 torch.ops.load_library(sys.argv[1])
 torch.utils.rename_privateuse1_backend("plain")
 backend = types.ModuleType("plain")
@@ -20,7 +21,6 @@ backend.is_available, backend.current_device, backend.device_count = (
     lambda: 1,
 )
 torch._register_device_module("plain", backend)
-torch.manual_seed(0)
 
 
 def assert_as_on_the_cpu(model, call, **tensors):
@@ -35,7 +35,8 @@ def assert_as_on_the_cpu(model, call, **tensors):
         assert {result.device.type for result in results} == {device}
         loss = sum(result.square().sum() for result in results)
         outcomes.append([*results, *torch.autograd.grad(loss, leaves, materialize_grads=True)])
-    assert max(map(error, *outcomes)) < 4e-5
+    errors = list(map(error, *outcomes))
+    assert max(errors) < 4e-5, errors
 
 
 u, state, lengths = torch.randn(2, 150, 5), torch.randn(2, 5, 8), torch.tensor([150, 70])
@@ -52,7 +53,8 @@ for layer in (
     assert_as_on_the_cpu(layer, lag.LagSSMLayer.forward, u=u, lengths=lengths, steps=steps)
     assert_as_on_the_cpu(layer, lambda own, u: own.resampled(2).frozen().encode(u), u=u)
     assert_as_on_the_cpu(layer, lambda own, u: own.memory.reconstruct(own.encode(u), [0.5]), u=u)
-assert_as_on_the_cpu(lag.LagSSMBlock(5, **options), lag.LagSSMBlock.forward, u=u, lengths=lengths)
+block = lag.LagSSMBlock(5, **options)
+assert_as_on_the_cpu(block, lambda own, u, lengths: own(u, None, lengths), u=u, lengths=lengths)
 varying = lag.TimeVaryingLayer(5, basis=bases.Legendre(8))
 assert_as_on_the_cpu(varying, lag.TimeVaryingLayer.forward, u=u, state=state, start=lengths)
 

@@ -1,10 +1,11 @@
 #include "lagssm/cpu/support/parallel.h"
 
+#include <ATen/EmptyTensor.h>
 #include <ATen/Parallel.h>
 #include <ATen/TensorIterator.h>
-#include <ATen/ops/from_blob.h>
 
 #include <algorithm>
+#include <map>
 #include <numeric>
 
 #include "lagssm/cpu/support/flush_subnormals.h"
@@ -15,15 +16,18 @@ namespace {
 // at::parallel_for is inline OpenMP, so it would need our compiler's runtime to be the one that
 // torch ships. An iterator over the workers' numbers runs the same loop inside torch.
 void on_torchs_threads(int64_t workers, const std::function<void(int64_t)>& work) {
-  std::vector<int64_t> numbers(workers);
-  std::iota(numbers.begin(), numbers.end(), 0);
-  const at::Tensor listed = at::from_blob(numbers.data(), {workers}, at::kLong);
-  const auto loop = [&](char** data, const int64_t* /*strides*/, int64_t count,
-                        int64_t /*one row*/) {
+  thread_local std::map<int64_t, at::TensorIterator> iterators;  // making one takes microseconds
+  if (!iterators.contains(workers)) {
+    const at::TensorBase numbers = at::detail::empty_cpu({workers}, at::kLong);
+    std::iota(numbers.mutable_data_ptr<int64_t>(), numbers.mutable_data_ptr<int64_t>() + workers,
+              0);
+    iterators.emplace(workers, at::TensorIteratorConfig().add_owned_const_input(numbers).build());
+  }
+  const auto loop = [&](char** data, const int64_t* /*strides*/, int64_t count, int64_t /*rows*/) {
     const int64_t first = *reinterpret_cast<const int64_t*>(data[0]);
     for (int64_t worker = first; worker < first + count; ++worker) work(worker);
   };
-  at::TensorIteratorConfig().add_const_input(listed).build().for_each(loop, /*grain_size=*/1);
+  iterators.at(workers).for_each(loop, /*grain_size=*/1);
 }
 
 }  // namespace
