@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 CUDA_TORCH ?= torch==2.14.1
 OLDEST_TORCH ?= torch==2.9.1
-CLANG ?= clang++-16
+CLANG ?= clang++-19
 DEVICE ?= cpu
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 # `make check` lints what differs from this commit.

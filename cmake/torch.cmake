@@ -30,5 +30,8 @@ if(NOT TARGET lagssm::torch)
                              "${LAGSSM_TORCH_ROOT}/include/torch/csrc/api/include")
   target_link_libraries(lagssm::torch INTERFACE "${LAGSSM_TORCH_ROOT}/lib/libtorch_cpu${CMAKE_SHARED_LIBRARY_SUFFIX}"
                         "${LAGSSM_TORCH_ROOT}/lib/libc10${CMAKE_SHARED_LIBRARY_SUFFIX}")
+  if(EXISTS "${LAGSSM_TORCH_ROOT}/../torch.libs") # ARM's wheel has libraries that need each other
+    target_link_options(lagssm::torch INTERFACE "LINKER:-rpath-link,${LAGSSM_TORCH_ROOT}/../torch.libs")
+  endif()
   target_compile_features(lagssm::torch INTERFACE cxx_std_20)
 endif()

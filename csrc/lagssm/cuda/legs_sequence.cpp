@@ -83,13 +83,14 @@ void varying_backward(Stream stream, const ops::Operands& x, const ops::Results&
 
   if (results.u.defined())
     results.u.copy_(call.cleared(x.D.defined() ? grad_u + x.D * grad_y : grad_u));
-  if (results.D.defined()) results.D.copy_((grad_y * u).sum({0, 1}));
+  if (results.D.defined()) results.D.copy_((grad_y * u).sum(at::IntArrayRef{0, 1}));
   if (results.state.defined()) results.state.copy_(gradient);
   if (!results.C.defined() && !results.decays.defined()) return;
 
   const at::Tensor states = call.new_states();
   call.run(legs_forward, u.clone(), call.new_state(x.state), states);
-  if (results.C.defined()) results.C.copy_((grad_y.unsqueeze(3) * states).sum({0, 1}));
+  if (results.C.defined())
+    results.C.copy_((grad_y.unsqueeze(3) * states).sum(at::IntArrayRef{0, 1}));
   if (!results.decays.defined()) return;
   states.select(3, 0) -= u;  // a state moves with its decay as G (c - u e0)
   const at::Tensor slopes =

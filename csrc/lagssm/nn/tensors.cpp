@@ -3,6 +3,7 @@
 #include <ATen/ops/empty.h>
 
 #include "lagssm/ops/devices.h"
+#include "lagssm/ops/views.h"
 
 namespace lagssm {
 namespace {
@@ -12,7 +13,7 @@ Array to_array(const char* name, const at::Tensor& points) {
               points.sizes());
   TORCH_CHECK(!points.requires_grad(), "lagssm: ", name, " gets no gradient, but it requires one");
   const at::Tensor values = points.cpu().to(at::kDouble).contiguous();
-  return Array::Map(values.const_data_ptr<double>(), values.numel());
+  return Array::Map(ops::data_of<const double>(values), values.numel());
 }
 
 at::Tensor read_back(const at::Tensor& state, const Matrix& functions) {

@@ -7,6 +7,7 @@
 
 #include "lagssm/ops/devices.h"
 #include "lagssm/ops/indices.h"
+#include "lagssm/ops/views.h"
 
 namespace lagssm::ops {
 namespace {
@@ -47,19 +48,19 @@ void check_timescales(const char* name, const c10::SymInt& groups, const c10::Sy
 
 int64_t length_at(const at::Tensor& lengths, int64_t row) {
   const int64_t offset = row * lengths.stride(0);
-  return lengths.scalar_type() == at::kLong ? lengths.const_data_ptr<int64_t>()[offset]
-                                            : lengths.const_data_ptr<int32_t>()[offset];
+  return lengths.scalar_type() == at::kLong ? data_of<const int64_t>(lengths)[offset]
+                                            : data_of<const int32_t>(lengths)[offset];
 }
 
 template <typename T>
 void check_steps_as(const char* name, const at::Tensor& steps, const at::Tensor& lengths) {
-  const auto values = steps.accessor<const T, 3>();
+  const auto values = signal_of<const T>(steps);
   for (int64_t row = 0; row < steps.size(0); ++row) {
     const int64_t end =
         lengths.defined() ? std::min(length_at(lengths, row), steps.size(1)) : steps.size(1);
     for (int64_t time = 0; time < end; ++time) {
-      for (int64_t i = 0; i < values.size(2); ++i) {
-        const T value = values[row][time][i];
+      for (int64_t i = 0; i < steps.size(2); ++i) {
+        const T value = *values.at(row, time, i);
         TORCH_CHECK(value >= 0 && std::isfinite(value), "lagssm: ", name,
                     " must be finite and not negative, got ", value, " in row ", row, " at time ",
                     time);

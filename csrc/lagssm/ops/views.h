@@ -19,7 +19,10 @@ template <typename T>
 T* data_of(const at::Tensor& tensor) {
   if (!tensor.defined()) return nullptr;
   if constexpr (std::is_const_v<T>) {
-    return tensor.const_data_ptr<std::remove_const_t<T>>();
+    // Not const_data_ptr<T>, whose symbol Clang 18 and later spell differently from torch's builds.
+    TORCH_INTERNAL_ASSERT(tensor.scalar_type() ==
+                          c10::CppTypeToScalarType<std::remove_const_t<T>>::value);
+    return static_cast<T*>(tensor.const_data_ptr());
   } else {
     return tensor.mutable_data_ptr<T>();
   }

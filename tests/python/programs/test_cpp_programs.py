@@ -1,6 +1,7 @@
 """Weights that move between Python and the C++ examples, which `make test` builds."""
 
 import subprocess
+import sys
 
 import numpy as np
 import torch
@@ -50,7 +51,8 @@ def test_trained_in_python_streams_in_cpp(tmp_path):
     scores = piped("serve", tmp_path / "checkpoint.pt", sequences[0])
     for length in (1, 17, 60):
         assert error(scores[length - 1], model(sequences[:1, :length])[0]) < 1e-4
-    assert "libpython" not in run("ldd", PROGRAMS / "serve").stdout
+    lister = ["otool", "-L"] if sys.platform == "darwin" else ["ldd"]
+    assert "libpython" not in run(*lister, PROGRAMS / "serve").stdout
 
 
 def test_serve_refuses_a_model_that_pools(tmp_path):

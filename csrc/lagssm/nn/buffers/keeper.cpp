@@ -9,6 +9,7 @@
 #include "lagssm/nn/routing.h"
 #include "lagssm/nn/tensors.h"
 #include "lagssm/ops/table_cache.h"
+#include "lagssm/ops/views.h"
 
 namespace lagssm::detail {
 namespace {
@@ -140,7 +141,7 @@ bool BufferKeeper::is_settled(const Buffers& buffers) const {
   if (!buffers.dt.is_cpu()) return edits_of(buffers.dt) == record_->edits;
   const std::vector<double>& known = record_->knowledge.dt;
   return buffers.dt.numel() == std::ssize(known) && buffers.dt.is_contiguous() &&
-         std::equal(known.begin(), known.end(), buffers.dt.const_data_ptr<double>());
+         std::equal(known.begin(), known.end(), ops::data_of<const double>(buffers.dt));
 }
 
 bool BufferKeeper::is_signed(const Buffers& buffers) const {
@@ -356,7 +357,7 @@ void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& a
 
 std::vector<double> to_numbers(const at::Tensor& values) {
   const at::Tensor listed = values.detach().cpu().to(at::kDouble).contiguous();
-  const auto* const first = listed.const_data_ptr<double>();
+  const auto* const first = ops::data_of<const double>(listed);
   return {first, first + listed.numel()};
 }
 

@@ -5,7 +5,10 @@
 #pragma once
 
 #include <pthread.h>
+#include <semaphore.h>
 
+#include <deque>
+#include <functional>
 #include <stdexcept>
 #include <thread>
 #include <vector>
@@ -37,6 +40,30 @@ T* shared_memory() {
   return reinterpret_cast<T*>(block_memory);
 }
 
+// Calls work(i) on `count` threads at once. They are kept, since sanitizers and qemu start them
+// slowly.
+inline void on_threads(unsigned count, const std::function<void(unsigned)>& work) {
+  struct Worker {
+    sem_t start{};
+    sem_t done{};
+    const std::function<void(unsigned)>* work = nullptr;
+  };
+  static auto& workers = *new std::deque<Worker>;  // they outlive main
+  while (workers.size() < count) {
+    Worker& worker = workers.emplace_back();
+    sem_init(&worker.start, 0, 0);
+    sem_init(&worker.done, 0, 0);
+    std::thread([&worker, index = static_cast<unsigned>(workers.size() - 1)] {
+      for (; sem_wait(&worker.start) == 0; sem_post(&worker.done)) (*worker.work)(index);
+    }).detach();
+  }
+  for (unsigned i = 0; i < count; ++i) {
+    workers[i].work = &work;
+    sem_post(&workers[i].start);
+  }
+  for (unsigned i = 0; i < count; ++i) sem_wait(&workers[i].done);
+}
+
 template <typename... Arguments>
 void launch_kernel(void (*kernel)(Arguments...), unsigned blocks, unsigned threads,
                    size_t shared_bytes, Stream /*stream*/, Arguments... arguments) {
@@ -49,21 +76,15 @@ void launch_kernel(void (*kernel)(Arguments...), unsigned blocks, unsigned threa
   std::vector<std::vector<unsigned char>> shared(blocks,
                                                  std::vector<unsigned char>(shared_bytes, 0xFF));
   pthread_barrier_init(&block_barrier, nullptr, threads);
-  {
-    std::vector<std::jthread> workers;
-    workers.reserve(threads);
-    for (unsigned thread = 0; thread < threads; ++thread) {
-      workers.emplace_back([&, thread] {
-        threadIdx = {thread};
-        for (unsigned block = 0; block < blocks; ++block) {
-          blockIdx = {block};
-          block_memory = shared[block].data();
-          kernel(arguments...);
-          __syncthreads();
-        }
-      });
+  on_threads(threads, [&](unsigned thread) {
+    threadIdx = {thread};
+    for (unsigned block = 0; block < blocks; ++block) {
+      blockIdx = {block};
+      block_memory = shared[block].data();
+      kernel(arguments...);
+      __syncthreads();
     }
-  }
+  });
   pthread_barrier_destroy(&block_barrier);
 }
 
