@@ -1,4 +1,4 @@
-"""The operators without the Python package: `ops_only.py path/to/liblagssm.so`."""
+"""The operators without the Python package: `ops_only.py path/to/liblagssm.so` (or .dylib)."""
 
 import sys
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from . import _core
 from ._buffers import Keeper, drops_values
 from ._convert import precise_device
-from ._inputs import Device, check_tensor
-from ._tracing import is_exporting_to_onnx, settle_while_compiling
+from ._inputs import Device, Lengths, check_tensor
+from ._tracing import has_no_data, is_exporting_to_onnx, settle_while_compiling
 
 Op = Literal["ssm", "states", "encode"]
 _ops = torch.ops.lagssm
@@ -65,15 +65,15 @@ class MemoryModule(nn.Module):
     def _allocate_buffers(self, device: Device, **shapes: Sequence[int]) -> None:
         self._keeper = self._new_keeper()
         # As bytes in a tensor, so that every checkpoint format can carry it.
-        signature = self._keeper.signature()
-        self.register_buffer("signature", signature.to(torch.empty(0, device=device).device))
+        length = self._keeper.signature_length()
+        self.register_buffer("signature", torch.empty(length, device=device, dtype=torch.uint8))
         for name, shape in shapes.items():
             empty = torch.empty(shape, device=precise_device(self.C.device), dtype=torch.float64)
             self.register_buffer(name, empty)
 
     @torch.no_grad()
     def _fill_buffers(self, dt: Sequence[float] = ()) -> None:
-        if self.C.is_meta:
+        if has_no_data(self.C):
             return
         for name, value in self._keeper.built(dt).items():
             own = self._buffers.get(name)
@@ -119,6 +119,18 @@ class MemoryModule(nn.Module):
             self._buffers[name] = buffer
         self._keeper.accept(self._buffers)
 
+    def _run(self, op: Op, u: Tensor, state: Tensor | None, lengths: Lengths, timing: Any) -> Any:
+        """Calls the operator, or its like for that `timing`: `steps` or `start`."""
+        raise NotImplementedError
+
+    def _run_for_hooks(
+        self, op: Op, u: Tensor, state: Tensor | None, lengths: Lengths, timing: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The result of `states` or `encode`, after the y that a hook on forward expects."""
+        result, dtype = self._run(op, u, state, lengths, timing), self.C.dtype
+        state = None if state is None else state.to(dtype)  # those two take any dtype
+        return self._run("ssm", u.to(dtype), state, lengths, timing)[0], result
+
     def _with_matrices(
         self, op: Op, u: Tensor, A: Tensor, B: Tensor, state: Tensor | None, lengths: Tensor | None
     ) -> Any:
@@ -154,13 +166,8 @@ class MemoryModule(nn.Module):
         """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""
         self._settle(strict=False)
         before = dict(self._buffers)
-        exact = [id(buffer) for buffer in before.values()]
-        at_least_single = [
-            id(tensor)
-            for name, parameter in self.named_parameters()
-            if "log_dt" in name  # under whatever name pruning or a parametrisation keeps it
-            for tensor in (parameter, parameter.grad)
-        ]
+        exact = {id(buffer) for buffer in before.values()} | self._ids_of("A", "B")
+        at_least_single = self._ids_of("log_dt")
 
         def convert(tensor: Tensor) -> Tensor:
             if id(tensor) in exact and tensor.dtype == torch.float64:
@@ -186,6 +193,16 @@ class MemoryModule(nn.Module):
         self._mark_log_dt()
         self._settle(strict=False)
         return self
+
+    def _ids_of(self, *names: str) -> set[int]:
+        """Of these tensors and their gradients, wherever pruning or a parametrisation keeps them."""
+        return {
+            id(each)
+            for key, tensor in (*self.named_parameters(), *self.named_buffers())
+            if key.removeprefix("parametrizations.").partition(".")[0].removesuffix("_orig")
+            in names
+            for each in (tensor, tensor.grad if isinstance(tensor, nn.Parameter) else None)
+        }
 
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
         if not torch.compiler.is_dynamo_compiling():

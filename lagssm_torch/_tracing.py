@@ -3,6 +3,11 @@
 from typing import Any
 
 import torch
+from torch._subclasses.fake_tensor import is_fake
+
+
+def has_no_data(tensor: torch.Tensor) -> bool:
+    return tensor.is_meta or is_fake(tensor)
 
 
 def is_exporting_to_onnx() -> bool:

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .layer import LagSSMLayer
+from .layer import LagSSMLayer, group_of_channels
 
 
 class _Relay(torch.autograd.Function):
@@ -50,8 +50,7 @@ class _Relay(torch.autograd.Function):
 
 
 def _groups(matrices: Tensor, states: Tensor) -> Tensor:
-    channels = states.shape[1]
-    return torch.arange(channels, device=states.device) * len(matrices) // channels
+    return group_of_channels(states.shape[1], len(matrices), states.device)
 
 
 def _times(matrices: Tensor, states: Tensor) -> Tensor:

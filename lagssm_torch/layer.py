@@ -24,7 +24,7 @@ from ._inputs import (
     checked_lengths,
 )
 from ._module import MemoryModule, Op, placed_like
-from ._tracing import is_exporting_to_onnx
+from ._tracing import has_no_data, is_exporting_to_onnx
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -46,6 +46,11 @@ def _timescales(dt: Any, channels: int) -> list[float]:
         if not 0 < value < math.inf:
             raise ValueError(f"dt must be positive and finite, got {value}")
     return values
+
+
+def group_of_channels(channels: int, groups: int, device: Device) -> Tensor:
+    """Each channel's timescale."""
+    return torch.arange(channels, device=device) * groups // channels
 
 
 def _warn_if_rounded(log_dt: Tensor) -> None:
@@ -128,11 +133,12 @@ class LagSSMLayer(MemoryModule):
         lengths: Lengths = None,
         *,
         steps: Tensor | None = None,
-        _all_states: bool = False,
+        _for: Op | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The outputs, in the shape and memory order of `u`, and the last state."""
-        y, last = self._run("ssm", u, state, lengths, steps)
-        return y, self._run("states", u, state, lengths, steps) if _all_states else last
+        if _for is not None:
+            return self._run_for_hooks(_for, u, state, lengths, steps)
+        return self._run("ssm", u, state, lengths, steps)
 
     def step(
         self, u: Tensor, state: Tensor | None = None, *, steps: Tensor | None = None
@@ -157,7 +163,7 @@ class LagSSMLayer(MemoryModule):
     ) -> Tensor:
         """Every state: (batch, length, channels, N)."""
         if needs_a_call(self, LagSSMLayer.forward):
-            return call(self, u, state, lengths, steps=steps, _all_states=True)[1]
+            return call(self, u, state, lengths, steps=steps, _for="states")[1]
         return self._run("states", u, state, lengths, steps)
 
     def encode(
@@ -170,7 +176,7 @@ class LagSSMLayer(MemoryModule):
     ) -> Tensor:
         """The last state alone: the cheapest call."""
         if needs_a_call(self, LagSSMLayer.forward):
-            return call(self, u, state, lengths, steps=steps)[1]
+            return call(self, u, state, lengths, steps=steps, _for="encode")[1]
         return self._run("encode", u, state, lengths, steps)
 
     def _run(
@@ -219,14 +225,14 @@ class LagSSMLayer(MemoryModule):
         nn.init.normal_(self.C)
         nn.init.normal_(self.D)
         self._fill_buffers(self._initial_dt)
-        if self.C.is_meta:
+        if has_no_data(self.C):
             return
         dt = torch.from_numpy(np.array(self._initial_dt))
         if self.learn_dt:
             self.log_dt.copy_(placed_like(self.log_dt, dt.log()))
         if self.hold == "dirac":  # impulses add up to a state of order 1 / dt
-            group = np.arange(self.channels) * len(dt) // self.channels
-            self.C.mul_(placed_like(self.C, torch.from_numpy(dt.numpy()[group, None])))
+            scales = dt.index_select(0, group_of_channels(self.channels, len(dt), "cpu"))
+            self.C.mul_(placed_like(self.C, scales.unsqueeze(1)))
 
     def extra_repr(self) -> str:
         timescales = f"{len(self._initial_dt)} {'learned ' * self.learn_dt}timescales"

@@ -53,10 +53,11 @@ class TimeVaryingLayer(MemoryModule):
         lengths: Lengths = None,
         *,
         start: Start = None,
-        _all_states: bool = False,
+        _for: Op | None = None,
     ) -> tuple[Tensor, Tensor]:
-        y, last = self._run("ssm", u, state, lengths, start)
-        return y, self._run("states", u, state, lengths, start) if _all_states else last
+        if _for is not None:
+            return self._run_for_hooks(_for, u, state, lengths, start)
+        return self._run("ssm", u, state, lengths, start)
 
     def step(
         self, u: Tensor, state: Tensor | None = None, *, start: Start = None
@@ -77,7 +78,7 @@ class TimeVaryingLayer(MemoryModule):
         start: Start = None,
     ) -> Tensor:
         if needs_a_call(self, TimeVaryingLayer.forward):
-            return call(self, u, state, lengths, start=start, _all_states=True)[1]
+            return call(self, u, state, lengths, start=start, _for="states")[1]
         return self._run("states", u, state, lengths, start)
 
     def encode(
@@ -89,7 +90,7 @@ class TimeVaryingLayer(MemoryModule):
         start: Start = None,
     ) -> Tensor:
         if needs_a_call(self, TimeVaryingLayer.forward):
-            return call(self, u, state, lengths, start=start)[1]
+            return call(self, u, state, lengths, start=start, _for="encode")[1]
         return self._run("encode", u, state, lengths, start)
 
     def reset_parameters(self) -> None:
@@ -107,6 +108,7 @@ class TimeVaryingLayer(MemoryModule):
         super().__setattr__(name, value)
         if name == "dt" and "signature" in self._buffers:  # which names dt
             self._allocate_buffers(self.signature.device)
+            self._fill_buffers()
 
     def _new_keeper(self, was_filled: bool = False) -> Keeper:
         return Keeper(f"{self.memory}, dt={self.dt:g}")

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from classifier.data import Examples
 from classifier.model import Classifier
-from classifier.training import Run
+from classifier.training import Run, outputs_for, share_correct
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -19,6 +19,7 @@ from .tasks import Task
 from .trial import Outcome, Settings, Trial
 
 CHANNELS, DEPTH = 32, 3
+LAYER_SEEDS = 1_000_000  # apart from those of the weights around the layers
 SECONDS_BETWEEN_CHECKPOINTS = 60
 BATCHES_SORTED_TOGETHER = 32
 S4D_DYNAMICS = ("inner.0.log_dt", "inner.0.log_damping", "inner.0.frequency")
@@ -30,15 +31,15 @@ class Forecaster(Classifier):
 
 
 def build_model(task: Task, layer: Builder, settings: Settings, seed: int) -> Classifier:
-    """The layers go in last, so that a seed gives every model the same weights around them."""
-    torch.manual_seed(seed)
+    """A seed gives every model the same weights around its layers."""
     labels = task.training.labels
     kind = Forecaster if task.forecasts else Classifier
     outputs = labels.shape[1] if task.forecasts else 1 + int(labels.max())
-    blocks = [lag.LagSSMBlock(CHANNELS) for _ in range(DEPTH)]
+    torch.manual_seed(seed + LAYER_SEEDS)
+    layers = [layer(CHANNELS, settings) for _ in range(DEPTH)]
+    torch.manual_seed(seed)
+    blocks = [lag.LagSSMBlock(CHANNELS, layer=each) for each in layers]
     model = kind(1, outputs, CHANNELS, blocks, settings.pool, settings.segments)
-    for block in blocks:
-        block.add_module("layer", layer(CHANNELS, settings))
     model.standardise_for(task.training.sequences, task.training.lengths)
     return model
 
@@ -83,17 +84,13 @@ class TrialRun(Run):
         return summed_loss(outputs, labels)
 
 
-@torch.no_grad()
 def evaluate(model: Callable[..., Tensor], examples: Examples) -> tuple[float, float]:
     """The mean loss, and the score: accuracy, or a forecast's root mean square error."""
-    order = torch.arange(len(examples)) if examples.lengths is None else examples.lengths.argsort()
-    batches = (examples[rows] for rows in order.split(16))
-    outputs = torch.cat([model(batch.sequences, batch.lengths) for batch in batches])
-    labels = examples.labels[order]
+    outputs, labels = outputs_for(model, examples, batch_size=16), examples.labels
     loss = summed_loss(outputs, labels).item() / len(examples)
     if labels.is_floating_point():
         return loss, loss**0.5
-    return loss, int((outputs.argmax(1) == labels).sum()) / len(examples)
+    return loss, share_correct(outputs, labels)
 
 
 def scores_on_test(model: nn.Module, task: Task) -> dict[str, float]:

@@ -46,7 +46,7 @@ void bind_buffers(py::module_& module) {
       }))
       .def(py::init<std::string>())
       .def("names", &BufferKeeper::names)
-      .def("signature", &BufferKeeper::signature)
+      .def("signature_length", &BufferKeeper::signature_length)
       .def("knowledge",
            [](const BufferKeeper& self) {
              return std::pair(self.knowledge().dt, self.knowledge().was_filled);

@@ -1,7 +1,7 @@
 """A training run that can stop at any step and resume exactly, on one process or several."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,13 +13,21 @@ from .data import Data
 
 
 @torch.no_grad()
+def outputs_for(model: Callable[..., Tensor], examples: Data, batch_size: int) -> Tensor:
+    """On the CPU, in the examples' order. Rows of like length run together, to spare padding."""
+    lengths = examples.lengths
+    order = torch.arange(len(examples)) if lengths is None else lengths.argsort()
+    batches = (examples[rows] for rows in order.split(batch_size))
+    outputs = torch.cat([model(batch.sequences, batch.lengths) for batch in batches])
+    return outputs.cpu()[order.argsort()]
+
+
+def share_correct(scores: Tensor, labels: Tensor) -> float:
+    return int((scores.argmax(1) == labels).sum()) / len(labels)
+
+
 def accuracy(model: nn.Module, examples: Data, batch_size: int = 50) -> float:
-    correct = 0
-    for rows in torch.arange(len(examples)).split(batch_size):
-        batch = examples[rows]
-        guesses = model(batch.sequences, batch.lengths).argmax(1).cpu()
-        correct += (guesses == batch.labels).sum().item()
-    return correct / len(examples)
+    return share_correct(outputs_for(model, examples, batch_size), examples.labels)
 
 
 class Run:

@@ -53,10 +53,12 @@ TEST(Operators, EveryAlgorithmMatchesTheLoop) {
 }
 
 TEST(Operators, ThePortableFormMatchesTheLoop) {
-  const auto backward = [](ops::Operands x, const at::Tensor& /*states*/, const ops::Results& grads,
-                           ops::Wanted wanted) {
+  const auto backward = [](const ops::Operands& given, const at::Tensor& /*states*/,
+                           const ops::Results& grads, ops::Wanted wanted) {
+    ops::Operands x = given;
     for (size_t i = 0; i < ops::kFloats.size(); ++i) {
-      if (wanted[i]) x.*ops::kFloats[i] = (x.*ops::kFloats[i]).detach().requires_grad_();
+      at::Tensor& operand = x.*ops::kFloats[i];
+      if (wanted[i]) operand = operand.detach().requires_grad_();
     }
     const ops::Results results = ops::portable(x, ops::Request::outputs);
     ((results.y * grads.y).sum() + (results.state * grads.state).sum()).backward();

@@ -69,11 +69,12 @@ at::Tensor copy_from(const at::Tensor& from, const at::Tensor& to, bool /*non_bl
 // For the `out` of a kernel, which starts empty.
 const at::Tensor& resize(const at::Tensor& tensor, at::IntArrayRef sizes,
                          std::optional<at::MemoryFormat> /*format*/) {
-  if (tensor.sizes() == sizes) return tensor;
-  const at::Tensor room = empty(sizes, tensor.scalar_type(), {}, {}, {}, {});
-  tensor.unsafeGetTensorImpl()->set_storage_keep_dtype(room.storage());
-  tensor.unsafeGetTensorImpl()->set_sizes_and_strides(sizes, room.strides(), 0);
-  return tensor;
+  if (tensor.sizes() != sizes) {
+    const at::Tensor room = empty(sizes, tensor.scalar_type(), {}, {}, {}, {});
+    tensor.unsafeGetTensorImpl()->set_storage_keep_dtype(room.storage());
+    tensor.unsafeGetTensorImpl()->set_sizes_and_strides(sizes, room.strides(), 0);
+  }
+  return tensor;  // NOLINT(bugprone-return-const-ref-from-parameter): the schema's signature
 }
 
 at::Tensor copy_from_and_resize(const at::Tensor& from, const at::Tensor& to) {

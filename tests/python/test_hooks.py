@@ -150,6 +150,25 @@ def test_a_hook_on_the_outputs_does_not_touch_the_states(kind):
         assert error(method(layer, u), before[name] + (name in BLOCK_METHODS)) < 1e-6
 
 
+@pytest.mark.parametrize("method", ["states", "encode"])
+def test_a_hook_changes_no_bit_and_no_dtype_of_the_states(method):
+    layer, u = LAYERS["fixed"](), torch.randn(2, 90, 4, dtype=torch.float64)
+    before = METHODS[method](layer, u)
+    layer.register_forward_hook(lambda *_: None)
+    assert torch.equal(METHODS[method](layer, u), before)
+
+
+@pytest.mark.parametrize("learned", [False, True])
+def test_a_cast_spares_a_matrix_that_was_parametrised_or_made_a_parameter(learned):
+    layer = LAYERS["fixed"]()
+    if learned:
+        layer.A = nn.Parameter(layer.A)
+    else:
+        WRAPPINGS["parametrize"](layer, "A")
+    before = layer.A.clone()
+    assert torch.equal(layer.bfloat16().A, before)
+
+
 def test_a_hook_may_ask_its_layer_for_the_states():
     layer, u, seen = LAYERS["fixed"](), torch.randn(2, 9, 4), []
     expected = layer.states(u)

@@ -95,6 +95,21 @@ def test_func_grad_vmap_and_jvp(device):
     assert error(torch.func.vmap(layer.encode)(u)[2], layer.encode(u[2])) < 1e-12
 
 
+def test_func_grad_takes_the_general_path_for_steps():
+    layer, u, steps = small(hold="foh"), torch.randn(2, 9, 4), torch.randint(3, (2, 9)) / 2
+
+    def loss(u):
+        return layer(u, steps=steps)[0].square().sum()
+
+    assert error(torch.func.grad(loss)(u), *torch.autograd.grad(loss(u.requires_grad_()), u)) < 1e-5
+
+
+def test_a_model_can_be_built_and_run_on_fake_tensors():
+    with torch._subclasses.FakeTensorMode():
+        y, state = small(lag.LagSSMBlock, hold="dirac")(torch.randn(2, 9, 4))
+    assert (y.shape, state.shape) == ((2, 9, 4), (2, 4, 6))
+
+
 def test_func_grad_of_learned_timescales():
     layer, u = small(learn_dt=True, dtype=torch.float64), torch.randn(2, 9, 4, dtype=torch.float64)
 

@@ -52,7 +52,8 @@ void KeptBuffers::set_buffers(const Buffers& values) const {
 void KeptBuffers::mend() const {
   std::string warning;
   set_buffers(shared_->keeper->mended(members(), warning));
-  if (!warning.empty()) TORCH_WARN(warning);
+  if (warning.empty()) return;
+  TORCH_WARN(warning);
 }
 
 void KeptBuffers::settle() const {

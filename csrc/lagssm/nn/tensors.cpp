@@ -1,6 +1,6 @@
 #include "lagssm/nn/tensors.h"
 
-#include <ATen/ops/empty.h>
+#include <ATen/EmptyTensor.h>
 
 #include "lagssm/ops/devices.h"
 #include "lagssm/ops/views.h"
@@ -32,7 +32,8 @@ at::Tensor read_back(const at::Tensor& state, const Matrix& functions) {
 }  // namespace
 
 at::Tensor to_tensor(const Matrix& matrix) {
-  at::Tensor tensor = at::empty({matrix.rows(), matrix.cols()}, at::kDouble);
+  // Not by the dispatcher: under torch.func that gives a wrapper, which cannot be written to.
+  at::Tensor tensor = at::detail::empty_cpu({matrix.rows(), matrix.cols()}, at::kDouble);
   Matrix::Map(tensor.mutable_data_ptr<double>(), matrix.cols(), matrix.rows()) = matrix.transpose();
   return tensor;
 }

@@ -90,7 +90,7 @@ at::Tensor starts_of(PortableTables& tables, int level, const at::Tensor& pushes
 at::Tensor outputs_of(const at::Tensor& U, const at::Tensor& S, const TensorPair& readout) {
   const auto& [T, O] = readout;
   const at::Tensor values = U.detach();
-  const at::Tensor finite = at::where(values - values == 0, U, 0);
+  const at::Tensor finite = at::where(values.sub(values) == 0, U, 0);
   return finite.bmm(T) + S.bmm(O) + (values - finite.detach()).cumsum(2);
 }
 

@@ -74,7 +74,7 @@ at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
   TORCH_CHECK(!steps.is_complex(), "lagssm: steps must have a real dtype, got ",
               steps.scalar_type());
   check_step_values("steps", steps.unsqueeze(2), or_undefined(lengths));
-  const at::Tensor precise = to_precise(steps).clone();
+  at::Tensor precise = to_precise(steps).clone();
   if (!lengths) return precise;
   return at::where(within_lengths(u, *lengths).to(precise.device()), precise, 0);
 }

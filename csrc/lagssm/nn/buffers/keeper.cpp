@@ -117,8 +117,6 @@ std::shared_ptr<const BufferKeeper::Record> BufferKeeper::record() const {
 
 BufferKeeper::Knowledge BufferKeeper::knowledge() const { return record()->knowledge; }
 
-at::Tensor BufferKeeper::signature() const { return signature_.tensor(); }
-
 bool BufferKeeper::is_complete(const Buffers& buffers) const {
   return build_ && std::all_of(kBuffers.begin(), kBuffers.begin() + std::ssize(names_),
                                [&](auto each) { return (buffers.*each).defined(); });

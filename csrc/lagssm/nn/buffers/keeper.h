@@ -46,7 +46,7 @@ class LAGSSM_API BufferKeeper {
   /// The buffers' names, in the order of kBuffers.
   const std::vector<const char*>& names() const { return names_; }
   Knowledge knowledge() const;
-  at::Tensor signature() const;
+  int64_t signature_length() const { return signature_.length(); }
 
   /// New buffers on the CPU, for the timescales `dt`.
   Buffers built(const std::vector<double>& dt) const;

@@ -27,9 +27,7 @@ at::Tensor Signature::tensor() const {
 
 bool Signature::equals(const at::Tensor& given) const { return text_of(given) == text_; }
 
-bool Signature::is_as_long_as(const at::Tensor& given) const {
-  return given.numel() == std::ssize(text_);
-}
+bool Signature::is_as_long_as(const at::Tensor& given) const { return given.numel() == length(); }
 
 bool Signature::was_averaged_into(const at::Tensor& given) const {
   if (!is_as_long_as(given) || is_readable(given)) return false;

@@ -15,6 +15,7 @@ class Signature {
   /// A new uint8 tensor on the CPU.
   at::Tensor tensor() const;
 
+  int64_t length() const { return std::ssize(text_); }
   bool equals(const at::Tensor& given) const;
   bool is_as_long_as(const at::Tensor& given) const;
 
