@@ -195,7 +195,7 @@ class MemoryModule(nn.Module):
         return self
 
     def _ids_of(self, *names: str) -> set[int]:
-        """Of these tensors and their gradients, wherever pruning or a parametrisation keeps them."""
+        """Of these tensors and their gradients, also if they are pruned or parametrised."""
         return {
             id(each)
             for key, tensor in (*self.named_parameters(), *self.named_buffers())
