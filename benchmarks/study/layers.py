@@ -25,7 +25,9 @@ class Peer(nn.Module):
         super().__init__()
         self.inner = nn.Sequential(*modules)
 
-    def forward(self, u: Tensor, state: None, lengths: Tensor | None = None) -> tuple[Tensor, None]:
+    def forward(
+        self, u: Tensor, state: None = None, lengths: Tensor | None = None
+    ) -> tuple[Tensor, None]:
         return self.inner(u), None
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 from oracle import ROOT, run
 
-pytestmark = pytest.mark.install
 TORCH = "torch==2.13.0"
 BUILD_TOOLS = "setuptools>=77", "wheel", "cmake", "ninja", "cmeel-eigen<4", "cmeel-zlib"
 UV = Path(sys.executable).with_name("uv")
@@ -68,6 +67,7 @@ def by_uv(env):
     env.uv_install(PATH=os.pathsep.join([str(env.python.parent), env.variables["PATH"]]))
 
 
+@pytest.mark.install
 @pytest.mark.parametrize(
     "install", [by_pip, by_pip_without_isolation, by_pip_user, by_pip_editable, by_uv]
 )
@@ -96,6 +96,7 @@ def test_with_no_torch_the_build_says_what_to_run(tmp_path):
     assert env.pip("freeze").stdout == before
 
 
+@pytest.mark.install
 def test_a_wheel_from_the_sdist_runs_the_examples(tmp_path):
     env = Environment(tmp_path)
     env.pip("install", "--no-compile", TORCH, "build")
