@@ -11,7 +11,7 @@
 namespace lagssm::detail {
 namespace {
 
-// Stacks the (A, B) of each value, on `device`. With no values, it stacks that of 0.
+// Stacks the (A, B) of each value, on `device`. With no values, it stacks those of 0.
 TensorPair stack_systems(const at::Tensor& values, at::Device device,
                          const std::function<TensorPair(double)>& system_of) {
   const at::Tensor listed = values.numel() > 0 ? values.cpu() : at::zeros({1});
