@@ -274,6 +274,14 @@ def test_a_new_dt_has_one_meaning_in_every_call(call, setter, kind):
     assert error(layer.state_dict()["A"], built.A) < 1e-6
 
 
+def test_a_dt_that_the_user_holds_can_be_edited_again():
+    layer = LAYERS["legs"]([0.01, 0.02])
+    dt = layer.dt
+    for expected in ([0.02, 0.04], [0.04, 0.08]):
+        dt.mul_(2)
+        assert error(layer.encode(U), loop(U, *legs_system(8, expected))[1]) < 2e-5
+
+
 def test_dt_can_change_its_count_and_be_swapped_for_one_call():
     layer = LAYERS["legs"]()
     before, dt = layer(U)[0], torch.tensor([0.1], dtype=torch.float64)

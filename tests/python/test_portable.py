@@ -180,4 +180,4 @@ for _ in range(2):
 
 @pytest.mark.skipif(lag.build_info().cuda, reason="this build has CUDA kernels")
 def test_a_build_without_cuda_warns_once_and_runs():
-    assert run("-c", CUDA_TENSORS).stderr.count("LAGSSM_CUDA=1 pip install") == 1
+    assert run("-P", "-c", CUDA_TENSORS).stderr.count("LAGSSM_CUDA=1 pip install") == 1

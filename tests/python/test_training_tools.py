@@ -156,6 +156,6 @@ for learn_dt in (False, True):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_tables_are_freed_with_their_layer():
-    fixed, learned = map(float, run("-c", HELD).stdout.split())
+    fixed, learned = map(float, run("-P", "-c", HELD).stdout.split())
     assert fixed < 0.2
     assert learned < 0.2

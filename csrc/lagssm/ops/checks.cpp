@@ -24,6 +24,13 @@ bool asserted(const at::Tensor& tensor) {
   return tensor.defined() && tensor.is_cuda() && !at::isTensorSubclassLike(tensor);
 }
 
+// Other devices have no such assertion to rely on, so their values are copied and read.
+at::Tensor fetched(const at::Tensor& tensor) {
+  const bool is_elsewhere = tensor.defined() && !tensor.is_cpu() && !tensor.is_cuda() &&
+                            !tensor.is_meta() && !at::isTensorSubclassLike(tensor);
+  return is_elsewhere ? tensor.detach().cpu() : tensor;
+}
+
 bool is_floating(at::ScalarType type) {
   return type == at::kFloat || type == at::kDouble || type == at::kHalf || type == at::kBFloat16;
 }
@@ -112,8 +119,9 @@ void check_lengths(const at::Tensor& lengths, const at::Tensor& u) {
     at::_assert_async(lengths.clamp(0, u.size(1)).eq(lengths).all(),
                       "lagssm: lengths must be from 0 to the length of u");
   }
-  for (int64_t row = 0; readable(lengths) && row < lengths.size(0); ++row) {
-    const int64_t length = length_at(lengths, row);
+  const at::Tensor values = fetched(lengths);
+  for (int64_t row = 0; readable(values) && row < values.size(0); ++row) {
+    const int64_t length = length_at(values, row);
     TORCH_CHECK(length >= 0 && length <= u.size(1),
                 "lagssm: lengths must be from 0 to length = ", u.size(1), ", got ", length,
                 " in row ", row);
@@ -196,7 +204,10 @@ void check_gradients(const Operands& x, const at::Tensor& states, const Results&
               "lagssm: the gradient of A needs states");
 }
 
-void check_step_values(const char* name, const at::Tensor& steps, const at::Tensor& lengths) {
+void check_step_values(const char* name, const at::Tensor& given, const at::Tensor& ends) {
+  if (!given.defined()) return;
+  const at::Tensor steps = fetched(given);
+  const at::Tensor lengths = fetched(ends);
   if (asserted(steps)) {
     at::Tensor good = steps.ge(0).logical_and(steps.isfinite());
     if (lengths.defined())

@@ -21,6 +21,6 @@ void check_gradients(const Operands& x, const at::Tensor& states, const Results&
                      Wanted wanted);
 
 /// The values of steps, (batch, length, any), up to each row's end.
-void check_step_values(const char* name, const at::Tensor& steps, const at::Tensor& lengths);
+void check_step_values(const char* name, const at::Tensor& given, const at::Tensor& ends);
 
 }  // namespace lagssm::ops

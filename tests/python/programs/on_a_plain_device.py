@@ -5,6 +5,7 @@ import io
 import sys
 import types
 
+import pytest
 import torch
 from oracle import error
 
@@ -68,4 +69,7 @@ lag.save_checkpoint(slow, file)
 file.seek(0)
 lag.load_checkpoint(twin, file)
 assert max(map(error, slow(long.to("plain")), twin(long))) < 2e-5
+for name, bad in (("lengths", torch.tensor([6])), ("steps", -torch.ones(1, 5))):
+    with pytest.raises(RuntimeError, match=f"{name} must be"):
+        slow(long[:, :5].to("plain"), **{name: bad.to("plain")})
 print("matched the CPU")

@@ -55,6 +55,10 @@ int64_t edits_of(const at::Tensor& tensor) {
   return tensor.defined() && !tensor.is_inference() ? tensor._version() : 0;
 }
 
+bool is_float64_vector(const at::Tensor& dt) {
+  return dt.scalar_type() == at::kDouble && dt.dim() == 1 && dt.is_contiguous();
+}
+
 bool are_timescales(const std::vector<double>& dt) {
   return std::ranges::all_of(dt, [](double step) { return step > 0 && std::isfinite(step); });
 }
@@ -213,8 +217,12 @@ Buffers BufferKeeper::rebuilt(const Buffers& given, const std::vector<double>& d
   const auto placed = [&](const at::Tensor& values) {
     return values.to(given.A.device(), at::kDouble, false, /*copy=*/true);
   };
+  // A sound dt stays the same tensor, since the user may hold it and edit it again.
+  const bool keeps_dt =
+      !given.dt.defined() || (is_float64_vector(given.dt) &&
+                              given.dt.device() == given.A.device() && to_numbers(given.dt) == dt);
   return with_own_signature({given.signature, placed(A), placed(B),
-                             given.dt.defined() ? placed(at::tensor(dt, at::kDouble)) : given.dt});
+                             keeps_dt ? given.dt : placed(at::tensor(dt, at::kDouble))});
 }
 
 Buffers BufferKeeper::with_own_signature(Buffers given) const {
@@ -289,8 +297,7 @@ Buffers BufferKeeper::mended(const Buffers& given, std::string& warning) const {
                        "did not edit them, they were never filled. ", kFillThem);
   }
   Buffers result = with_own_signature(given);
-  if (given.dt.defined() &&
-      (given.dt.scalar_type() != at::kDouble || given.dt.dim() != 1 || !given.dt.is_contiguous())) {
+  if (given.dt.defined() && !is_float64_vector(given.dt)) {
     result.dt = at::tensor(found.dt, at::kDouble).to(given.dt.device());
   }
   return result;
