@@ -37,6 +37,16 @@ def test_autocast_takes_what_linear_takes(weights, inputs, kind, device):
     assert max(map(error, ours, theirs)) < 0.05
 
 
+@pytest.mark.parametrize(("weights", "inputs"), list(itertools.product(TYPES, TYPES)))
+def test_so_do_the_general_path_and_the_transforms(weights, inputs):
+    layer = lag.LagSSMLayer(4, basis=bases.Legendre(8), hold="foh").to(weights)
+    u, steps = torch.randn(2, 30, 4).to(inputs), torch.randint(1, 3, (2, 30))
+    exact = copy.deepcopy(layer).double()
+    with torch.autocast("cpu", torch.bfloat16):
+        assert error(layer(u, steps=steps)[0], exact(u.double(), steps=steps)[0]) < 0.01
+        assert error(torch.func.vmap(layer)(u[None])[0][0], exact(u.double())[0]) < 0.01
+
+
 def test_a_rounded_log_dt_gets_a_warning_with_the_remedy():
     layer = lag.LagSSMLayer(2, learn_dt=True)
     layer.log_dt.data = layer.log_dt.bfloat16()

@@ -34,6 +34,10 @@ WarpedBasis seen_through(const Basis& basis, const Warp& warp) {
 
 }  // namespace
 
+Array warps::Scaled::measure(double time, const Array& moments) const {
+  return Array::Constant(moments.size(), 1 / time);
+}
+
 std::string TimeWarp::describe() const { return type_name(typeid(*this)); }
 
 TimeVaryingMemory::TimeVaryingMemory(std::shared_ptr<const TimeWarp> warp,

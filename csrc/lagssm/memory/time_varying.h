@@ -28,9 +28,8 @@ namespace warps {
 class LAGSSM_API Scaled final : public TimeWarp {
  public:
   Array position(double time, const Array& moments) const override { return moments / time; }
-  Array measure(double time, const Array& moments) const override {
-    return Array::Constant(moments.size(), 1 / time);
-  }
+  // Out of line, so that there is one vtable: Clang casts to a final class by comparing them.
+  Array measure(double time, const Array& moments) const override;
 };
 
 }  // namespace warps

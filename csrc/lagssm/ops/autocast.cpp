@@ -1,12 +1,15 @@
 // Under autocast, operands may come in any mix of float32 and half types, as for nn.Linear. The
 // kernels compute in float32 anyway, so nothing is rounded, and y keeps the dtype of u.
+#include "lagssm/ops/autocast.h"
+
+#include <ATen/autocast_mode.h>
+
 #include "lagssm/ops/registration.h"
 
 namespace lagssm::ops {
 namespace {
 
-Results autocast_forward(const Operands& operands, Request request) {
-  const c10::impl::ExcludeDispatchKeyGuard below_autocast(c10::autocast_dispatch_keyset);
+Operands widened(const Operands& operands) {
   Operands x = operands;
   for (const auto member : kFloats) {
     at::Tensor& operand = x.*member;
@@ -15,10 +18,22 @@ Results autocast_forward(const Operands& operands, Request request) {
       operand = operand.to(at::kFloat);
     }
   }
-  return dispatch(x, request);
+  return x;
+}
+
+Results autocast_forward(const Operands& x, Request request) {
+  const c10::impl::ExcludeDispatchKeyGuard below_autocast(c10::autocast_dispatch_keyset);
+  return dispatch(widened(x), request);
 }
 
 }  // namespace
+
+Operands under_autocast(const Operands& operands) {
+  const at::DeviceType type = operands.u.defined() ? operands.u.device().type() : at::kCPU;
+  const bool is_on =
+      at::autocast::is_autocast_available(type) && at::autocast::is_autocast_enabled(type);
+  return is_on ? widened(operands) : operands;
+}
 
 TORCH_LIBRARY_IMPL(lagssm, AutocastCPU, library) { register_forward<autocast_forward>(library); }
 TORCH_LIBRARY_IMPL(lagssm, AutocastCUDA, library) { register_forward<autocast_forward>(library); }

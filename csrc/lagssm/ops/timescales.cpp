@@ -5,6 +5,7 @@
 #include <torch/library.h>
 
 #include "lagssm/memory/hold.h"
+#include "lagssm/ops/autocast.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/devices.h"
 #include "lagssm/ops/flow.h"
@@ -84,7 +85,9 @@ at::Tensor decays_of(const at::Tensor& steps, const at::Tensor& u, const Optiona
   return checked_steps(steps, u, lengths).unsqueeze(2) * (dt * rate);
 }
 
-Results run_in_stretches(const Operands& x, const at::Tensor& choice, Request request) {
+Results run_in_stretches(const Operands& operands, const at::Tensor& choice, Request request) {
+  const Operands x = under_autocast(operands);
+  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   Operands first = x;
   first.A = x.A[0];
   first.B = x.B[0];

@@ -17,9 +17,9 @@ at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
 at::Tensor decays_of(const at::Tensor& steps, const at::Tensor& u, const OptionalTensor& lengths,
                      const at::Tensor& dt, double rate);
 
-/// The recurrence with its own matrices for each sample: `x.A` is (K, G, N, N), `x.B` is (K, G, N),
+/// The recurrence with its own matrices for each sample: A is (K, G, N, N), B is (K, G, N),
 /// and `choice` (batch, length) picks among the K. Each stretch of equal choices is one call.
-Results run_in_stretches(const Operands& x, const at::Tensor& choice, Request request);
+Results run_in_stretches(const Operands& operands, const at::Tensor& choice, Request request);
 
 /// (batch, length): how many samples precede each one, in a stream that has seen `start`.
 at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,

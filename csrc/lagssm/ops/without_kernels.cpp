@@ -1,5 +1,6 @@
 #include "lagssm/ops/without_kernels.h"
 
+#include "lagssm/ops/autocast.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/devices.h"
 #include "lagssm/ops/portable.h"
@@ -28,7 +29,7 @@ bool has_kernels(at::Device device) {
 
 // Steps that vary have no chunks to share tables between, and so no portable form.
 Results in_plain_aten(const Operands& x, Request request) {
-  return x.decays.defined() ? reference(x, request) : portable(x, request);
+  return (x.decays.defined() ? reference : portable)(under_autocast(x), request);
 }
 
 Results on_other_device(const Operands& x, Request request) {
