@@ -22,6 +22,7 @@ endfunction()
 
 if(CMAKE_CROSSCOMPILING) # the other sanitizers need an address space that qemu does not give
   add_emulation(cuda_undefined undefined)
+  set_tests_properties(cuda_undefined PROPERTIES TIMEOUT 3600) # the largest state, in soft floats
   return()
 endif()
 add_emulation(cuda_address address,undefined)
