@@ -18,7 +18,9 @@ for path in sys.argv[2:]:
     numpy.savez(path, *session.run(None, dict(numpy.load(path))))
 """
 NAMES = ["u", "state", "lengths"]
-BATCH, LENGTH = torch.export.Dim("batch"), torch.export.Dim("length")
+# A Dim also forbids any guard on the size, and torch 2.9's own operators add one that it is not 1.
+DIMENSION = str if torch.__version__.startswith("2.9.") else torch.export.Dim
+BATCH, LENGTH = DIMENSION("batch"), DIMENSION("length")
 
 
 class Method(torch.nn.Module):
