@@ -8,6 +8,7 @@ from ._core import ConvergenceError
 from .bases import Basis
 from .block import LagSSMBlock
 from .checkpoint import CheckpointError, load_checkpoint, read_extras, save_checkpoint
+from .functional import convolve
 from .layer import LagSSMLayer, frozen, resampled
 from .memory import Memory, TimeVaryingMemory
 from .time_varying import TimeVaryingLayer
@@ -28,6 +29,7 @@ __all__ = [
     "__version__",
     "bases",
     "build_info",
+    "convolve",
     "distributed",
     "frozen",
     "load_checkpoint",

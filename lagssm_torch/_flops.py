@@ -1,7 +1,8 @@
 """Formulas for torch.utils.flop_counter, which counts a multiply-add as two operations.
 
 They count the chunked algorithm of docs/kernels.md on a dense A, in chunks of up to 64 samples,
-whichever kernel runs. Padding counts, and building the tables does not.
+whichever kernel runs, and `convolve` as torch counts a convolution. Padding counts, and building
+the tables does not.
 """
 
 from collections.abc import Sequence
@@ -23,15 +24,30 @@ def _chunked(u: Shape, size: int, outputs: bool) -> int:
     return 2 * batch * channels * (carrying + (reading if outputs else 0))
 
 
+def _direct(u: Shape, taps: int) -> int:
+    batch, length, channels = u
+    return 2 * batch * length * channels * torch.sym_min(taps, length)
+
+
 def _sample_by_sample(u: Shape, size: int, products: int, outputs: bool = False) -> int:
     """`products` of N by N for each sample."""
     batch, length, channels = u
     return 2 * batch * length * channels * (size * (products * size + 1) + outputs * (size + 1))
 
 
-@register_flop_formula(_ops.ssm)
+@register_flop_formula([_ops.ssm, _ops.outputs])
 def _ssm(u: Shape, A: Shape, *_: Any, **__: Any) -> int:
     return _chunked(u, A[-1], outputs=True)
+
+
+@register_flop_formula(_ops._legs_outputs)
+def _legs_outputs(u: Shape, decays: Shape, C: Shape, *_: Any, **__: Any) -> int:
+    return _chunked(u, C[-1], outputs=True)
+
+
+@register_flop_formula(_ops.convolve)
+def _convolve(u: Shape, kernel: Shape, *_: Any, **__: Any) -> int:
+    return _direct(u, kernel[-1])
 
 
 @register_flop_formula(_ops.encode)
@@ -63,11 +79,16 @@ def _backward(
     A: Shape | None,
     B: Shape | None,
     C: Shape | None,
+    D: Shape | None,
+    state: Shape | None,
+    decays: Shape | None,
     *_: Any,
     **__: Any,
 ) -> int:
     """Twice the forward pass, as torch counts it for a product."""
     size = next(shape[-1] for shape in (A, C, grad_state, grad_states) if shape is not None)
-    if A is None or grad_states is not None:
+    if A is None and decays is None:
+        return 2 * _direct(u, size)
+    if (decays is not None and len(decays) > 1) or grad_states is not None:
         return 2 * _sample_by_sample(u, size, 2 if A is None else 1, outputs=C is not None)
     return 2 * _chunked(u, size, outputs=C is not None)

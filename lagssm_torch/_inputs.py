@@ -35,6 +35,10 @@ def checked_lengths(u: Tensor, channels: int, lengths: Lengths) -> Tensor | None
         raise ValueError(
             f"u must have shape (batch, length, channels = {channels}), got {tuple(u.shape)}"
         )
+    return None if lengths is None else as_lengths(lengths, u)
+
+
+def as_lengths(lengths: Lengths, u: Tensor) -> Tensor | None:
     if lengths is None or isinstance(lengths, Tensor):
         return lengths
     if not isinstance(lengths, Iterable):

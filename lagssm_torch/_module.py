@@ -13,7 +13,8 @@ from ._convert import precise_device
 from ._inputs import Device, Lengths, check_tensor
 from ._tracing import has_no_data, is_exporting_to_onnx, settle_while_compiling
 
-Op = Literal["ssm", "states", "encode"]
+Op = Literal["ssm", "outputs", "states", "encode"]
+_READING = ("ssm", "outputs")
 _ops = torch.ops.lagssm
 # Past the overloads' Python wrappers, which only tracers need, and which cost a short call a tenth.
 _EAGER_OPS = {name: getattr(_ops, name).default._op for name in get_args(Op)}
@@ -138,7 +139,7 @@ class MemoryModule(nn.Module):
             kernel = _EAGER_OPS[op]
         else:
             kernel = getattr(_ops, op + "_portable" * is_exporting_to_onnx()).default
-        if op != "ssm":
+        if op not in _READING:
             return kernel(u, A, B, state, lengths)
         C, D = self._parameters.get("C"), self._parameters.get("D")  # far quicker than self.C
         return kernel(
@@ -150,8 +151,9 @@ class MemoryModule(nn.Module):
     ) -> Any:
         if is_exporting_to_onnx():
             raise NotImplementedError("steps and TimeVaryingLayer cannot be exported to ONNX")
-        if op == "ssm":
-            return _ops.legs_ssm(u, decays, self.C, self.D, state, lengths)
+        if op in _READING:
+            results = _ops.legs_ssm(u, decays, self.C, self.D, state, lengths)
+            return results if op == "ssm" else results[0]
         return getattr(_ops, "legs_" + op)(u, decays, self.state_size, state, lengths)
 
     def _given(
@@ -160,7 +162,7 @@ class MemoryModule(nn.Module):
         """The operands, as the general paths of csrc/lagssm/nn/routing.h take them."""
         if state is not None:
             check_tensor("state", state)
-        return u, *((self.C, self.D) if op == "ssm" else (None, None)), state, lengths
+        return u, *((self.C, self.D) if op in _READING else (None, None)), state, lengths
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""

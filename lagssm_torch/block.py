@@ -58,11 +58,14 @@ class LagSSMBlock(nn.Module):
         lengths: Lengths = None,
         *,
         steps: Tensor | None = None,
+        return_state: bool = True,
         **options: Any,
     ) -> tuple[Tensor, Any]:
         lengths = checked_lengths(x, self.channels, lengths)
         if steps is not None:
             options["steps"] = steps
+        if not return_state:
+            options["return_state"] = False
         if lengths is None:
             return self._added(x, self.layer(self._normed(x), state, **options))
         # Cleared before the norm, whose parameters would take a NaN gradient from the padding.

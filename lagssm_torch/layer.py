@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from . import _core
 from ._buffers import Keeper
-from ._convert import precise_device, real_number
+from ._convert import precise_device, real_number, whole_number
 from ._hooks import call, needs_a_call
 from ._inputs import (
     Device,
@@ -133,12 +133,30 @@ class LagSSMLayer(MemoryModule):
         lengths: Lengths = None,
         *,
         steps: Tensor | None = None,
+        return_state: bool = True,
         _for: Op | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """The outputs, in the shape and memory order of `u`, and the last state."""
+    ) -> tuple[Tensor, Any]:
+        """The outputs, in the shape and memory order of `u`, and the last state.
+
+        With `return_state=False` that is None, and the call is faster.
+        """
         if _for is not None:
             return self._run_for_hooks(_for, u, state, lengths, steps)
-        return self._run("ssm", u, state, lengths, steps)
+        if return_state:
+            return self._run("ssm", u, state, lengths, steps)
+        return self._run("outputs", u, state, lengths, steps), None
+
+    def kernel(self, length: int) -> Tensor:
+        """The impulse response, (channels, length), with D at lag 0. It has gradients."""
+        if not isinstance(length, torch.SymInt) and whole_number("length", length) < 0:
+            raise ValueError(f"length must be at least 0, got {length}")
+        is_first = torch.arange(length, device=self.signature.device) == 0
+        impulse = is_first.to(self.C.dtype)[None, :, None].repeat(1, 1, self.channels)
+        if needs_a_call(self, LagSSMLayer.forward):
+            y = call(self, impulse, return_state=False)[0]
+        else:
+            y = self._run("outputs", impulse, None, None, None)
+        return y[0].T.contiguous()
 
     def step(
         self, u: Tensor, state: Tensor | None = None, *, steps: Tensor | None = None
@@ -185,6 +203,11 @@ class LagSSMLayer(MemoryModule):
         self._settle()
         lengths = checked_lengths(u, self.channels, lengths)
         if steps is None:
+            if self.learn_dt and state is None and self._has_closed_taps(op, u):
+                decays = self._learned_dt() * self._legs_rate
+                y = _ops._legs_outputs(u, decays, self.C, self.D, lengths)
+                # A state that goes unused then costs backward nothing.
+                return y if op == "outputs" else (y, self._run("encode", u, None, lengths, None))
             return self._with_matrices(op, u, *self._matrices(), state, lengths)
         check_tensor("steps", steps)
         if self._legs_rate or not self.learn_dt:
@@ -197,6 +220,19 @@ class LagSSMLayer(MemoryModule):
         return _core.run_with_steps(
             op, given, self.memory._native, self.hold, *learned, self.dt, steps
         )
+
+    def _has_closed_taps(self, op: Op, u: Tensor) -> bool:
+        """As `has_closed_taps` in csrc/lagssm/nn/routing.h."""
+        suits = self.channels >= _core.LEAST_CHANNELS_FOR_CLOSED_TAPS and u.dtype != torch.float64
+        if not (self._legs_rate and op in ("ssm", "outputs") and suits and u.is_cpu):
+            return False
+        if not torch.compiler.is_compiling():
+            return bool(self._keeper.is_unedited(self._buffers))
+        # A graph cannot look for edits each time, and gives an unused state a gradient of zeros.
+        if op == "ssm" or is_exporting_to_onnx():
+            return False
+        self._settle(unedited_for="a compiled call with return_state=False")
+        return True
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
         if self.learn_dt:

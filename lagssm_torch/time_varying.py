@@ -53,11 +53,14 @@ class TimeVaryingLayer(MemoryModule):
         lengths: Lengths = None,
         *,
         start: Start = None,
+        return_state: bool = True,
         _for: Op | None = None,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Any]:
         if _for is not None:
             return self._run_for_hooks(_for, u, state, lengths, start)
-        return self._run("ssm", u, state, lengths, start)
+        if return_state:
+            return self._run("ssm", u, state, lengths, start)
+        return self._run("outputs", u, state, lengths, start), None
 
     def step(
         self, u: Tensor, state: Tensor | None = None, *, start: Start = None

@@ -32,6 +32,11 @@ struct Signal {
   }
 };
 
+struct Channels {
+  int64_t begin = 0;
+  int64_t end = INT64_MAX;
+};
+
 struct Problem {
   int64_t batch = 0;
   int64_t length = 0;
@@ -40,6 +45,10 @@ struct Problem {
   int64_t groups = 0;  ///< timescales: runs of channels that share A and B
   const int64_t* lengths = nullptr;
   bool reversed = false;  ///< each row runs from its end to its start
+  Channels own{};         ///< where the CPU's plan gives the other channels to another algorithm
+
+  int64_t own_end() const { return own.end < channels ? own.end : channels; }
+  int64_t own_count() const { return own_end() - own.begin; }
 
   LAGSSM_HOST_DEVICE int64_t length_of(int64_t row) const {
     return lengths != nullptr ? lengths[row] : length;

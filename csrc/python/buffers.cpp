@@ -69,6 +69,10 @@ void bind_buffers(py::module_& module) {
            [](const BufferKeeper& self, const py::dict& saved, const std::string& prefix) {
              return as_dict(self, self.loadable(buffers_in(self, saved), prefix));
            })
+      .def("is_unedited",
+           [](const BufferKeeper& self, const py::dict& own) {
+             return self.is_unedited(buffers_in(self, own));
+           })
       .def("require_unedited",
            [](const BufferKeeper& self, const py::dict& own, const std::string& action) {
              self.require_unedited(buffers_in(self, own), action);

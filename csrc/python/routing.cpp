@@ -22,6 +22,7 @@ py::object results_of(const std::string& name, const Given& given, const Run& ru
       or_undefined(lengths)};
   if (name == "states") return py::cast(run(x, ops::Request::all_states).states);
   if (name == "encode") return py::cast(run(x, ops::Request::last_state).state);
+  if (name == "outputs") return py::cast(run(x, ops::Request::outputs_only).y);
   const ops::Results results = run(x, ops::Request::outputs);
   return py::make_tuple(results.y, results.state);
 }
@@ -29,6 +30,7 @@ py::object results_of(const std::string& name, const Given& given, const Run& ru
 }  // namespace
 
 void bind_routing(py::module_& module) {
+  module.attr("LEAST_CHANNELS_FOR_CLOSED_TAPS") = detail::kLeastChannelsForClosedTaps;
   module.def("rate_for_steps", [](const Memory& memory, const std::string& hold) {
     return detail::rate_for_steps(memory, parse_hold(hold));
   });

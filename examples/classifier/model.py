@@ -118,7 +118,7 @@ class Classifier(nn.Module):
         for index, block in enumerate(self.blocks):
             if index == 1 and self.pool > 1:
                 x, lengths = pooled(x, lengths, self.pool)
-            x, _ = block(x, None, lengths)  # zero past each row's end
+            x, _ = block(x, None, lengths, return_state=False)  # zero past each row's end
         return self.head(self.norm(self.summary(x, lengths)))
 
     def summary(self, x: Tensor, lengths: Tensor | None) -> Tensor:

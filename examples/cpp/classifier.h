@@ -21,7 +21,7 @@ struct Classifier : torch::nn::Module {
   /// Class scores for whole sequences, (batch, length, features).
   at::Tensor forward(const at::Tensor& sequences) {
     at::Tensor x = encoder((sequences - center) / spread);
-    for (const auto& block : *blocks) x = std::get<0>(block->as<lagssm::LagSSMBlock>()->forward(x));
+    for (const auto& block : *blocks) x = block->as<lagssm::LagSSMBlock>()->outputs(x);
     return head(norm(x.mean(1)));
   }
 

@@ -16,6 +16,7 @@ lagssm::NamedTensors every_call(lagssm::LagSSMBlock& block, const lagssm::NamedT
     std::tie(results[name + ".0"], results[name + ".1"]) = pair;
   };
   keep("block", block->forward(u, state, lengths));
+  keep("outputs", {block->outputs(u, {}, lengths), block->layer->kernel(40)});
   keep("block with steps", block->forward(u, state, lengths, steps));
   keep("block step", block->step(u.select(1, 0), state, steps.select(1, 0)));
   lagssm::LagSSMLayer& layer = block->layer;

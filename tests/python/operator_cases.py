@@ -30,11 +30,11 @@ def operands(batch, length, channels, size, groups, dtype, device, dense=False):
 
 def compare(op, x, learned, used, layout=LAYOUTS["channels_inner"], suffix=""):
     """Checks each result, and the gradients of `learned` for a loss on the results in `used`."""
-    if op != "ssm":
+    if op not in ("ssm", "outputs"):
         x = {name: value for name, value in x.items() if name not in ("C", "D")}
     leaves = [x[name].requires_grad_() for name in learned if x.get(name) is not None]
     y, last, states = loop(**x)
-    expected = {"ssm": (y, last), "states": (states,), "encode": (last,)}[op]
+    expected = {"ssm": (y, last), "outputs": (y,), "states": (states,), "encode": (last,)}[op]
     actual = getattr(ops, op + suffix)(**x)
     actual = actual if op == "ssm" else (actual,)
     tolerance = TOLERANCE[x["u"].dtype]
@@ -77,7 +77,7 @@ def compare_random_call(seed, device, suffix=""):
     learned = pick.choice(
         [["u", "C", "D"], everything, pick.sample(everything, 2), pick.sample(everything, 1)]
     )
-    op = pick.choice(["ssm", "ssm", "ssm", "states", "encode"])
+    op = pick.choice(["ssm", "ssm", "outputs", "states", "encode"])
     compare(
         op,
         x,

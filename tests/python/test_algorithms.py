@@ -7,7 +7,7 @@ from operator_cases import LAYOUTS, compare, operands
 ops = torch.ops.lagssm
 
 
-@pytest.fixture(params=["chunked", "segmented", "direct", "stepped"])
+@pytest.fixture(params=["partitioned", "chunked", "segmented", "direct", "stepped"])
 def algorithm(request, two_threads):
     ops._force_algorithm(request.param)
     yield request.param
@@ -15,7 +15,7 @@ def algorithm(request, two_threads):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("op", ["ssm", "encode"])
+@pytest.mark.parametrize("op", ["ssm", "outputs", "encode"])
 @pytest.mark.parametrize(
     ("shape", "dense", "layout", "lengths"),
     [
@@ -27,12 +27,15 @@ def algorithm(request, two_threads):
     ],
 )
 def test_values_and_gradients_match_the_loop(shape, dense, layout, lengths, op, dtype, algorithm):
+    if (algorithm, op) == ("partitioned", "encode"):
+        op = "ssm"  # it needs outputs to give
     x = operands(*shape, dtype, "cpu", dense)
     x["u"], state = LAYOUTS[layout](x["u"]), x.pop("state")
     if lengths:
         x["lengths"] = torch.tensor(lengths)
         x["u"][3, 7:] = torch.nan
     compare(op, x, ["u", "C", "D"], [0], LAYOUTS[layout])
+    compare(op, x | {"state": state}, ["u", "C", "D"], [0], LAYOUTS[layout])
     compare(op, x | {"state": state}, ["u", "B", "state"], [0, 1], LAYOUTS[layout])
 
 
@@ -56,5 +59,5 @@ def test_the_other_two_serve_their_own_operators_alone():
         ops.states(x["u"], x["A"], x["B"])
         ops.legs_encode(x["u"], torch.rand(2, 9, 1), 4)
         assert ops._force_algorithm(None) == 1
-    with pytest.raises(RuntimeError, match=r"one of chunked, segmented.*got fft"):
+    with pytest.raises(RuntimeError, match=r"one of partitioned, chunked.*got fft"):
         ops._force_algorithm("fft")

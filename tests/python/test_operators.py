@@ -53,7 +53,7 @@ def test_many_tiles_on_two_threads(layout, general, device, two_threads):
     compare("ssm", x, learned, [0, 1] if general else [0], LAYOUTS[layout])
 
 
-@pytest.mark.parametrize("op", ["ssm", "states", "encode"])
+@pytest.mark.parametrize("op", ["ssm", "outputs", "states", "encode"])
 def test_the_plain_twins_match_the_loop(op, device):
     x = operands(3, 9, 5, 4, 2, torch.float64, device, dense=True)
     x["lengths"] = torch.tensor([9, 0, 4], device=device)

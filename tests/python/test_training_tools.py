@@ -166,6 +166,7 @@ for learn_dt in (False, True):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_tables_are_freed_with_their_layer():
-    fixed, learned = map(float, run("-P", "-c", HELD).stdout.split())
+    # glibc cannot return the top of a thread's own heap, where only scratch space has been.
+    fixed, learned = map(float, run("-P", "-c", HELD, MALLOC_ARENA_MAX="1").stdout.split())
     assert fixed < 0.2
     assert learned < 0.2

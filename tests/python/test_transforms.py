@@ -15,14 +15,14 @@ def small(kind=lag.LagSSMLayer, **options):
 
 
 @pytest.mark.parametrize(
-    "op", ["ssm", "states", "encode", "legs_ssm", "legs_states", "legs_encode"]
+    "op", ["ssm", "outputs", "states", "encode", "legs_ssm", "legs_states", "legs_encode"]
 )
 @pytest.mark.parametrize("streaming", [False, True])
 def test_opcheck(op, streaming, device):
     A, B = legs_system(6, [0.05, 0.2])
     x = dict(u=torch.randn(2, 4, 21).transpose(1, 2))
     x |= dict(decays=torch.rand(2, 21, 2)) if "legs" in op else dict(A=A, B=B)
-    x |= dict(C=torch.randn(4, 6), D=torch.randn(4)) if "ssm" in op else {}
+    x |= dict(C=torch.randn(4, 6), D=torch.randn(4)) if op.endswith(("ssm", "outputs")) else {}
     x |= dict(state=torch.randn(2, 4, 6), lengths=torch.tensor([21, 8])) if streaming else {}
     x = {name: value.to(device).requires_grad_(name != "lengths") for name, value in x.items()}
     x |= dict(size=6) if op in ("legs_states", "legs_encode") else {}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.special
 import torch
-from oracle import error, hippo, loop
+from oracle import error, hippo, legs_system, long_loop, loop
 
 import lagssm_torch as lag
 from lagssm_torch import bases, warps
@@ -52,6 +52,31 @@ def test_irregular_steps_match_a_loop_of_exponentials(size, dtype, tolerance, de
         )
         assert max(map(error, mine, exact)) < tolerance
     assert error(layer.step(u[:, 0], state, steps=steps[:, 0])[0][0], y[0, 0]) < tolerance
+
+
+@pytest.mark.parametrize("size", [1, 16, 17, 64, 130, 400])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-5)])
+def test_training_with_no_state_at_every_size_of_step(size, dtype, tolerance, device):
+    u, C = (
+        torch.randn(shape, dtype=dtype, device=device) + 1 for shape in ((2, 12, 11), (11, size))
+    )
+    decays = torch.logspace(-6, 1, 48, **DOUBLE)[torch.randperm(48)].view(2, 12, 2).to(device)
+    decays[0, 3] = 0
+    leaves = [x.requires_grad_() for x in (u, C, torch.randn_like(C[:, 0]))]
+    lengths, seed = torch.tensor([12, 7], device=device), torch.randn_like(u)
+    y, _ = torch.ops.lagssm.legs_ssm(u, decays, *leaves[1:], None, lengths)
+    exact = loop(u, by_exponentials(size, decays), None, *leaves[1:], None, lengths)[0]
+    ours, theirs = ([x, *torch.autograd.grad(x, leaves, seed.to(x))] for x in (y, exact))
+    assert max(map(error, ours, theirs)) < tolerance
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_float32_neither_drifts_nor_stalls_over_many_small_steps(noise, device):
+    u, C = 3 + noise * torch.randn(100_000), torch.randn(1, 64)
+    A, B = legs_system(64, [1e-4])
+    decays = torch.full((1, len(u), 1), 1e-4, **DOUBLE)
+    y, last = torch.ops.lagssm.legs_ssm(*(x.to(device) for x in (u.view(1, -1, 1), decays, C)))
+    assert max(map(error, (y.flatten(), last.flatten()), long_loop(u, A[0], B[0], C[0]))) < 2e-5
 
 
 def test_gradcheck_and_the_plain_twin(device):

@@ -1,18 +1,29 @@
-// The one place that picks an algorithm. It looks at shapes alone, so that results repeat exactly.
+// The one place that picks an algorithm. It looks at shapes, strides, A and B, but not at the
+// signal or the clock, so that results repeat exactly.
 #pragma once
 
 #include <array>
+#include <functional>
 #include <optional>
+#include <vector>
 
-#include "lagssm/problem.h"
+#include "lagssm/cpu/partitioned/taps.h"
 
 namespace lagssm::cpu {
 
 /// Each has the folder of its name.
-enum class Algorithm : uint8_t { chunked, segmented, direct, stepped, all_states, varying_steps };
+enum class Algorithm : uint8_t {
+  partitioned,
+  chunked,
+  segmented,
+  direct,
+  stepped,
+  all_states,
+  varying_steps
+};
 
-inline constexpr std::array kAlgorithmNames{"chunked", "segmented",  "direct",
-                                            "stepped", "all_states", "varying_steps"};
+inline constexpr std::array kAlgorithmNames{"partitioned", "chunked",    "segmented",    "direct",
+                                            "stepped",     "all_states", "varying_steps"};
 
 enum class Pass : uint8_t {
   forward,
@@ -25,21 +36,32 @@ struct Call {
   bool steps_vary = false;
   bool all_states = false;
   bool outputs = false;
+  bool last_state = false;
   bool at_rest = false;     ///< there is no initial state
+  bool only_taps = false;   ///< there is no A, nor any state
   bool triangular = false;  ///< a guess, for the cost model
+  bool channels_inner = false;
   bool backward = false;
-  bool needs_states = false;  ///< a gradient comes from the last state, or goes to A or B
+  bool needs_states = false;  ///< a gradient meets a state, or goes to A, B or steps
+  int64_t lanes = kPad;
+  int64_t value_bytes = 4;
+
+  /// It may build tables, so it is asked only if the partitioned algorithm stands a chance.
+  std::function<const TapProfile&()> taps{};
 };
 
 struct Plan {
   Algorithm algorithm;
   Pass pass;
-  int64_t chunk = 1;
-  int64_t segments = 1;          ///< for `segmented`
+  int64_t chunk = 1;     ///< for `partitioned`, of backward's chunked pass from an initial state
+  int64_t segments = 1;  ///< for `segmented`
   int64_t shortest_segment = 0;  ///< likewise
+  Channels channels{};
 };
 
-Plan plan(const Problem& problem, const Call& call);
+/// One for each run of channels. There are several where some timescales' taps die away soon enough
+/// for the partitioned algorithm, and others are better left to the chunked one.
+std::vector<Plan> plan(const Problem& problem, const Call& call);
 
 /// For tests: from now on, use this algorithm for every call that it can serve. Returns how many
 /// calls the one forced before has served.

@@ -24,7 +24,8 @@ void backward_on_device(const ops::Operands& x, const at::Tensor& states, const 
 }  // namespace
 
 TORCH_LIBRARY_IMPL(lagssm, CUDA, library) {
-  ops::register_forward<forward_on_device>(library);
+  ops::register_fixed<forward_on_device>(library);
+  ops::register_varying<forward_on_device>(library);
   ops::register_backward<backward_on_device>(library);
 }
 

@@ -69,8 +69,10 @@ void chunked_forward(Stream stream, const Operands& x, const Results& results) {
     work.all_states(x, inputs, starts, results.states);
     return;
   }
-  const at::Tensor last = RowEnds(work, tables, x.lengths).final_states(starts, inputs);
-  results.state.copy_(work.to_channels(last).transpose(0, 1));
+  if (results.state.defined()) {
+    const at::Tensor last = RowEnds(work, tables, x.lengths).final_states(starts, inputs);
+    results.state.copy_(work.to_channels(last).transpose(0, 1));
+  }
   if (!results.y.defined()) return;
   const at::Tensor outputs = at::bmm(work.by_slot(starts), tables.readout.to(x.state_type()).mT());
   work.add_causal_product(tables.kernels, inputs, outputs, false);
@@ -171,7 +173,7 @@ Results forward(Stream stream, const Operands& operands, ops::Request request) {
     ops::copy_or_zero(results.state, x.state);
   } else if (x.decays.defined()) {
     varying_forward(stream, x, results);
-  } else if (x.u.size(1) == 1 && request != ops::Request::all_states) {
+  } else if (x.u.size(1) == 1 && ops::has_last_state(request)) {
     single_step(stream, x, results);
   } else {
     chunked_forward(stream, x, results);

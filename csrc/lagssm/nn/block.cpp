@@ -46,8 +46,9 @@ at::Tensor LagSSMBlockImpl::added(const at::Tensor& x, const at::Tensor& y) {
   return at::addcmul(x, halves[0], halves[1].contiguous().sigmoid());
 }
 
-TensorPair LagSSMBlockImpl::forward(const at::Tensor& x, const OptionalTensor& state,
-                                    const OptionalTensor& lengths, const OptionalTensor& steps) {
+TensorPair LagSSMBlockImpl::run(const at::Tensor& x, const OptionalTensor& state,
+                                const OptionalTensor& lengths, const OptionalTensor& steps,
+                                bool return_state) {
   detail::check_channels(x, options.channels());
   const at::Tensor ends = ops::or_undefined(lengths);
   const at::Tensor within = ends.defined() ? ops::within_lengths(x, ends).unsqueeze(2) : ends;
@@ -56,8 +57,20 @@ TensorPair LagSSMBlockImpl::forward(const at::Tensor& x, const OptionalTensor& s
   };
   // Cleared before the norm, whose parameters would take a NaN gradient from the padding.
   const at::Tensor input = cleared(x);
-  const auto [y, last] = inner().forward(norm(input), state, lengths, steps);
+  const auto [y, last] = return_state || given_
+                             ? inner().forward(norm(input), state, lengths, steps)
+                             : TensorPair{layer->outputs(norm(input), state, lengths, steps), {}};
   return {cleared(added(input, y)), last};
+}
+
+TensorPair LagSSMBlockImpl::forward(const at::Tensor& x, const OptionalTensor& state,
+                                    const OptionalTensor& lengths, const OptionalTensor& steps) {
+  return run(x, state, lengths, steps, true);
+}
+
+at::Tensor LagSSMBlockImpl::outputs(const at::Tensor& x, const OptionalTensor& state,
+                                    const OptionalTensor& lengths, const OptionalTensor& steps) {
+  return std::get<0>(run(x, state, lengths, steps, false));
 }
 
 TensorPair LagSSMBlockImpl::step(const at::Tensor& x, const OptionalTensor& state,

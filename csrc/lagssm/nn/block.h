@@ -20,6 +20,11 @@ class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> 
 
   TensorPair forward(const at::Tensor& x, const OptionalTensor& state = {},
                      const OptionalTensor& lengths = {}, const OptionalTensor& steps = {});
+
+  /// The outputs alone, as Python's `return_state=False`: the fastest call.
+  at::Tensor outputs(const at::Tensor& x, const OptionalTensor& state = {},
+                     const OptionalTensor& lengths = {}, const OptionalTensor& steps = {});
+
   TensorPair step(const at::Tensor& x, const OptionalTensor& state = {},
                   const OptionalTensor& steps = {});
 
@@ -36,6 +41,9 @@ class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> 
  private:
   LAGSSM_LOCAL void register_parts();
   LAGSSM_LOCAL SequenceLayer& inner();
+  LAGSSM_LOCAL TensorPair run(const at::Tensor& x, const OptionalTensor& state,
+                              const OptionalTensor& lengths, const OptionalTensor& steps,
+                              bool return_state);
   LAGSSM_LOCAL at::Tensor added(const at::Tensor& x, const at::Tensor& y);
 
   std::shared_ptr<torch::nn::Module> given_;

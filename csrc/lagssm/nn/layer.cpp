@@ -27,17 +27,31 @@ detail::Dynamics dynamics_of(const LagSSMLayerImpl& layer) {
   return {layer.memory(), layer.options.hold(), layer.generator, layer.impulse};
 }
 
+// A state that goes unused then costs backward nothing.
+ops::Results in_closed_form(const LagSSMLayerImpl& layer, ops::Operands x, double rate,
+                            ops::Request request) {
+  x.decays = layer.timescales() * rate;
+  x.taps = ops::Taps::legs;
+  const at::Tensor y = ops::dispatch(x, ops::Request::outputs_only).y;
+  if (request == ops::Request::outputs_only) return {y};
+  const auto [A, B] = layer.matrices();
+  return {y, encode(x.u, A, B, {}, ops::or_none(x.lengths))};
+}
+
 ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const at::Tensor& u,
                  const OptionalTensor& state, const OptionalTensor& lengths,
                  const OptionalTensor& given_steps) {
   ops::Operands x = detail::operands_of(request, u, layer.C, layer.D, state, lengths);
   const at::Tensor steps = ops::or_undefined(given_steps);
+  const double rate = detail::rate_for_steps(layer.memory(), layer.options.hold());
   if (!steps.defined()) {
+    const bool is_closed = layer.options.learn_dt() && rate > 0 && ops::has_outputs(request) &&
+                           detail::has_closed_taps(x) && layer.is_unedited();
+    if (is_closed) return in_closed_form(layer, x, rate, request);
     std::tie(x.A, x.B) = layer.matrices();
     return ops::dispatch(x, request);
   }
   const at::Tensor dt = layer.timescales();
-  const double rate = detail::rate_for_steps(layer.memory(), layer.options.hold());
   if (rate > 0 || !layer.options.learn_dt()) layer.require_unedited("steps");
   if (rate == 0) return detail::run_with_steps(dynamics_of(layer), dt, x, steps, request);
   x.decays = ops::decays_of(steps, u, ops::or_none(x.lengths), dt, rate);
@@ -117,6 +131,19 @@ TensorPair LagSSMLayerImpl::forward(const at::Tensor& u, const OptionalTensor& s
                                     const OptionalTensor& lengths, const OptionalTensor& steps) {
   const ops::Results results = run(*this, ops::Request::outputs, u, state, lengths, steps);
   return {results.y, results.state};
+}
+
+at::Tensor LagSSMLayerImpl::outputs(const at::Tensor& u, const OptionalTensor& state,
+                                    const OptionalTensor& lengths, const OptionalTensor& steps) {
+  return run(*this, ops::Request::outputs_only, u, state, lengths, steps).y;
+}
+
+at::Tensor LagSSMLayerImpl::kernel(int64_t length) {
+  TORCH_CHECK(length >= 0, "lagssm: length must be at least 0, got ", length);
+  const at::Tensor impulse = at::arange(length, C.options().dtype(at::kLong)).eq(0).to(C.dtype());
+  const at::Tensor u =
+      impulse.view({1, length, 1}).expand({1, length, options.channels()}).contiguous();
+  return run(*this, ops::Request::outputs_only, u, {}, {}, {}).y[0].t().contiguous();
 }
 
 TensorPair LagSSMLayerImpl::step(const at::Tensor& u, const OptionalTensor& state,

@@ -36,6 +36,13 @@ class LAGSSM_API LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> 
   TensorPair forward(const at::Tensor& u, const OptionalTensor& state = {},
                      const OptionalTensor& lengths = {}, const OptionalTensor& steps = {}) override;
 
+  /// The outputs alone, as Python's `return_state=False`: the fastest call.
+  at::Tensor outputs(const at::Tensor& u, const OptionalTensor& state = {},
+                     const OptionalTensor& lengths = {}, const OptionalTensor& steps = {});
+
+  /// The impulse response, (channels, length), with D at lag 0.
+  at::Tensor kernel(int64_t length);
+
   /// One sample, (batch, channels). `steps` is (batch).
   TensorPair step(const at::Tensor& u, const OptionalTensor& state = {},
                   const OptionalTensor& steps = {}) override;

@@ -93,6 +93,11 @@ void KeptBuffers::refill_buffers(const std::vector<double>& dt) const {
   take_buffers(named, "");
 }
 
+bool KeptBuffers::is_unedited() const {
+  settle();
+  return shared_->keeper->is_unedited(members());
+}
+
 void KeptBuffers::require_unedited(const std::string& action) const {
   shared_->keeper->require_unedited(members(), action);
 }

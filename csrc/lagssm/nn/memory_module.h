@@ -23,6 +23,8 @@ class LAGSSM_API KeptBuffers {
   /// The same, and also after an edit of the signature, which calls do not read.
   void settle_for_saving() const;
 
+  LAGSSM_LOCAL bool is_unedited() const;
+
   /// Throws if A or B was edited, since `action` would ignore that.
   LAGSSM_LOCAL void require_unedited(const std::string& action) const;
 

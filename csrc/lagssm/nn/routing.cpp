@@ -36,6 +36,12 @@ double rate_for_steps(const Memory& memory, Hold hold) {
   return hold == Hold::zoh ? memory.legs_rate().value_or(0) : 0;
 }
 
+// With few channels, most lanes would be idle. In float64 the closed form loses digits at small dt.
+bool has_closed_taps(const ops::Operands& x) {
+  return x.u.is_cpu() && x.u.size(2) >= kLeastChannelsForClosedTaps &&
+         x.state_type() == at::kFloat && !x.state.defined();
+}
+
 ops::Results run_with_steps(const Dynamics& dynamics, const at::Tensor& dt, ops::Operands x,
                             const at::Tensor& steps, ops::Request request) {
   TORCH_CHECK_VALUE(!steps.requires_grad() || !at::GradMode::is_enabled(),
@@ -69,7 +75,7 @@ ops::Operands operands_of(ops::Request request, const at::Tensor& u, const at::T
                           const at::Tensor& D, const OptionalTensor& state,
                           const OptionalTensor& lengths) {
   check_channels(u, C.size(0));
-  const bool reads = request == ops::Request::outputs;
+  const bool reads = ops::has_outputs(request);
   return {{.u = u,
            .C = reads ? C : at::Tensor(),
            .D = reads ? D : at::Tensor(),

@@ -21,6 +21,11 @@ TensorPair discretize(const Dynamics& dynamics, const at::Tensor& dt);
 /// The warp's rate where `steps` can take the legs_ operators, and otherwise 0.
 LAGSSM_API double rate_for_steps(const Memory& memory, Hold hold);
 
+inline constexpr int64_t kLeastChannelsForClosedTaps = 4;
+
+/// Whether learned timescales of that memory can give y without matrices.
+bool has_closed_taps(const ops::Operands& x);
+
 /// The general path for `steps`: matrices once for each distinct step. `x` has no A or B.
 LAGSSM_API ops::Results run_with_steps(const Dynamics& dynamics, const at::Tensor& dt,
                                        ops::Operands x, const at::Tensor& steps,

@@ -48,6 +48,12 @@ TensorPair TimeVaryingLayerImpl::forward(const at::Tensor& u, const OptionalTens
   return {results.y, results.state};
 }
 
+at::Tensor TimeVaryingLayerImpl::outputs(const at::Tensor& u, const OptionalTensor& state,
+                                         const OptionalTensor& lengths,
+                                         const OptionalTensor& start) {
+  return std::get<0>(forward(u, state, lengths, start));
+}
+
 TensorPair TimeVaryingLayerImpl::step(const at::Tensor& u, const OptionalTensor& state,
                                       const OptionalTensor& start) {
   const auto [y, last] = forward(detail::as_sequence(u, options.channels()), state, {}, start);

@@ -30,6 +30,8 @@ class LAGSSM_API TimeVaryingLayerImpl : public detail::MemoryModule<TimeVaryingL
 
   TensorPair forward(const at::Tensor& u, const OptionalTensor& state = {},
                      const OptionalTensor& lengths = {}, const OptionalTensor& start = {}) override;
+  at::Tensor outputs(const at::Tensor& u, const OptionalTensor& state = {},
+                     const OptionalTensor& lengths = {}, const OptionalTensor& start = {});
   TensorPair step(const at::Tensor& u, const OptionalTensor& state = {},
                   const OptionalTensor& start = {}) override;
   at::Tensor states(const at::Tensor& u, const OptionalTensor& state = {},

@@ -14,11 +14,13 @@ using torch::autograd::variable_list;
 
 variable_list as_list(const Results& results, Request request) {
   if (request == Request::outputs) return {results.y, results.state};
+  if (request == Request::outputs_only) return {results.y};
   return {request == Request::all_states ? results.states : results.state};
 }
 
 Results from_list(const variable_list& list, Request request) {
   if (request == Request::outputs) return {list[0], list[1]};
+  if (request == Request::outputs_only) return {list[0]};
   return request == Request::all_states ? Results{.states = list[0]} : Results{.state = list[0]};
 }
 
@@ -71,6 +73,7 @@ struct Recurrence : torch::autograd::Function<Recurrence> {
     context->save_for_backward(saved);
     context->saved_data["request"] = static_cast<int64_t>(request);
     context->saved_data["size"] = x.size;
+    context->saved_data["taps"] = static_cast<int64_t>(x.taps);
     context->set_materialize_grads(false);  // an unused final state keeps backward on its fast path
     return as_list(results, request);
   }
@@ -78,7 +81,10 @@ struct Recurrence : torch::autograd::Function<Recurrence> {
   static variable_list backward(AutogradContext* context, const variable_list& grads) {
     const variable_list saved = context->get_saved_variables();
     const auto request = static_cast<Request>(context->saved_data["request"].toInt());
-    Operands x{{}, saved[kFloats.size()], context->saved_data["size"].toOptional<int64_t>()};
+    Operands x{{},
+               saved[kFloats.size()],
+               context->saved_data["size"].toOptional<int64_t>(),
+               static_cast<Taps>(context->saved_data["taps"].toInt())};
     Wanted wanted;
     for (size_t i = 0, edge = 0; i < kFloats.size(); ++i) {
       x.*kFloats[i] = saved[i];
@@ -112,7 +118,7 @@ Results autograd_forward(const Operands& x, Request request) {
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
     return dispatch(x, request);
   }
-  if (!has_kernels(x.u.device())) return on_other_device(x, request);
+  if (!has_kernels(x)) return on_other_device(x, request);
   variable_list inputs;
   for (const auto member : kFloats) {
     if ((x.*member).defined()) inputs.push_back(x.*member);

@@ -76,6 +76,16 @@ void check_steps_as(const char* name, const at::Tensor& steps, const at::Tensor&
   }
 }
 
+void check_convolution(const Operands& x) {
+  check_dense("kernel", x.C);
+  TORCH_CHECK(x.C.dim() == 2 && x.C.sym_size(0) == x.u.sym_size(2),
+              "lagssm: kernel must have shape (channels = ", x.u.sym_size(2), ", taps), got ",
+              x.C.sym_sizes());
+  TORCH_CHECK(!x.D.defined(), "lagssm: a kernel takes no D, but got one");
+  check_like_u("kernel", x.C, x.u, false);
+  check_lengths(x.lengths, x.u);
+}
+
 }  // namespace
 
 void check_dense(const char* name, const at::Tensor& tensor) {
@@ -136,14 +146,20 @@ void check_state(const at::Tensor& state, const at::Tensor& u, const c10::SymInt
 
 void check_operands(const Operands& x) {
   check_input(x.u);
+  if (x.taps == Taps::given) return check_convolution(x);
   const c10::SymInt channels = x.u.sym_size(2);
   if (x.decays.defined()) {
     check_dense("decays", x.decays);
-    TORCH_CHECK(x.decays.dim() == 3, "lagssm: decays must have shape (batch, length, G), got ",
-                x.decays.sym_sizes());
-    check_shape("decays", x.decays, "(batch, length, G)",
-                {x.u.sym_size(0), x.u.sym_size(1), x.decays.sym_size(2)});
-    check_timescales("decays", x.decays.sym_size(2), channels);
+    if (x.taps == Taps::legs) {
+      TORCH_CHECK(x.decays.dim() == 1, "lagssm: decays must have shape (G,), got ",
+                  x.decays.sym_sizes());
+    } else {
+      TORCH_CHECK(x.decays.dim() == 3, "lagssm: decays must have shape (batch, length, G), got ",
+                  x.decays.sym_sizes());
+      check_shape("decays", x.decays, "(batch, length, G)",
+                  {x.u.sym_size(0), x.u.sym_size(1), x.decays.sym_size(2)});
+    }
+    check_timescales("decays", x.decays.sym_size(-1), channels);
     check_like_u("decays", x.decays, x.u, true);
     TORCH_CHECK(x.size || x.C.dim() == 2, "lagssm: C must have shape (channels, N), got ",
                 x.C.sym_sizes());
@@ -178,7 +194,7 @@ void check_operands(const Operands& x) {
   }
   check_state(x.state, x.u, size);
   check_lengths(x.lengths, x.u);
-  check_step_values("decays", x.decays, x.lengths);
+  if (x.taps == Taps::none) check_step_values("decays", x.decays, x.lengths);
 }
 
 void check_gradients(const Operands& x, const at::Tensor& states, const Results& grads,

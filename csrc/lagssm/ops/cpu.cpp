@@ -8,6 +8,9 @@
 #include "lagssm/cpu/all_states/all_states.h"
 #include "lagssm/cpu/chunked/chunked.h"
 #include "lagssm/cpu/direct/direct.h"
+#include "lagssm/cpu/partitioned/legs_taps.h"
+#include "lagssm/cpu/partitioned/partitioned.h"
+#include "lagssm/cpu/partitioned/response_taps.h"
 #include "lagssm/cpu/plan.h"
 #include "lagssm/cpu/segmented/segmented.h"
 #include "lagssm/cpu/stepped/stepped.h"
@@ -39,7 +42,8 @@ Operands prepared(const Operands& x) {
   return {{as_type(x.u, type), x.A, x.B, as_contiguous(x.C, type), as_contiguous(x.D, type),
            as_contiguous(x.state, type), as_contiguous(x.decays, at::kDouble)},
           as_contiguous(x.lengths, at::kLong),
-          x.size};
+          x.size,
+          x.taps};
 }
 
 // Where a kernel writes a result: the result itself, or a stand-in of the kernel's dtype.
@@ -81,19 +85,59 @@ bool seems_triangular(const at::Tensor& A) {
   return std::all_of(corner, corner + A.element_size(), [](char c) { return c == 0; });
 }
 
-cpu::Call call_of(const Operands& x, bool all_states) {
-  return {.steps_vary = x.decays.defined(),
-          .all_states = all_states,
-          .outputs = x.C.defined(),
-          .at_rest = !x.state.defined(),
-          .triangular = x.A.defined() && seems_triangular(x.A)};
-}
+// One call's tables and taps, each made when the plan or a kernel first asks for it.
+template <typename T>
+class Supplies {
+ public:
+  Supplies(const Operands& x, const Problem& problem)
+      : x_(x), problem_(problem), cache_(x.A, x.B) {}
+
+  cpu::TableSet<T> tables(const Problem& part, int64_t chunk) {
+    return cache_.for_chunks(part, chunk);
+  }
+
+  const cpu::Taps<T>& taps() {
+    if (taps_) return *taps_;
+    const T* const C = data_of<const T>(x_.C);
+    if (x_.taps == Taps::given) {
+      taps_ = std::make_unique<cpu::GivenTaps<T>>(C, problem_.size);
+    } else if (x_.taps == Taps::legs) {
+      taps_ = std::make_unique<cpu::LegsTaps<T>>(problem_, data_of<const double>(x_.decays), C);
+    } else {
+      taps_ = std::make_unique<cpu::ResponseTaps<T>>(problem_, cache_.for_taps(problem_.length), C);
+    }
+    return *taps_;
+  }
+
+  cpu::Call call(const Results& results) {
+    return {.steps_vary = x_.decays.defined() && x_.taps == Taps::none,
+            .all_states = results.states.defined(),
+            .outputs = x_.C.defined(),
+            .last_state = results.state.defined(),
+            .at_rest = !x_.state.defined(),
+            .only_taps = x_.taps != Taps::none,
+            .triangular = x_.A.defined() && seems_triangular(x_.A),
+            .channels_inner = x_.u.stride(2) == 1,
+            .lanes = cpu::primitives<T>().by_lane.lanes,
+            .value_bytes = sizeof(T),
+            .taps = [this]() -> const cpu::TapProfile& { return taps(); }};
+  }
+
+ private:
+  const Operands& x_;
+  const Problem& problem_;
+  CachedTables<T> cache_;
+  std::unique_ptr<cpu::Taps<T>> taps_;
+};
 
 template <typename T>
-void run_forward(const cpu::Plan& plan, const Operands& x, const Problem& problem,
+void run_forward(const cpu::Plan& plan, const Operands& x, Problem problem, Supplies<T>& supplies,
                  const cpu::Forward<T>& args) {
-  const auto tables = [&] { return cached_tables<T>(x.A, x.B, plan.chunk); };
+  problem.own = plan.channels;
+  const auto tables = [&] { return supplies.tables(problem, plan.chunk); };
   switch (plan.algorithm) {
+    case cpu::Algorithm::partitioned:
+      return cpu::partitioned_forward(problem, supplies.taps(), args);
     case cpu::Algorithm::chunked:
       return cpu::chunked_forward(problem, tables(), args);
     case cpu::Algorithm::segmented:
@@ -112,14 +156,16 @@ void run_forward(const cpu::Plan& plan, const Operands& x, const Problem& proble
 
 template <typename T>
 void forward_as(const Operands& x, const Problem& problem, const Results& out) {
-  run_forward<T>(cpu::plan(problem, call_of(x, out.states.defined())), x, problem,
-                 {.u = signal_of<const T>(x.u),
-                  .C = data_of<const T>(x.C),
-                  .D = data_of<const T>(x.D),
-                  .initial = data_of<const T>(x.state),
-                  .y = signal_of<T>(out.y),
-                  .final = data_of<T>(out.state),
-                  .states = data_of<T>(out.states)});
+  Supplies<T> supplies(x, problem);
+  const cpu::Forward<T> args{.u = signal_of<const T>(x.u),
+                             .C = data_of<const T>(x.C),
+                             .D = data_of<const T>(x.D),
+                             .initial = data_of<const T>(x.state),
+                             .y = signal_of<T>(out.y),
+                             .final = data_of<T>(out.state),
+                             .states = data_of<T>(out.states)};
+  for (const cpu::Plan& plan : cpu::plan(problem, supplies.call(out)))
+    run_forward(plan, x, problem, supplies, args);
 }
 
 Results cpu_forward(const Operands& operands, Request request) {
@@ -142,20 +188,31 @@ Results cpu_forward(const Operands& operands, Request request) {
 }
 
 template <typename T>
-void run_backward(const cpu::Plan& plan, const Operands& x, Problem problem,
+void run_backward(const cpu::Plan& plan, const Operands& x, Problem problem, Supplies<T>& supplies,
                   const cpu::Backward<T>& args) {
+  problem.own = plan.channels;
   if (plan.pass == cpu::Pass::reversed) {
+    if (args.initial && args.grad_C) {  // what the initial state gives to y is no convolution
+      cpu::chunked_forward<T>(problem, supplies.tables(problem, plan.chunk),
+                              {.u = {},
+                               .C = args.C,
+                               .initial = args.initial,
+                               .weights = args.grad_y,
+                               .grad_C = args.grad_C});
+    }
     problem.reversed = true;
-    return run_forward<T>(plan, x, problem,
+    const bool learns = args.grad_C || args.grad_D || args.grad_decays;
+    return run_forward<T>(plan, x, problem, supplies,
                           {.u = args.grad_y,
                            .C = args.C,
                            .D = args.D,
                            .y = args.grad_u,
-                           .weights = args.grad_C || args.grad_D ? args.u : Signal<const T>{},
+                           .weights = learns ? args.u : Signal<const T>{},
                            .grad_C = args.grad_C,
-                           .grad_D = args.grad_D});
+                           .grad_D = args.grad_D,
+                           .grad_decays = args.grad_decays});
   }
-  const auto tables = [&] { return cached_tables<T>(x.A, x.B, plan.chunk); };
+  const auto tables = [&] { return supplies.tables(problem, plan.chunk); };
   switch (plan.algorithm) {
     case cpu::Algorithm::chunked:
       return cpu::chunked_backward(problem, tables(), args);
@@ -171,25 +228,28 @@ void run_backward(const cpu::Plan& plan, const Operands& x, Problem problem,
 template <typename T>
 void backward_as(const Operands& x, const Problem& problem, const at::Tensor& states,
                  const Results& grads, const Floats& out) {
-  cpu::Call call = call_of(x, grads.states.defined());
+  Supplies<T> supplies(x, problem);
+  cpu::Call call = supplies.call(grads);
   call.backward = true;
-  call.needs_states = grads.state.defined() || out.A.defined() || out.B.defined();
-  run_backward<T>(cpu::plan(problem, call), x, problem,
-                  {.u = signal_of<const T>(x.u),
-                   .C = data_of<const T>(x.C),
-                   .D = data_of<const T>(x.D),
-                   .initial = data_of<const T>(x.state),
-                   .grad_y = signal_of<const T>(grads.y),
-                   .grad_final = data_of<const T>(grads.state),
-                   .states = data_of<const T>(states),
-                   .grad_states = data_of<const T>(grads.states),
-                   .grad_u = signal_of<T>(out.u),
-                   .grad_A = data_of<T>(out.A),
-                   .grad_B = data_of<T>(out.B),
-                   .grad_C = data_of<T>(out.C),
-                   .grad_D = data_of<T>(out.D),
-                   .grad_initial = data_of<T>(out.state),
-                   .grad_decays = data_of<double>(out.decays)});
+  call.needs_states = grads.state.defined() || out.state.defined() || out.A.defined() ||
+                      out.B.defined() || (call.steps_vary && out.decays.defined());
+  const cpu::Backward<T> args{.u = signal_of<const T>(x.u),
+                              .C = data_of<const T>(x.C),
+                              .D = data_of<const T>(x.D),
+                              .initial = data_of<const T>(x.state),
+                              .grad_y = signal_of<const T>(grads.y),
+                              .grad_final = data_of<const T>(grads.state),
+                              .states = data_of<const T>(states),
+                              .grad_states = data_of<const T>(grads.states),
+                              .grad_u = signal_of<T>(out.u),
+                              .grad_A = data_of<T>(out.A),
+                              .grad_B = data_of<T>(out.B),
+                              .grad_C = data_of<T>(out.C),
+                              .grad_D = data_of<T>(out.D),
+                              .grad_initial = data_of<T>(out.state),
+                              .grad_decays = data_of<double>(out.decays)};
+  for (const cpu::Plan& plan : cpu::plan(problem, call))
+    run_backward(plan, x, problem, supplies, args);
 }
 
 void cpu_backward(const Operands& operands, const at::Tensor& states, const Results& incoming,

@@ -23,6 +23,13 @@ TensorPair ssm(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B, co
   return op.call(u, A, B, C, D, state, lengths);
 }
 
+at::Tensor outputs(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                   const at::Tensor& C, const OptionalTensor& D, const OptionalTensor& state,
+                   const OptionalTensor& lengths) {
+  static const auto op = find_operator<decltype(outputs)>("lagssm::outputs");
+  return op.call(u, A, B, C, D, state, lengths);
+}
+
 at::Tensor states(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
                   const OptionalTensor& state, const OptionalTensor& lengths) {
   static const auto op = find_operator<decltype(states)>("lagssm::states");
@@ -35,8 +42,20 @@ at::Tensor encode(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
   return op.call(u, A, B, state, lengths);
 }
 
+at::Tensor convolve(const at::Tensor& u, const at::Tensor& kernel, const OptionalTensor& lengths) {
+  static const auto op = find_operator<decltype(convolve)>("lagssm::convolve");
+  return op.call(u, kernel, lengths);
+}
+
 namespace ops {
 namespace {
+
+at::Tensor dispatch_convolution(const Operands& x) {
+  if (x.taps == Taps::given) return convolve(x.u, x.C, or_none(x.lengths));
+  static const auto op =
+      find_operator<decltype(Adapters<dispatch>::legs_outputs)>("lagssm::_legs_outputs");
+  return op.call(x.u, x.decays, x.C, or_none(x.D), or_none(x.lengths));
+}
 
 Results dispatch_legs(const Operands& x, Request request) {
   using Signatures = Adapters<dispatch>;
@@ -46,7 +65,7 @@ Results dispatch_legs(const Operands& x, Request request) {
   static const auto last_state = find_operator<Memory>("lagssm::legs_encode");
   const OptionalTensor state = or_none(x.state);
   const OptionalTensor lengths = or_none(x.lengths);
-  if (request == Request::outputs) {
+  if (has_outputs(request)) {
     const auto [y, last] = outputs.call(x.u, x.decays, x.C, or_none(x.D), state, lengths);
     return {y, last};
   }
@@ -59,11 +78,14 @@ Results dispatch_legs(const Operands& x, Request request) {
 }  // namespace
 
 Results dispatch(const Operands& x, Request request) {
+  if (x.taps != Taps::none) return {dispatch_convolution(x)};
   if (x.decays.defined()) return dispatch_legs(x, request);
   const OptionalTensor state = or_none(x.state);
   const OptionalTensor lengths = or_none(x.lengths);
   if (request == Request::all_states) return {.states = states(x.u, x.A, x.B, state, lengths)};
   if (request == Request::last_state) return {.state = encode(x.u, x.A, x.B, state, lengths)};
+  if (request == Request::outputs_only)
+    return {outputs(x.u, x.A, x.B, x.C, or_none(x.D), state, lengths)};
   const auto [y, last] = ssm(x.u, x.A, x.B, x.C, or_none(x.D), state, lengths);
   return {y, last};
 }
@@ -90,6 +112,12 @@ Floats checked_backward(BackwardFunction fill, Operands x, const at::Tensor& sta
                  .sym_size(-1)
                  .guard_int(__FILE__, __LINE__);
   }
+  if (!x.A.defined() && !x.B.defined() && x.C.defined() &&
+      (!x.decays.defined() || x.decays.dim() == 1)) {
+    x.taps = x.decays.defined() ? Taps::legs : Taps::given;
+    TORCH_CHECK(!x.state.defined() && !grads.state.defined() && !grads.states.defined(),
+                "lagssm: a convolution has no state, but _backward got one");
+  }
   check_operands(x);
   check_gradients(x, states, grads, wanted);
 
@@ -110,8 +138,9 @@ Results empty_results(const Operands& x, Request request) {
   if (request == Request::all_states) {
     return {.states = at::empty_symint({shape[0], shape[1], shape[2], x.state_size()}, options)};
   }
-  return {request == Request::outputs ? at::empty_like(x.u) : at::Tensor(),
-          at::empty_symint({shape[0], shape[2], x.state_size()}, options)};
+  return {has_outputs(request) ? at::empty_like(x.u) : at::Tensor(),
+          has_last_state(request) ? at::empty_symint({shape[0], shape[2], x.state_size()}, options)
+                                  : at::Tensor()};
 }
 
 }  // namespace ops

@@ -1,4 +1,4 @@
-// One description of a call, shared by every dispatch key, so that each handles all six operators
+// One description of a call, shared by every dispatch key, so that each handles all the operators
 // in one function.
 #pragma once
 
@@ -9,7 +9,27 @@
 
 namespace lagssm::ops {
 
-enum class Request : uint8_t { outputs, all_states, last_state };
+enum class Request : uint8_t {
+  outputs,  ///< y and the last state
+  outputs_only,
+  all_states,
+  last_state,
+};
+
+inline bool has_outputs(Request request) {
+  return request == Request::outputs || request == Request::outputs_only;
+}
+
+inline bool has_last_state(Request request) {
+  return request == Request::outputs || request == Request::last_state;
+}
+
+/// Operators with no state at all are convolutions, and differ in where their taps come from.
+enum class Taps : uint8_t {
+  none,
+  given,  ///< C is the kernel, as it is when A is a shift register
+  legs,   ///< Exponential + Legendre, where `decays` is (G): the same for every sample
+};
 
 /// The differentiable arguments, or their gradients. Absent ones are undefined.
 struct Floats {
@@ -32,6 +52,7 @@ using Wanted = std::bitset<kFloats.size()>;
 struct Operands : Floats {
   at::Tensor lengths{};
   std::optional<int64_t> size{};  ///< N, where no tensor gives it
+  Taps taps = Taps::none;
 
   c10::SymInt state_size() const {
     if (size) return *size;

@@ -19,6 +19,11 @@ LAGSSM_API TensorPair ssm(const at::Tensor& u, const at::Tensor& A, const at::Te
                           const at::Tensor& C, const OptionalTensor& D = {},
                           const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
 
+/// y alone, which is quicker.
+LAGSSM_API at::Tensor outputs(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
+                              const at::Tensor& C, const OptionalTensor& D = {},
+                              const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
+
 /// Every state: (batch, length, channels, N).
 LAGSSM_API at::Tensor states(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
                              const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
@@ -26,6 +31,10 @@ LAGSSM_API at::Tensor states(const at::Tensor& u, const at::Tensor& A, const at:
 /// The last state alone.
 LAGSSM_API at::Tensor encode(const at::Tensor& u, const at::Tensor& A, const at::Tensor& B,
                              const OptionalTensor& state = {}, const OptionalTensor& lengths = {});
+
+/// y[t] = sum over j <= t of kernel[:, j] u[t - j], for a kernel of (channels, any number of taps).
+LAGSSM_API at::Tensor convolve(const at::Tensor& u, const at::Tensor& kernel,
+                               const OptionalTensor& lengths = {});
 
 struct BuildInfo {
   std::string version;

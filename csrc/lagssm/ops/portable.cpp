@@ -10,6 +10,7 @@
 
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/indices.h"
+#include "lagssm/ops/portable_convolve.h"
 #include "lagssm/ops/portable_tables.h"
 #include "lagssm/ops/registration.h"
 
@@ -85,15 +86,6 @@ at::Tensor starts_of(PortableTables& tables, int level, const at::Tensor& pushes
   return first(at::stack({even, odd}, 3).flatten(2, 3), 2, count);
 }
 
-// Y = U T + S O. The zeros of T would carry a NaN or an infinity back in time, so only the finite
-// part of U meets them, and a running sum passes the rest on.
-at::Tensor outputs_of(const at::Tensor& U, const at::Tensor& S, const TensorPair& readout) {
-  const auto& [T, O] = readout;
-  const at::Tensor values = U.detach();
-  const at::Tensor finite = at::where(values.sub(values) == 0, U, 0);
-  return finite.bmm(T) + S.bmm(O) + (values - finite.detach()).cumsum(2);
-}
-
 class PortableCall {
  public:
   PortableCall(const Operands& x, Request request)
@@ -131,10 +123,11 @@ class PortableCall {
     const auto in_slots = [&](const at::Tensor& per_channel, at::IntArrayRef shape) {
       return per_channel.defined() ? layout_.to_slots(per_channel).reshape(shape) : per_channel;
     };
-    const at::Tensor Y =
-        outputs_of(signal_.reshape_symint({slots_, batch_ * chunks_, chunk_}),
-                   first(starts_, 2, chunks_).reshape_symint({slots_, batch_ * chunks_, size_}),
-                   tables_.readout(in_slots(x_.C, {slots_, size_}), in_slots(x_.D, {slots_})));
+    const auto [T, O] = tables_.readout(in_slots(x_.C, {slots_, size_}), in_slots(x_.D, {slots_}));
+    const at::Tensor U = signal_.reshape_symint({slots_, batch_ * chunks_, chunk_});
+    const at::Tensor S =
+        first(starts_, 2, chunks_).reshape_symint({slots_, batch_ * chunks_, size_});
+    const at::Tensor Y = causal_product(U, T) + S.bmm(O);
     const at::Tensor y = first(Y.reshape_symint(signal_.sym_sizes()), 2, length_);
     // Adding to zeros of u's layout gives y that layout.
     return at::zeros_like(x_.u) +
@@ -237,17 +230,21 @@ Results portable(const Operands& x, Request request) {
   check_operands(x);
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const at::NoTF32Guard full_precision;
+  if (x.taps == Taps::given) return {portable_convolve(x)};
   PortableCall call(x, request);
   if (request == Request::all_states) return {.states = call.all_states()};
-  return {request == Request::outputs ? call.outputs() : at::Tensor(), call.last_state()};
+  return {has_outputs(request) ? call.outputs() : at::Tensor(),
+          has_last_state(request) ? call.last_state() : at::Tensor()};
 }
 
 TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
   register_fixed<portable>(library, "_portable");
+  register_convolve<portable>(library, "_portable");
 }
 
 TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {
   register_fixed<portable>(library, "_portable");
+  register_convolve<portable>(library, "_portable");
 }
 
 }  // namespace lagssm::ops

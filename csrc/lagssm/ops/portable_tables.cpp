@@ -15,7 +15,9 @@ at::Tensor without_dust(const at::Tensor& table) {
   return table + small - small;
 }
 
-// T[i, j] = taps[j - i], or 0. Rows that are one short of the period each start one tap earlier.
+}  // namespace
+
+// Rows that are one short of the period each start one tap earlier.
 at::Tensor toeplitz(const at::Tensor& taps) {
   const int64_t slots = taps.size(0);
   const int64_t chunk = taps.size(1);
@@ -27,7 +29,13 @@ at::Tensor toeplitz(const at::Tensor& taps) {
       .narrow(2, 0, chunk);
 }
 
-}  // namespace
+// The zeros of T would carry a NaN or an infinity back in time, so only the finite part of U meets
+// them, and a running sum passes the rest on.
+at::Tensor causal_product(const at::Tensor& U, const at::Tensor& T) {
+  const at::Tensor values = U.detach();
+  const at::Tensor finite = at::where(values.sub(values) == 0, U, 0);
+  return finite.bmm(T) + (values - finite.detach()).cumsum(2);
+}
 
 PortableTables::PortableTables(const at::Tensor& A, const at::Tensor& B, int level, bool streams,
                                at::TensorOptions options)

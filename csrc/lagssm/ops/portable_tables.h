@@ -8,6 +8,12 @@
 
 namespace lagssm::ops {
 
+/// T[i, j] = taps[j - i], or 0, for each row of taps.
+at::Tensor toeplitz(const at::Tensor& taps);
+
+/// U T, in which no output depends on a later input.
+at::Tensor causal_product(const at::Tensor& U, const at::Tensor& T);
+
 class PortableTables {
  public:
   /// For chunks of 2^level samples. The tables get the dtype and device of `options`.

@@ -51,6 +51,21 @@ at::Tensor state_history(const Operands& x, const at::Tensor& u, const at::Tenso
   });
 }
 
+at::Tensor summed_over_lags(const at::Tensor& u, const at::Tensor& kernel) {
+  at::Tensor y = at::zeros_like(u);
+  for (int64_t lag = 0; lag < std::min(u.size(1), kernel.size(1)); ++lag) {
+    const at::Tensor terms = u.narrow(1, 0, u.size(1) - lag) * kernel.select(1, lag);
+    y = y + at::constant_pad_nd(terms, {0, 0, lag, 0});
+  }
+  return y;
+}
+
+void register_reference(torch::Library& library) {
+  register_fixed<reference>(library, "_reference");
+  register_varying<reference>(library, "_reference");
+  register_convolve<reference>(library, "_reference");
+}
+
 }  // namespace
 
 Results reference(const Operands& x, Request request) {
@@ -59,6 +74,10 @@ Results reference(const Operands& x, Request request) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const at::Tensor within = within_lengths(x.u, x.lengths);
   const at::Tensor u = at::where(within.unsqueeze(-1), x.u, 0).to(at::kDouble);
+  // Adding to zeros of u's layout gives y that layout.
+  const auto like_u = [&](const at::Tensor& y) { return at::zeros_like(x.u) + y.to(x.u.dtype()); };
+  if (x.taps == Taps::given)
+    return {like_u(at::where(within.unsqueeze(-1), summed_over_lags(u, x.C.to(at::kDouble)), 0))};
 
   const at::Tensor history = state_history(x, u, within);
   const at::Tensor last =
@@ -69,8 +88,7 @@ Results reference(const Operands& x, Request request) {
 
   at::Tensor y = (all * x.C.to(at::kDouble)).sum(-1);
   if (x.D.defined()) y = y + x.D.to(at::kDouble) * u;
-  // Adding to zeros of u's layout gives y that layout.
-  return {at::zeros_like(x.u) + y.to(x.u.dtype()), last};
+  return {like_u(y), last};
 }
 
 at::Tensor legs_generator(int64_t size, const at::TensorOptions& options) {
@@ -79,12 +97,8 @@ at::Tensor legs_generator(int64_t size, const at::TensorOptions& options) {
   return -at::outer(r, r).tril(-1) - at::diag(n + 1);
 }
 
-TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
-  register_forward<reference>(library, "_reference");
-}
+TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) { register_reference(library); }
 
-TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {
-  register_forward<reference>(library, "_reference");
-}
+TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) { register_reference(library); }
 
 }  // namespace lagssm::ops

@@ -27,6 +27,29 @@ struct Adapters {
     return {results.y, results.state};
   }
 
+  static at::Tensor outputs(Tensor u, Tensor A, Tensor B, Tensor C, Optional D, Optional state,
+                            Optional lengths) {
+    TORCH_CHECK(C.defined(), "lagssm: C must be a tensor, got an undefined one");
+    return forward({{u, A, B, C, or_undefined(D), or_undefined(state)}, or_undefined(lengths)},
+                   Request::outputs_only)
+        .y;
+  }
+
+  static at::Tensor convolve(Tensor u, Tensor kernel, Optional lengths) {
+    return forward({{.u = u, .C = kernel}, or_undefined(lengths), {}, Taps::given},
+                   Request::outputs_only)
+        .y;
+  }
+
+  static at::Tensor legs_outputs(Tensor u, Tensor decays, Tensor C, Optional D, Optional lengths) {
+    return forward({{.u = u, .C = C, .D = or_undefined(D), .decays = decays},
+                    or_undefined(lengths),
+                    {},
+                    Taps::legs},
+                   Request::outputs_only)
+        .y;
+  }
+
   template <Request request>
   static at::Tensor memory(Tensor u, Tensor A, Tensor B, Optional state, Optional lengths) {
     return only(forward(
@@ -54,23 +77,37 @@ struct Adapters {
   }
 };
 
-/// The three operators that take A and B.
+/// The operators that take A and B.
 template <ForwardFunction forward>
 void register_fixed(torch::Library& library, const std::string& suffix = "") {
   using Ops = Adapters<forward>;
   library.impl(("ssm" + suffix).c_str(), &Ops::ssm);
+  library.impl(("outputs" + suffix).c_str(), &Ops::outputs);
   library.impl(("states" + suffix).c_str(), &Ops::template memory<Request::all_states>);
   library.impl(("encode" + suffix).c_str(), &Ops::template memory<Request::last_state>);
 }
 
-/// Those, and the three that take decays.
+/// Those that take a decay for each sample.
 template <ForwardFunction forward>
-void register_forward(torch::Library& library, const std::string& suffix = "") {
+void register_varying(torch::Library& library, const std::string& suffix = "") {
   using Ops = Adapters<forward>;
-  register_fixed<forward>(library, suffix);
   library.impl(("legs_ssm" + suffix).c_str(), &Ops::legs_ssm);
   library.impl(("legs_states" + suffix).c_str(), &Ops::template legs_memory<Request::all_states>);
   library.impl(("legs_encode" + suffix).c_str(), &Ops::template legs_memory<Request::last_state>);
+}
+
+template <ForwardFunction forward>
+void register_convolve(torch::Library& library, const std::string& suffix = "") {
+  library.impl(("convolve" + suffix).c_str(), &Adapters<forward>::convolve);
+}
+
+/// All of them.
+template <ForwardFunction forward>
+void register_forward(torch::Library& library) {
+  register_fixed<forward>(library);
+  register_varying<forward>(library);
+  register_convolve<forward>(library);
+  library.impl("_legs_outputs", &Adapters<forward>::legs_outputs);
 }
 
 /// Checks the arguments of lagssm::_backward, allocates the gradients, and has `fill` compute them.

@@ -9,26 +9,33 @@ namespace lagssm::ops {
 TORCH_LIBRARY(lagssm, library) {
   const auto define = [&](const char* schema) { library.def(schema, {at::Tag::pt2_compliant_tag}); };
   define("ssm(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> (Tensor, Tensor)");
+  define("outputs(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("states(Tensor u, Tensor A, Tensor B, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("encode(Tensor u, Tensor A, Tensor B, Tensor? state=None, Tensor? lengths=None) -> Tensor");
+  define("convolve(Tensor u, Tensor kernel, Tensor? lengths=None) -> Tensor");
   define("legs_ssm(Tensor u, Tensor decays, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> (Tensor, Tensor)");
   define("legs_states(Tensor u, Tensor decays, int size, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("legs_encode(Tensor u, Tensor decays, int size, Tensor? state=None, Tensor? lengths=None) -> Tensor");
+  define("_legs_outputs(Tensor u, Tensor decays, Tensor C, Tensor? D, Tensor? lengths) -> Tensor");
 
   // portable.cpp
   define("ssm_portable(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> (Tensor, Tensor)");
+  define("outputs_portable(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("states_portable(Tensor u, Tensor A, Tensor B, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("encode_portable(Tensor u, Tensor A, Tensor B, Tensor? state=None, Tensor? lengths=None) -> Tensor");
+  define("convolve_portable(Tensor u, Tensor kernel, Tensor? lengths=None) -> Tensor");
 
   // reference.cpp
   define("ssm_reference(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> (Tensor, Tensor)");
+  define("outputs_reference(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("states_reference(Tensor u, Tensor A, Tensor B, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("encode_reference(Tensor u, Tensor A, Tensor B, Tensor? state=None, Tensor? lengths=None) -> Tensor");
+  define("convolve_reference(Tensor u, Tensor kernel, Tensor? lengths=None) -> Tensor");
   define("legs_ssm_reference(Tensor u, Tensor decays, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> (Tensor, Tensor)");
   define("legs_states_reference(Tensor u, Tensor decays, int size, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("legs_encode_reference(Tensor u, Tensor decays, int size, Tensor? state=None, Tensor? lengths=None) -> Tensor");
 
-  // The backward pass of all six. `states` is the forward result, which the gradient of A may need.
+  // The backward pass of them all. `states` is the forward result, which the gradient of A may need.
   define("_backward(Tensor? grad_y, Tensor? grad_state, Tensor? grad_states, "
          "Tensor u, Tensor? A, Tensor? B, Tensor? C, Tensor? D, Tensor? state, Tensor? decays, "
          "Tensor? lengths, Tensor? states, *, "

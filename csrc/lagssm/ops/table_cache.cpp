@@ -3,6 +3,8 @@
 #include <cstring>
 #include <list>
 #include <mutex>
+#include <span>
+#include <typeindex>
 
 #ifdef __GLIBC__
 #include <malloc.h>
@@ -15,56 +17,45 @@ namespace lagssm::ops {
 namespace {
 
 constexpr int64_t kCacheBytes = int64_t{512} << 20;
-constexpr size_t kCacheEntries = 512;
+constexpr size_t kCacheEntries = 1024;
+constexpr int64_t kLeastHorizon = 1024;
 
-// One timescale's tables, with the numbers that they came from.
-template <typename T>
-struct Built {
-  Built(const double* A, const double* B, int64_t size, int64_t chunk)
-      : A(A, A + size * size), B(B, B + size), tables(A, B, size, chunk) {}
-
-  bool matches(const double* other_A, const double* other_B) const {
-    return std::memcmp(A.data(), other_A, A.size() * sizeof(double)) == 0 &&
-           std::memcmp(B.data(), other_B, B.size() * sizeof(double)) == 0;
-  }
-
-  std::vector<double> A;
-  std::vector<double> B;
-  cpu::Tables<T> tables;
-};
+// One item for each timescale, of the type in its key.
+using Items = std::vector<std::shared_ptr<const void>>;
 
 struct CacheKey {
+  std::type_index type;
   const void* address;
   int64_t groups;
   int64_t size;
-  int64_t chunk;
+  int64_t extent;
   bool operator==(const CacheKey&) const = default;
 };
 
-template <typename T>
 class TableCache {
  public:
-  using Timescales = std::vector<std::shared_ptr<const Built<T>>>;
-
-  /// What was last built for this key: candidates, which may be null or stale.
-  Timescales find(const CacheKey& key) {
+  /// What was last stored for this key: candidates, which may be null or stale.
+  Items find(const CacheKey& key) {
     const std::scoped_lock lock(mutex_);
     entries_.remove_if([](const Entry& entry) { return entry.owner.expired(); });
     const auto found = std::ranges::find(entries_, key, &Entry::key);
-    if (found == entries_.end()) return Timescales(key.groups);
+    if (found == entries_.end()) return Items(key.groups);
     entries_.splice(entries_.begin(), entries_, found);
-    return found->timescales;
+    return found->items;
   }
 
-  void store(const CacheKey& key, const at::Tensor& owner, const Timescales& timescales) {
+  void store(const CacheKey& key, const at::Tensor& owner, const Items& items, int64_t bytes) {
     const std::scoped_lock lock(mutex_);
     entries_.remove_if([&](const Entry& entry) { return entry.key == key; });
-    entries_.push_front({key, owner.storage().getWeakStorageImpl(), timescales});
-    int64_t bytes = 0;
-    for (const Entry& entry : entries_) bytes += entry.bytes();
-    while (entries_.size() > 1 && (bytes > kCacheBytes || entries_.size() > kCacheEntries)) {
-      bytes -= entries_.back().bytes();
-      entries_.pop_back();
+    entries_.push_front({key, owner.storage().getWeakStorageImpl(), items, bytes});
+    int64_t total = 0;
+    for (const Entry& entry : entries_) total += entry.bytes;
+    for (auto entry = entries_.end(); --entry != entries_.begin();) {
+      if (total <= kCacheBytes && entries_.size() <= kCacheEntries) break;
+      // One call may need an entry of each type, and they must not drive each other out.
+      if (entry->key.address == key.address && entry->key.type != key.type) continue;
+      total -= entry->bytes;
+      entry = entries_.erase(entry);
     }
   }
 
@@ -74,7 +65,7 @@ class TableCache {
     int64_t bytes = 0;
     entries_.remove_if([&](const Entry& entry) {
       const bool is_done = entry.owner.expired() || entry.owner._unsafe_get_target() == owner;
-      bytes += is_done ? entry.bytes() : 0;
+      bytes += is_done ? entry.bytes : 0;
       return is_done;
     });
     return bytes;
@@ -90,62 +81,131 @@ class TableCache {
   struct Entry {
     CacheKey key;
     c10::weak_intrusive_ptr<c10::StorageImpl> owner;
-    Timescales timescales;
-
-    int64_t bytes() const {
-      const cpu::Tables<T>& tables = timescales[0]->tables;
-      return key.groups * 2 * tables.width * ((tables.top() + 2) * tables.width + key.chunk) *
-             static_cast<int64_t>(sizeof(T));
-    }
+    Items items;
+    int64_t bytes;
   };
 
   std::mutex mutex_;
   std::list<Entry> entries_;  // most recently used first
 };
 
+// One timescale's numbers, as they were.
+struct Copy {
+  int64_t bytes() const { return std::ssize(A) * static_cast<int64_t>(sizeof(double)); }
+
+  std::vector<double> A;
+  std::vector<double> B;
+};
+
+template <typename Table>
+struct Built {
+  Built(const std::shared_ptr<const Copy>& copy, int64_t extent)
+      : source(copy), table(copy->A.data(), copy->B.data(), std::ssize(copy->B), extent) {}
+
+  int64_t bytes() const { return table.bytes(); }
+
+  std::weak_ptr<const void> source;
+  Table table;
+};
+
+// The cache's items for A, of which `renewed(group, known)` may replace any. Renewing one costs
+// `cost` multiply-adds for each entry of its A.
+template <typename Item, typename Renew>
+Items updated(const at::Tensor& A, int64_t extent, const Renew& renewed,
+              const std::function<int64_t(const Items&)>& cost) {
+  const CacheKey key{typeid(Item), A.const_data_ptr(), A.size(0), A.size(2), extent};
+  const Items known = TableCache::instance().find(key);
+  Items current = known;
+  cpu::run_workers(cpu::workers_for(static_cast<double>(A.numel() * cost(known))), key.groups,
+                   [&](const cpu::Share& share) {
+                     for (int64_t group = share.begin; group < share.end; ++group) {
+                       if (auto item = renewed(group, static_cast<const Item*>(known[group].get())))
+                         current[group] = std::move(item);
+                     }
+                   });
+  if (current != known) {
+    int64_t bytes = 0;
+    for (const auto& item : current)
+      bytes += item ? static_cast<const Item*>(item.get())->bytes() : 0;
+    TableCache::instance().store(key, A, current, bytes);
+  }
+  return current;
+}
+
+Items compared_copies(const at::Tensor& A, const at::Tensor& B) {
+  const at::Tensor precise_A = as_contiguous(A, at::kDouble);
+  const at::Tensor precise_B = as_contiguous(B, at::kDouble);
+  const std::span all_A(data_of<const double>(precise_A), A.numel());
+  const std::span all_B(data_of<const double>(precise_B), B.numel());
+  const int64_t size = A.size(2);
+  const auto renewed = [&](int64_t group, const Copy* known) -> std::shared_ptr<const Copy> {
+    const auto own_A = all_A.subspan(group * size * size, size * size);
+    const auto own_B = all_B.subspan(group * size, size);
+    if (known != nullptr && std::memcmp(known->A.data(), own_A.data(), own_A.size_bytes()) == 0 &&
+        std::memcmp(known->B.data(), own_B.data(), own_B.size_bytes()) == 0) {
+      return nullptr;
+    }
+    return std::make_shared<const Copy>(
+        Copy{{own_A.begin(), own_A.end()}, {own_B.begin(), own_B.end()}});
+  };
+  return updated<Copy>(A, 0, renewed, [](const Items&) { return 32; });
+}
+
 }  // namespace
 
 template <typename T>
-cpu::TableSet<T> cached_tables(const at::Tensor& A, const at::Tensor& B, int64_t chunk) {
-  TableCache<T>& cache = TableCache<T>::instance();
-  const CacheKey key{A.const_data_ptr(), A.size(0), A.size(2), chunk};
-  const at::Tensor precise_A = as_contiguous(A, at::kDouble);
-  const at::Tensor precise_B = as_contiguous(B, at::kDouble);
-  const auto* const all_A = data_of<const double>(precise_A);
-  const auto* const all_B = data_of<const double>(precise_B);
+template <typename Table>
+std::vector<std::shared_ptr<const Table>> CachedTables<T>::find_or_build(int64_t extent,
+                                                                         int64_t first,
+                                                                         int64_t last) {
+  if (copies_.empty()) copies_ = compared_copies(A_, B_);
+  const auto is_fresh = [&](int64_t group, const void* known) {
+    return known != nullptr &&
+           static_cast<const Built<Table>*>(known)->source.lock() == copies_[group];
+  };
+  const Items built = updated<Built<Table>>(
+      A_, extent,
+      [&](int64_t group, const Built<Table>* known) -> std::shared_ptr<const Built<Table>> {
+        if (group < first || group > last || is_fresh(group, known)) return nullptr;
+        return std::make_shared<const Built<Table>>(
+            std::static_pointer_cast<const Copy>(copies_[group]), extent);
+      },
+      [&](const Items& known) { return is_fresh(first, known[first].get()) ? 0 : 4 * A_.size(2); });
+  std::vector<std::shared_ptr<const Table>> tables;
+  tables.reserve(built.size());
+  for (int64_t group = 0; group < std::ssize(built); ++group) {
+    const auto& item = built[std::clamp(group, first, last)];
+    tables.emplace_back(item, &static_cast<const Built<Table>*>(item.get())->table);
+  }
+  return tables;
+}
 
-  const auto known = cache.find(key);
-  auto current = known;
-  const auto cost = static_cast<double>(A.numel() * (known[0] ? 32 : 4 * key.size));
-  cpu::run_workers(cpu::workers_for(cost), key.groups, [&](const cpu::Share& share) {
-    for (int64_t group = share.begin; group < share.end; ++group) {
-      const double* const own_A = all_A + group * key.size * key.size;
-      const double* const own_B = all_B + group * key.size;
-      if (known[group] && known[group]->matches(own_A, own_B)) continue;
-      current[group] = std::make_shared<const Built<T>>(own_A, own_B, key.size, chunk);
-    }
-  });
-  if (current != known) cache.store(key, A, current);
-
-  cpu::TableSet<T> tables;
-  tables.reserve(current.size());
-  for (const auto& built : current) tables.emplace_back(built, &built->tables);
+template <typename T>
+cpu::TableSet<T> CachedTables<T>::for_chunks(const Problem& problem, int64_t chunk) {
+  cpu::TableSet<T> tables = find_or_build<cpu::Tables<T>>(
+      chunk, problem.group_of(problem.own.begin), problem.group_of(problem.own_end() - 1));
   // A shorter chunk may still hold the powers of an A that grows.
   const bool finite = std::ranges::all_of(tables, [](const auto& own) { return own->finite; });
-  return finite || chunk <= cpu::kPad ? tables : cached_tables<T>(A, B, chunk / 2);
+  return finite || chunk <= cpu::kPad ? tables : for_chunks(problem, chunk / 2);
+}
+
+template <typename T>
+cpu::ResponseSet<T> CachedTables<T>::for_taps(int64_t length) {
+  int64_t horizon = kLeastHorizon;  // few, so that calls of many lengths share their tables
+  while (horizon < length) horizon *= 32;
+  return find_or_build<cpu::Responses<T>>(horizon, 0, A_.size(0) - 1);
 }
 
 void release_tables(const at::Tensor& A) {
   const c10::StorageImpl* const owner = A.defined() ? A.storage().unsafeGetStorageImpl() : nullptr;
-  [[maybe_unused]] const int64_t bytes =
-      TableCache<float>::instance().release(owner) + TableCache<double>::instance().release(owner);
+  [[maybe_unused]] const int64_t bytes = TableCache::instance().release(owner);
 #ifdef __GLIBC__
-  constexpr int64_t kWorthReturning = int64_t{32} << 20;
+  constexpr int64_t kWorthReturning = int64_t{8} << 20;
   if (bytes > kWorthReturning) malloc_trim(0);  // glibc would keep them in the heap
 #endif
 }
 
-template cpu::TableSet<float> cached_tables(const at::Tensor&, const at::Tensor&, int64_t);
-template cpu::TableSet<double> cached_tables(const at::Tensor&, const at::Tensor&, int64_t);
+template class CachedTables<float>;
+template class CachedTables<double>;
 
 }  // namespace lagssm::ops

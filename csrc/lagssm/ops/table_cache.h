@@ -1,16 +1,34 @@
 #pragma once
 
+#include "lagssm/cpu/tables/responses.h"
 #include "lagssm/cpu/tables/tables.h"
 #include "lagssm/ops/ops.h"
 
 namespace lagssm::ops {
 
-/// The CPU tables for A and B, built once and kept while A's storage lives.
+/// One call's way to the CPU tables for A and B, which are built once and kept while A's storage
+/// lives.
 ///
 /// Tables are reused only after A and B compare equal, byte for byte, to what they were built from.
 /// Version counters would be cheaper, but miss edits through `.data` and NumPy.
 template <typename T>
-cpu::TableSet<T> cached_tables(const at::Tensor& A, const at::Tensor& B, int64_t chunk);
+class CachedTables {
+ public:
+  CachedTables(const at::Tensor& A, const at::Tensor& B) : A_(A), B_(B) {}
+
+  /// Only the timescales of the problem's own channels get theirs. The rest repeat one of those.
+  cpu::TableSet<T> for_chunks(const Problem& problem, int64_t chunk);
+  cpu::ResponseSet<T> for_taps(int64_t length);
+
+ private:
+  template <typename Table>
+  std::vector<std::shared_ptr<const Table>> find_or_build(int64_t extent, int64_t first,
+                                                          int64_t last);
+
+  const at::Tensor& A_;
+  const at::Tensor& B_;
+  std::vector<std::shared_ptr<const void>> copies_;  // of each timescale, once they are compared
+};
 
 /// Frees now the tables of `A`, which may be undefined, and those of every A that is gone.
 void release_tables(const at::Tensor& A);

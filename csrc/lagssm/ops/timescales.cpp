@@ -29,30 +29,31 @@ Results run_rows(const Operands& x, const at::Tensor& choices, Request request) 
     stretch.A = x.A[pick];
     stretch.B = x.B[pick];
     if (x.lengths.defined()) stretch.lengths = (x.lengths - start).clamp(0, u.size(1));
-    const Results results = dispatch(stretch, request);
+    const Results results = dispatch(stretch, has_outputs(request) ? Request::outputs : request);
     stretch.state = request == Request::all_states ? results.states.select(1, -1) : results.state;
     pieces.push_back(request == Request::all_states ? results.states : results.y);
     start += u.size(1);
   }
   if (request == Request::all_states) return {.states = at::cat(pieces, 1)};
-  return {request == Request::outputs ? at::cat(pieces, 1) : at::Tensor(), stretch.state};
+  return {has_outputs(request) ? at::cat(pieces, 1) : at::Tensor(), stretch.state};
 }
 
-// As in the memory core, a leading ramp and constant make the exponential yield B too.
+// As in the memory core, a leading constant, and for foh a ramp, make the exponential yield B too.
 template <auto exponential>
 TensorPair exponentiate_by(const at::Tensor& generator, const at::Tensor& impulse,
                            const at::Tensor& dt, std::string_view hold) {
   const Hold kind = parse_hold(hold);
   const int64_t size = impulse.size(0);
-  const at::Tensor inputs = at::constant_pad_nd(impulse.unsqueeze(1), {1, 0});
-  const at::Tensor ramp =
-      at::constant_pad_nd(at::ones({1, 1}, impulse.options()), {0, size + 1, 1, 0});
-  const at::Tensor M = at::cat({ramp, at::cat({inputs, generator}, 1)});
-  const at::Tensor rows = exponential(M, dt).slice(1, 2);
+  const int64_t leading = kind == Hold::foh ? 2 : 1;
+  at::Tensor M = at::constant_pad_nd(at::cat({impulse.unsqueeze(1), generator}, 1),
+                                     {leading - 1, 0, leading, 0});
+  if (kind == Hold::foh)
+    M = M + at::constant_pad_nd(at::ones({1, 1}, impulse.options()), {0, size + 1, 1, size});
+  const at::Tensor rows = exponential(M, dt).slice(1, leading);
 
-  const at::Tensor A = rows.slice(2, 2);
+  const at::Tensor A = rows.slice(2, leading);
   if (kind == Hold::dirac) return {A.contiguous(), impulse.expand({dt.size(0), size}).contiguous()};
-  const at::Tensor level = rows.select(2, 1);
+  const at::Tensor level = rows.select(2, leading - 1);
   if (kind == Hold::zoh) return {A.contiguous(), level.contiguous()};
   const at::Tensor newest = rows.select(2, 0) / dt.unsqueeze(1);
   return {at::constant_pad_nd(at::cat({A, (level - newest).unsqueeze(2)}, 2), {0, 0, 0, 1}),

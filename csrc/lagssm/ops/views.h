@@ -40,7 +40,9 @@ inline Problem problem_of(const Operands& x) {
           .length = x.u.size(1),
           .channels = x.u.size(2),
           .size = x.state_size().expect_int(),
-          .groups = x.A.defined() ? x.A.size(0) : x.decays.size(2),
+          .groups = x.A.defined()        ? x.A.size(0)
+                    : x.decays.defined() ? x.decays.size(-1)
+                                         : 1,
           .lengths = data_of<const int64_t>(x.lengths)};
 }
 

@@ -6,6 +6,7 @@
 #include "lagssm/ops/portable.h"
 #include "lagssm/ops/reference.h"
 #include "lagssm/ops/registration.h"
+#include "lagssm/ops/timescales.h"
 
 namespace lagssm::ops {
 namespace {
@@ -21,18 +22,33 @@ void warn_of_no_cuda_kernels() {
   return on_other_device(x, request);
 }
 
+Operands with_legs_matrices(Operands x) {
+  check_operands(x);
+  const at::Tensor decays = to_precise(std::exchange(x.decays, {}));
+  const at::Tensor generator =
+      legs_generator(x.C.sym_size(1).guard_int(__FILE__, __LINE__), decays.options());
+  std::tie(x.A, x.B) = exponentiate(generator, -generator.select(1, 0), decays, "zoh");
+  x.taps = Taps::none;
+  return x;
+}
+
 }  // namespace
 
-bool has_kernels(at::Device device) {
-  return device.is_cpu() || device.is_meta() || (LAGSSM_WITH_CUDA && device.is_cuda());
+bool has_kernels(const Operands& x) {
+  return x.u.is_cpu() || x.u.is_meta() ||
+         (LAGSSM_WITH_CUDA && x.u.is_cuda() && x.taps == Taps::none);
 }
 
 // Steps that vary have no chunks to share tables between, and so no portable form.
-Results in_plain_aten(const Operands& x, Request request) {
-  return (x.decays.defined() ? reference : portable)(under_autocast(x), request);
+Results in_plain_aten(const Operands& operands, Request request) {
+  const Operands x = under_autocast(operands);
+  if (x.taps == Taps::legs) return portable(with_legs_matrices(x), request);
+  return (x.decays.defined() ? reference : portable)(x, request);
 }
 
 Results on_other_device(const Operands& x, Request request) {
+  if (x.taps == Taps::given) return portable(x, request);
+  if (x.taps == Taps::legs) return dispatch(with_legs_matrices(x), request);
   if (x.u.is_cuda()) warn_of_no_cuda_kernels();
   if (!x.decays.defined()) return portable(x, request);
   check_operands(x);
@@ -44,7 +60,10 @@ TORCH_LIBRARY_IMPL(lagssm, CompositeExplicitAutograd, library) {
 }
 
 #if !LAGSSM_WITH_CUDA
-TORCH_LIBRARY_IMPL(lagssm, CUDA, library) { register_forward<on_cuda_without_kernels>(library); }
+TORCH_LIBRARY_IMPL(lagssm, CUDA, library) {
+  register_fixed<on_cuda_without_kernels>(library);
+  register_varying<on_cuda_without_kernels>(library);
+}
 #endif
 
 // torch.func cannot see through a C++ autograd Function.

@@ -5,8 +5,8 @@
 
 namespace lagssm::ops {
 
-/// Whether this build has kernels for the device, backward included.
-bool has_kernels(at::Device device);
+/// Whether this build has kernels for the call on its device, backward included.
+bool has_kernels(const Operands& x);
 
 /// For torch.func, forward-mode AD and double backward, which must see each ATen call.
 Results in_plain_aten(const Operands& x, Request request);

@@ -89,6 +89,23 @@ def test_every_method_at_a_fixed_length(method, tmp_path):
     assert_as_eager(model, calls, through_onnx(model, calls, None, tmp_path))
 
 
+class Filtered(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = lag.LagSSMLayer(4, basis=bases.Legendre(4), dt=[0.01, 0.1], learn_dt=True)
+        self.kernel = torch.nn.Parameter(torch.randn(4, 150))
+
+    def forward(self, u):
+        return lag.convolve(self.layer(u, return_state=False)[0], self.kernel)
+
+
+@pytest.mark.parametrize("lengths", [[300], [300, 7]])
+def test_convolve_and_outputs_alone(lengths, tmp_path):
+    model, calls = Filtered(), [(torch.randn(2, length, 4),) for length in lengths]
+    shapes = ({1: LENGTH},) if len(lengths) > 1 else None
+    assert_as_eager(model, calls, through_onnx(model, calls, shapes, tmp_path))
+
+
 def test_steps_that_vary_are_refused():
     with pytest.raises(torch.onnx.OnnxExporterError, match="cannot be exported to ONNX"):
         torch.onnx.export(lag.TimeVaryingLayer(2).eval(), (torch.ones(1, 5, 2),), verbose=False)

@@ -15,6 +15,7 @@ def every_call(block, u, state, lengths, steps):
         results.update({f"{name}.{i}": part.clone() for i, part in enumerate(pair)})
 
     keep("block", block(u, state, lengths))
+    keep("outputs", (block(u, None, lengths, return_state=False)[0], layer.kernel(40)))
     keep("block with steps", block(u, state, lengths, steps=steps))
     keep("block step", block.step(u[:, 0], state, steps=steps[:, 0]))
     keep("memory", (layer.states(u, state, lengths), layer.encode(u, state, lengths, steps=steps)))

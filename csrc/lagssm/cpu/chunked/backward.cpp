@@ -6,6 +6,7 @@
 #include "lagssm/cpu/chunked/channel_block.h"
 #include "lagssm/cpu/chunked/chunked.h"
 #include "lagssm/cpu/support/driver.h"
+#include "lagssm/cpu/support/tile_mover.h"
 #include "lagssm/cpu/tables/scan.h"
 
 namespace lagssm::cpu {
@@ -26,37 +27,32 @@ class BackwardWorker {
         learns_readout_(has_y_ && (args.grad_A || args.grad_B || args.grad_C || args.grad_D)),
         needs_states_(learns_readout_ || args.grad_A),
         block_(tiling, tables, has_y_, learns_readout_),
-        inputs_(tiling.tile_size()),
-        grad_y_(has_y_ ? tiling.tile_size() : 0),
-        grad_u_(args.grad_u.data ? tiling.tile_size() : 0),
+        own_(tiling, args),
+        other_(tiling, args),
         starts_((channels_per_scan(tiling) * tiling.rows * tiling.samples / tiling.chunk + 1) *
                 width_),
         grad_states_(starts_.size()),
-        carry_(tiling.channels * tiling.rows * width_),
-        grad_carry_(carry_.size()),
-        saved_(needs_states_ ? ceil_div(problem_.length, tiling.samples) * carry_.size() : 0),
+        carry_size_(tiling.channels * tiling.rows * width_),
+        grad_carry_(carry_size_),
+        saved_(needs_states_ ? ceil_div(problem_.length, tiling.samples) * carry_size_ : 0),
         chain_((tables[0]->top() + 3) * width_),
         grad_tail_(tiling.chunk) {}
 
   void run(int64_t task, const ReadoutSums<T>& sums) {
     const std::vector<Tile> tiles = tiling_.tiles(task);
     block_.build(tiles[0], args_.C, args_.D);
-    for (size_t begin = 0, end = 0; begin < tiles.size(); begin = end) {
-      while (end < tiles.size() && tiles[end].row == tiles[begin].row) ++end;
-      if (needs_states_) save_states(&tiles[begin], end - begin);
-      grad_carry_.clear();
-      for (size_t i = end; i-- > begin;) {
-        queue_.clear();
-        queue_.add(problem_, tiles[i], args_.grad_u);
-        if (const size_t next = i > begin ? i - 1 : end; next < tiles.size()) {
-          queue_.add(problem_, tiles[next], args_.grad_y);
-          queue_.add(problem_, tiles[next], args_.u);
-        }
-        run_tile(tiles[i], shifted(saved_.data(), (i - begin) * carry_.size()), queue_.start());
+    const std::vector<Visit> visits = visits_to(tiles);
+    for (size_t i = 0; i <= visits.size() + 1; ++i) {  // visit i - 1 is at hand
+      if (i >= 2 && !visits[i - 2].saves)
+        mover_.store(*visits[i - 2].tile, other_.grad_u.data(), args_.grad_u);
+      if (i < visits.size()) {
+        if (needs_states_ || args_.grad_B)
+          mover_.load(*visits[i].tile, args_.u, other_.inputs.data());
+        if (!visits[i].saves) mover_.load(*visits[i].tile, args_.grad_y, other_.grad_y.data());
       }
-      if (args_.grad_initial) {
-        store_states(problem_, tiles[begin], grad_carry_.data(), width_, args_.grad_initial);
-      }
+      if (i >= 1 && i <= visits.size()) visit(visits[i - 1]);
+      mover_.finish();
+      std::swap(own_, other_);
     }
     block_.finish(tiles[0], sums, [&](int64_t group) { return shared_.of(worker_, group); });
   }
@@ -64,38 +60,61 @@ class BackwardWorker {
   void finish() { shared_.finish(worker_); }
 
  private:
-  void scan(const Tile& tile, int64_t first, int64_t count, T* carry, Prefetch* prefetch) {
-    scan_starts<T>(block_.tables_of(tile.channel + first), count * tile.rows,
-                   tile.samples / tiling_.chunk, inputs_ + first * tile.rows * tile.samples,
-                   tile.time == 0 && args_.initial == nullptr, carry + first * tile.rows * width_,
-                   starts_.data(), prefetch);
-  }
+  struct Buffers {
+    Buffers(const Tiling& tiling, const Backward<T>& args)
+        : inputs(tiling.tile_size()),
+          grad_y(args.grad_y.data ? tiling.tile_size() : 0),
+          grad_u(args.grad_u.data ? tiling.tile_size() : 0) {}
 
-  void save_states(const Tile* tiles, size_t count) {
-    load_states(problem_, tiles[0], args_.initial, width_, carry_.data());
-    for (size_t i = 0;; ++i) {
-      std::copy_n(carry_.data(), tiles[0].sequences() * width_, saved_ + i * carry_.size());
-      if (i + 1 == count) return;
-      load_tile(problem_, tiles[i], args_.u, inputs_.data());
-      queue_.clear();
-      queue_.add(problem_, tiles[i + 1], args_.u);
-      Prefetch* const prefetch = queue_.start();
-      for_each_run(problem_, tiles[i], channels_per_scan(tiling_),
-                   [&](int64_t first, int64_t channels) {
-                     scan(tiles[i], first, channels, carry_.data(), prefetch);
-                   });
+    Buffer<T> inputs;
+    Buffer<T> grad_y;
+    Buffer<T> grad_u;
+  };
+
+  struct Visit {
+    const Tile* tile;
+    bool saves;     // the state after the tile, on the way forward
+    bool is_first;  // to these rows
+    bool turns;     // back
+  };
+
+  std::vector<Visit> visits_to(const std::vector<Tile>& tiles) const {
+    std::vector<Visit> visits;
+    for (size_t begin = 0, end = 0; begin < tiles.size(); begin = end) {
+      while (end < tiles.size() && tiles[end].row == tiles[begin].row) ++end;
+      const size_t first = visits.size();
+      for (size_t i = begin; needs_states_ && i + 1 < end; ++i)
+        visits.push_back({&tiles[i], true, visits.size() == first, false});
+      for (size_t i = end; i-- > begin;)
+        visits.push_back({&tiles[i], false, visits.size() == first, i + 1 == end});
     }
+    return visits;
   }
 
-  void run_tile(const Tile& tile, T* incoming, Prefetch* prefetch) {
-    if (needs_states_ || args_.grad_B) load_tile(problem_, tile, args_.u, inputs_.data());
-    if (has_y_) load_tile(problem_, tile, args_.grad_y, grad_y_.data());
+  void visit(const Visit& own) {
+    const Tile& tile = *own.tile;
+    T* const incoming = shifted(saved_.data(), tile.time / tiling_.samples * carry_size_);
+    if (own.is_first && needs_states_)
+      load_states(problem_, tile, args_.initial, width_, saved_.data());
+    if (own.saves) std::copy_n(incoming, tile.sequences() * width_, incoming + carry_size_);
+    if (own.turns) grad_carry_.clear();
     for_each_run(problem_, tile, channels_per_scan(tiling_), [&](int64_t first, int64_t count) {
-      if (needs_states_) scan(tile, first, count, incoming, prefetch);
+      Prefetch* const prefetch = mover_.advance(first + count, tile.channels);
+      if (needs_states_)
+        scan(tile, first, count, own.saves ? incoming + carry_size_ : incoming, prefetch);
+      if (own.saves) return;
       scan_back(tile, first, count, prefetch);
       for (int64_t h = first; h < first + count; ++h) finish_channel(tile, first, h, prefetch);
     });
-    if (args_.grad_u.data) store_tile(problem_, tile, grad_u_.data(), args_.grad_u);
+    if (!own.saves && tile.time == 0 && args_.grad_initial)
+      store_states(problem_, tile, grad_carry_.data(), width_, args_.grad_initial);
+  }
+
+  void scan(const Tile& tile, int64_t first, int64_t count, T* carry, Prefetch* prefetch) {
+    scan_starts<T>(block_.tables_of(tile.channel + first), count * tile.rows,
+                   tile.samples / tiling_.chunk, own_.inputs + first * tile.rows * tile.samples,
+                   tile.time == 0 && args_.initial == nullptr, carry + first * tile.rows * width_,
+                   starts_.data(), prefetch);
   }
 
   // Leaves the gradient of the state after chunk r in row r + 1 of grad_states_.
@@ -109,7 +128,7 @@ class BackwardWorker {
       primitives<T>().multiply({.rows = tile.rows * chunks,
                                 .depth = tiling_.chunk,
                                 .columns = width_,
-                                .left = {grad_y_ + h * tile.rows * tile.samples, tiling_.chunk},
+                                .left = {own_.grad_y + h * tile.rows * tile.samples, tiling_.chunk},
                                 .right = {block_.readouts[h].rows() + width_, width_},
                                 .out = {grad_states_ + (h - first) * tile.rows * stride, width_},
                                 .prefetch = prefetch});
@@ -136,22 +155,23 @@ class BackwardWorker {
     const T* const starts = starts_ + (h - first) * chunks * width_;
     const Rows<const T> grad_ends{grad_states_ + ((h - first) * chunks + 1) * width_, width_};
     if (args_.grad_u.data && has_y_) {
-      block_.readouts[h].apply_adjoint(tables, chunks, grad_ends.data, grad_y_ + offset,
-                                       grad_u_ + offset, prefetch);
+      block_.readouts[h].apply_adjoint(tables, chunks, grad_ends.data, own_.grad_y + offset,
+                                       own_.grad_u + offset, prefetch);
     } else if (args_.grad_u.data) {
       primitives<T>().multiply({.rows = chunks,
                                 .depth = tables.size,
                                 .columns = chunk,
                                 .left = grad_ends,
                                 .right = {tables.inputs_transposed.data(), chunk},
-                                .out = {grad_u_ + offset, chunk},
+                                .out = {own_.grad_u + offset, chunk},
                                 .prefetch = prefetch});
     }
     if (learns_readout_) {
-      block_.gradients[h].add(tables, chunks, starts, inputs_ + offset, grad_y_ + offset, prefetch);
+      block_.gradients[h].add(tables, chunks, starts, own_.inputs + offset, own_.grad_y + offset,
+                              prefetch);
     }
     if (auto* shared = shared_.of(worker_, problem_.group_of(tile.channel + h))) {
-      shared->add_inputs(chunks, chunk, {inputs_ + offset, chunk}, grad_ends);
+      shared->add_inputs(chunks, chunk, {own_.inputs + offset, chunk}, grad_ends);
       shared->add_power(tables.top(), chunks, grad_ends, {starts, width_});
     }
     for (int64_t r = 0; args_.grad_final && r < tile.rows; ++r) enter_through_inputs(tile, h, r);
@@ -218,10 +238,10 @@ class BackwardWorker {
                                 .left = {tail.gradient, 0},
                                 .right = {tables.inputs_transposed.data(), chunk},
                                 .out = {grad_tail_.data(), 0}});
-      add_to(grad_u_ + offset, grad_tail_ + (chunk - tail.samples), tail.samples);
+      add_to(own_.grad_u + offset, grad_tail_ + (chunk - tail.samples), tail.samples);
     }
     if (auto* shared = shared_.of(worker_, problem_.group_of(tile.channel + h))) {
-      shared->add_inputs(1, tail.samples, {inputs_ + offset, 0}, {padded(tail), 0});
+      shared->add_inputs(1, tail.samples, {own_.inputs + offset, 0}, {padded(tail), 0});
     }
   }
 
@@ -235,17 +255,16 @@ class BackwardWorker {
   bool learns_readout_;
   bool needs_states_;
   ChannelBlock<T> block_;
-  Buffer<T> inputs_;
-  Buffer<T> grad_y_;
-  Buffer<T> grad_u_;
+  Buffers own_;
+  Buffers other_;  // the last visit's results, and the next one's inputs
   Buffer<T> starts_;
   Buffer<T> grad_states_;
-  Buffer<T> carry_;
+  int64_t carry_size_;
   Buffer<T> grad_carry_;
   Buffer<T> saved_;
   Buffer<T> chain_;
   Buffer<T> grad_tail_;
-  PrefetchQueue queue_;
+  TileMover<T> mover_{problem_};
 };
 
 }  // namespace
@@ -255,8 +274,8 @@ void chunked_backward(const Problem& problem, const TableSet<T>& tables, const B
   const bool inner_channels = channels_are_inner(args.u) || channels_are_inner(args.grad_y) ||
                               channels_are_inner(args.grad_u);
 
-  const Tiling tiling =
-      chunk_tiling(problem, *tables[0], inner_channels, static_cast<double>(6 * tables[0]->width));
+  const Tiling tiling = chunk_tiling(problem, *tables[0], inner_channels, 96,
+                                     static_cast<double>(6 * tables[0]->width));
   SharedGradients<T> shared(tables, tiling.workers, args.grad_A, args.grad_B);
   drive<T>(problem, tiling.schedule(), {args.grad_C, args.grad_D},
            [&](int64_t worker) { return BackwardWorker<T>(tiling, tables, args, shared, worker); });

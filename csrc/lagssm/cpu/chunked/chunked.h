@@ -6,6 +6,7 @@
 
 namespace lagssm::cpu {
 
+/// `args.u` may be absent, for zeros, if only gradients are wanted.
 template <typename T>
 void chunked_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args);
 

@@ -1,6 +1,7 @@
 #include "lagssm/cpu/chunked/channel_block.h"
 #include "lagssm/cpu/chunked/chunked.h"
 #include "lagssm/cpu/support/driver.h"
+#include "lagssm/cpu/support/tile_mover.h"
 #include "lagssm/cpu/tables/scan.h"
 
 namespace lagssm::cpu {
@@ -15,9 +16,8 @@ class ForwardWorker {
         args_(args),
         width_(tables[0]->width),
         block_(tiling, tables, args.y.data || args.weights.data, args.weights.data != nullptr),
-        inputs_(tiling.tile_size()),
-        weights_(args.weights.data ? tiling.tile_size() : 0),
-        outputs_(args.y.data ? tiling.tile_size() : 0),
+        own_(tiling, args),
+        other_(tiling, args),
         starts_((channels_per_scan(tiling) * tiling.rows * tiling.samples / tiling.chunk + 1) *
                 width_),
         carry_(tiling.channels * tiling.rows * width_),
@@ -26,46 +26,57 @@ class ForwardWorker {
   void run(int64_t task, const ReadoutSums<T>& sums) {
     const std::vector<Tile> tiles = tiling_.tiles(task);
     if (args_.y.data) block_.build(tiles[0], args_.C, args_.D);
-    for (size_t i = 0; i < tiles.size(); ++i) {
-      queue_.clear();
-      queue_.add(problem_, tiles[i], args_.y);
-      if (i + 1 < tiles.size()) {
-        queue_.add(problem_, tiles[i + 1], args_.u);
-        queue_.add(problem_, tiles[i + 1], args_.weights);
+    for (size_t i = 0; i <= tiles.size() + 1; ++i) {  // tile i - 1 is at hand
+      if (i >= 2) mover_.store(tiles[i - 2], other_.outputs.data(), args_.y);
+      if (i < tiles.size()) {
+        mover_.load(tiles[i], args_.u, other_.inputs.data());
+        mover_.load(tiles[i], args_.weights, other_.weights.data());
       }
-      run_tile(tiles[i], queue_.start());
+      if (i >= 1 && i <= tiles.size()) run_tile(tiles[i - 1]);
+      mover_.finish();
+      std::swap(own_, other_);
     }
     block_.finish(tiles[0], sums, [](int64_t) { return nullptr; });
   }
 
  private:
-  void run_tile(const Tile& tile, Prefetch* prefetch) {
+  struct Buffers {
+    Buffers(const Tiling& tiling, const Forward<T>& args)
+        : inputs(args.u.data ? tiling.tile_size() : 0),
+          weights(args.weights.data ? tiling.tile_size() : 0),
+          outputs(args.y.data ? tiling.tile_size() : 0) {}
+
+    Buffer<T> inputs;
+    Buffer<T> weights;
+    Buffer<T> outputs;
+  };
+
+  void run_tile(const Tile& tile) {
     if (tile.time == 0) load_states(problem_, tile, args_.initial, width_, carry_.data());
-    load_tile(problem_, tile, args_.u, inputs_.data());
-    if (args_.weights.data) load_tile(problem_, tile, args_.weights, weights_.data());
 
     const int64_t chunks = tile.samples / tiling_.chunk;
     const int64_t per_channel = tile.rows * tile.samples;
     for_each_run(problem_, tile, channels_per_scan(tiling_), [&](int64_t first, int64_t count) {
       const Tables<T>& tables = block_.tables_of(tile.channel + first);
-      scan_starts<T>(tables, count * tile.rows, chunks, inputs_ + first * per_channel,
+      Prefetch* const prefetch = mover_.advance(first + count, tile.channels);
+      scan_starts<T>(tables, count * tile.rows, chunks,
+                     shifted(own_.inputs.data(), first * per_channel),
                      tile.time == 0 && args_.initial == nullptr,
                      carry_ + first * tile.rows * width_, starts_.data(), prefetch);
       if (args_.final) write_final_states(tables, tile, first, count);
       for (int64_t h = first; h < first + count; ++h) {
         const T* const starts = starts_ + (h - first) * tile.rows * chunks * width_;
-        const T* const inputs = inputs_ + h * per_channel;
+        const T* const inputs = shifted(own_.inputs.data(), h * per_channel);
         if (args_.y.data) {
           block_.readouts[h].apply(tables, tile.rows * chunks, starts, inputs,
-                                   outputs_ + h * per_channel, prefetch);
+                                   own_.outputs + h * per_channel, prefetch);
         }
         if (args_.weights.data) {
           block_.gradients[h].add(tables, tile.rows * chunks, starts, inputs,
-                                  weights_ + h * per_channel, prefetch);
+                                  own_.weights + h * per_channel, prefetch);
         }
       }
     });
-    if (args_.y.data) store_tile(problem_, tile, outputs_.data(), args_.y);
   }
 
   // For the sequences of this run that end in the tile. With equal lengths they go together.
@@ -81,7 +92,8 @@ class ForwardWorker {
       if (end == tile.samples) {
         states = {carry_ + in_tile * width_, width_};
       } else if (const int64_t rest = end % chunk; rest != 0) {
-        const Rows<const T> inputs{inputs_ + (in_tile * tile.samples + end - rest), tile.samples};
+        const Rows<const T> inputs{own_.inputs + (in_tile * tile.samples + end - rest),
+                                   tile.samples};
         states = {scan_partial(tables, together, rest, inputs, states, partial_.data()), width_};
       }
       for (int64_t i = 0; i < together; ++i) {
@@ -97,13 +109,12 @@ class ForwardWorker {
   const Forward<T>& args_;
   int64_t width_;
   ChannelBlock<T> block_;
-  Buffer<T> inputs_;
-  Buffer<T> weights_;
-  Buffer<T> outputs_;
+  Buffers own_;
+  Buffers other_;  // the last tile's outputs, and the next one's inputs
   Buffer<T> starts_;
   Buffer<T> carry_;
   Buffer<T> partial_;
-  PrefetchQueue queue_;
+  TileMover<T> mover_{problem_};
 };
 
 }  // namespace
@@ -112,7 +123,7 @@ template <typename T>
 void chunked_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args) {
   const bool inner_channels =
       channels_are_inner(args.u) || channels_are_inner(args.y) || channels_are_inner(args.weights);
-  const Tiling tiling = chunk_tiling(problem, *tables[0], inner_channels,
+  const Tiling tiling = chunk_tiling(problem, *tables[0], inner_channels, inner_channels ? 48 : 96,
                                      static_cast<double>((args.y.data ? 3 : 1) * tables[0]->width));
   drive<T>(problem, tiling.schedule(), {args.grad_C, args.grad_D},
            [&](int64_t) { return ForwardWorker<T>(tiling, tables, args); });

@@ -7,11 +7,6 @@ namespace lagssm::cpu::LAGSSM_ISA {
 
 inline constexpr int kTileVectors = kRegisters / 8;
 
-/// The address is a number because it may run past the array, as a pointer may not.
-LAGSSM_INLINE inline void fetch(uintptr_t address) {
-  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);  // NOLINT(*-int-to-ptr)
-}
-
 /// Takes up to `lines` lines off the queue. With none left, it points at `harmless`.
 inline Prefetch::Run take_lines(Prefetch* queue, int64_t lines, const void* harmless) {
   if (queue == nullptr || queue->next == queue->end) {

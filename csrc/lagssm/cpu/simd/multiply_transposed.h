@@ -64,10 +64,12 @@ void multiply_transposed(const Product<T>& p) {
     const T* const right = p.right.data + column * p.right.stride;
     int64_t used = depth;  // a triangular factor ends early
     while (used > 0 && is_zero_square(right + used - kLanes<T>, p.right.stride)) used -= kLanes<T>;
-    for (int64_t row = 0; row < p.rows; row += kHeight) {
-      with_constant<kHeight>(p.rows - row, [&](auto height) {
+    for (int64_t row = 0; row < p.rows;) {
+      const int64_t rows = least(kHeight, p.rows - row == 4 ? 2 : p.rows - row);  // not 3 + 1
+      with_constant<kHeight>(rows, [&](auto height) {
         multiply_transposed_tile<T, decltype(height)::value>(p, row, column, used);
       });
+      row += rows;
     }
   }
   for (int64_t row = 0; row < p.rows; ++row) {  // the edges

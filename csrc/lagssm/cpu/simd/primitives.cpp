@@ -1,8 +1,11 @@
 // Compiled once per instruction set, with LAGSSM_ISA naming the copy.
 #include "lagssm/cpu/simd/convolve.h"
 #include "lagssm/cpu/simd/copy.h"
+#include "lagssm/cpu/simd/fourier.h"
+#include "lagssm/cpu/simd/lane_convolutions.h"
 #include "lagssm/cpu/simd/multiply.h"
 #include "lagssm/cpu/simd/multiply_transposed.h"
+#include "lagssm/cpu/simd/triangle.h"
 
 namespace lagssm::cpu::LAGSSM_ISA {
 namespace {
@@ -16,7 +19,7 @@ void legendre_columns(int64_t size, int64_t width, const T* z, T scale, const T*
     x[v] = 2 * scale * load(z + v * kLanes<T>) - 1;
     value[v] = below[v] = splat<T>(1);
   }
-  for (int64_t n = 0; n < size; ++n) {
+  _Pragma("GCC unroll 2") for (int64_t n = 0; n < size; ++n) {  // or it copies each value
     const T ratio = ratios[n];
     LAGSSM_UNROLL for (int v = 0; v < Count; ++v) {
       store(out + n * width + v * kLanes<T>, value[v]);
@@ -47,19 +50,15 @@ void widen(int64_t size, const T* state, double* out) {
 
 template <typename T>
 double absorb(int64_t size, double* state, double u, const double* B, const T* C, T* out) {
-  using Narrow [[gnu::vector_size(kLanes<double> * sizeof(T)), gnu::aligned(sizeof(T))]] = T;
   Vec<double> sums{};
   int64_t n = 0;
   for (; n + kLanes<double> <= size; n += kLanes<double>) {
     const Vec<double> values = load(state + n) + u * load(B + n);
     store(state + n, values);
-    if (C)
-      sums +=
-          __builtin_convertvector(*reinterpret_cast<const Narrow*>(C + n), Vec<double>) * values;
-    if (out) *reinterpret_cast<Narrow*>(out + n) = __builtin_convertvector(values, Narrow);
+    if (C) sums += load_widened(C + n) * values;
+    if (out) store_narrowed(out + n, values);
   }
-  double sum = 0;
-  LAGSSM_UNROLL for (int lane = 0; lane < kLanes<double>; ++lane) sum += sums[lane];
+  double sum = sum_of_lanes<double>(sums);
   for (; n < size; ++n) {
     state[n] += u * B[n];
     if (C) sum += C[n] * state[n];
@@ -83,11 +82,18 @@ int64_t spin(int64_t rounds, T* sink) {
 }
 
 template <typename T>
-constexpr Primitives<T> kPrimitives{multiply<T>, multiply_transposed<T>,
-                                    convolve<T>, gather<T>,
-                                    scatter<T>,  legendre<T>,
-                                    widen<T>,    absorb<T>,
-                                    spin<T>};
+constexpr Primitives<T> kPrimitives{
+    multiply<T>,
+    multiply_transposed<T>,
+    convolve<T>,
+    gather<T>,
+    scatter<T>,
+    legendre<T>,
+    legs_change<T>,
+    widen<T>,
+    absorb<T>,
+    spin<T>,
+    {kLanes<T>, transform<T>, restore<T>, convolve_samples<T>, convolve_bins<T>, copy_lanes<T>}};
 
 }  // namespace
 

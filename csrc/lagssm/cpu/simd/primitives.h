@@ -5,6 +5,8 @@
 
 #include <cstdint>
 
+#include "lagssm/cpu/simd/lane_primitives.h"
+
 namespace lagssm::cpu {
 
 /// Widths of products are multiples of this, the widest vector.
@@ -22,12 +24,6 @@ struct Prefetch {
   };
   Run* next = nullptr;
   Run* end = nullptr;
-};
-
-template <typename T>
-struct Rows {
-  T* data;
-  int64_t stride;
 };
 
 /// out[r][c] (+)= sum_k left[r][k] right[k][c] (+ diagonal[c] left[r][c])
@@ -54,6 +50,21 @@ struct Strided {
   int64_t column_stride;
 };
 
+/// changes = (A - I) states for each row, as varying_steps/stepper.h derives it.
+template <typename T>
+struct LegsChange {
+  int64_t width;
+  int64_t rows;
+  double shrink;        ///< s
+  double gap;           ///< 1 - s, to its last digit
+  const T* weights;     ///< for each m and each vector of n from 1 on: of the slope, then of F
+  const double* norms;  ///< (width + 1): r_n, and zeros beyond the state's size
+  const double* states;
+  double* changes;
+  double* powers;  ///< scratch: (width)
+  T* scratch;      ///< (13 width), and zeros at first
+};
+
 template <typename T>
 struct Primitives {
   void (*multiply)(const Product<T>& product);
@@ -72,6 +83,8 @@ struct Primitives {
   /// out[n][j] = P_n(2 scale z[j] - 1) for n < size, with ratios[n] = n / (n + 1).
   void (*legendre)(int64_t size, int64_t width, const T* z, T scale, const T* ratios, T* out);
 
+  void (*legs_change)(const LegsChange<T>& step);
+
   /// out = state, in float64.
   void (*widen)(int64_t size, const T* state, double* out);
 
@@ -80,6 +93,8 @@ struct Primitives {
 
   /// Runs register-only multiply-adds and returns how many: the benchmark's yardstick.
   int64_t (*spin)(int64_t rounds, T* sink);
+
+  LanePrimitives<T> by_lane;
 };
 
 struct InstructionSet {

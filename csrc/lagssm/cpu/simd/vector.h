@@ -74,11 +74,38 @@ LAGSSM_INLINE inline Vec<T> add_product(Vec<T> sum, Vec<T> a, Vec<T> b) {
 #endif
 }
 
+/// sum - a * b, likewise.
+template <typename T>
+LAGSSM_INLINE inline Vec<T> subtract_product(Vec<T> sum, Vec<T> a, Vec<T> b) {
+#ifdef __FMA__
+  if constexpr (sizeof(T) == sizeof(float)) {
+    asm("vfnmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  } else {
+    asm("vfnmadd231pd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  }
+  return sum;
+#else
+  return sum - a * b;
+#endif
+}
+
+/// The address is a number because it may run past the array, as a pointer may not.
+LAGSSM_INLINE inline void fetch(uintptr_t address) {
+  __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);  // NOLINT(*-int-to-ptr)
+}
+
 /// Hides where a pointer came from, or an unrolled loop would keep more addresses than registers.
 template <typename T>
 LAGSSM_INLINE inline T* opaque(T* pointer) {
   asm("" : "+r"(pointer));
   return pointer;
+}
+
+template <int Lines>
+LAGSSM_INLINE inline void fetch(Lookahead& ahead) {
+  LAGSSM_UNROLL for (int line = 0; line < Lines; ++line) fetch(ahead.address + line * ahead.stride);
+  ahead.address += Lines * ahead.stride;
+  asm("" : "+r"(ahead.address));
 }
 
 /// Lane i of the result is lane index(i) of `a` followed by `b`.
@@ -100,6 +127,45 @@ constexpr int even_blocks(int lane, int lanes) {
 template <int Block>
 constexpr int odd_blocks(int lane, int lanes) {
   return even_blocks<Block>(lane, lanes) + Block;
+}
+
+template <int Block>
+constexpr int other_block(int lane, int /*lanes*/) {
+  return lane ^ Block;
+}
+
+template <typename T, int Block = 1>
+LAGSSM_INLINE inline T sum_of_lanes(Vec<T> values) {
+  if constexpr (Block == kLanes<T>) {
+    return values[0];
+  } else {
+    return sum_of_lanes<T, 2 * Block>(values + shuffle<T, other_block<Block>>(values, values));
+  }
+}
+
+/// As many values of T as a vector of doubles has lanes.
+template <typename T>
+struct NarrowOf {
+  using Type [[gnu::vector_size(kLanes<double> * sizeof(T)), gnu::aligned(sizeof(T))]] = T;
+};
+
+template <typename T>
+LAGSSM_INLINE inline Vec<double> load_widened(const T* from) {
+  const auto narrow = *reinterpret_cast<const typename NarrowOf<T>::Type*>(from);
+#ifdef __AVX512F__
+  if constexpr (sizeof(T) == sizeof(float)) {  // GCC 12 would convert each half, and join them
+    Vec<double> wide;
+    asm("vcvtps2pd %1, %0" : "=v"(wide) : "vm"(narrow));
+    return wide;
+  }
+#endif
+  return __builtin_convertvector(narrow, Vec<double>);
+}
+
+template <typename T>
+LAGSSM_INLINE inline void store_narrowed(T* to, Vec<double> values) {
+  using Narrow = typename NarrowOf<T>::Type;
+  *reinterpret_cast<Narrow*>(to) = __builtin_convertvector(values, Narrow);
 }
 
 template <int Value>

@@ -48,7 +48,7 @@ void step_sequences(const Problem& problem, const double* A, const double* B,
 
       const double u = *args.u.at(row, time, channel);
       T* const last =
-          time + 1 == length ? args.final + problem.state_offset(row, channel) : nullptr;
+          time + 1 == length ? shifted(args.final, problem.state_offset(row, channel)) : nullptr;
       const double y = simd.absorb(size, states + at, u, B + group * size,
                                    shifted(args.C, channel * size), last);
       if (args.y.data)

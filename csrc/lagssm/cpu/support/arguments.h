@@ -25,6 +25,7 @@ struct Forward {
   Signal<const T> weights{};
   T* grad_C = nullptr;
   T* grad_D = nullptr;
+  double* grad_decays = nullptr;  ///< (groups), where taps are made from those
 };
 
 /// Gradients of parameters are added to what the arrays hold.

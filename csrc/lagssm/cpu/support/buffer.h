@@ -12,9 +12,14 @@ template <typename T>
 class Buffer {
  public:
   Buffer() = default;
-  explicit Buffer(int64_t size)
-      : data_(size > 0 ? static_cast<T*>(::operator new(size * sizeof(T), kLine)) : nullptr),
-        size_(size) {}
+  // Aligned by hand, since glibc's aligned allocation is several times as slow.
+  explicit Buffer(int64_t size) : size_(size) {
+    if (size <= 0) return;
+    size_t room = size * sizeof(T) + kLine - 1;
+    void* start = ::operator new(room);
+    const Free free{start};
+    data_ = {static_cast<T*>(std::align(kLine, size * sizeof(T), start, room)), free};
+  }
 
   static Buffer zeros(int64_t size) {
     Buffer buffer(size);
@@ -29,9 +34,10 @@ class Buffer {
   T* operator+(int64_t offset) const { return data() + offset; }
 
  private:
-  static constexpr std::align_val_t kLine{64};
+  static constexpr size_t kLine = 64;
   struct Free {
-    void operator()(T* data) const { ::operator delete(data, kLine); }
+    void operator()(T* /*data*/) const { ::operator delete(block); }
+    void* block;
   };
   std::unique_ptr<T, Free> data_;
   int64_t size_ = 0;
@@ -45,14 +51,6 @@ void add_to(T* sum, const T* part, int64_t count) {
 template <typename Sum, typename Part>
 void add_scaled(Sum* sum, double scale, const Part* part, int64_t count) {
   for (int64_t i = 0; i < count; ++i) sum[i] += static_cast<Sum>(scale * part[i]);
-}
-
-template <typename T>
-double dot(const T* C, const double* state, int64_t size) {
-  double sum = 0;
-#pragma omp simd reduction(+ : sum)
-  for (int64_t n = 0; n < size; ++n) sum += C[n] * state[n];
-  return sum;
 }
 
 /// An offset into an array that may be absent.

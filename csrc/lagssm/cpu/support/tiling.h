@@ -36,7 +36,7 @@ struct Tiling {
          double cost_per_sample);
 
   Schedule schedule() const {
-    return {workers, ceil_div(problem.channels, channels) * parts, parts};
+    return {workers, ceil_div(problem.own_count(), channels) * parts, parts};
   }
   int64_t part_of(int64_t task) const { return task % parts; }
   int64_t tile_size() const { return channels * rows * samples; }
@@ -58,17 +58,22 @@ bool channels_are_inner(const Signal<T>& signal) {
   return signal.data != nullptr && signal.channel_stride == 1 && signal.time_stride != 1;
 }
 
-/// Calls body(offset, count) for runs of at most `most` channels of the tile that share a
-/// timescale.
+/// Calls body(offset, count) for runs of at most `most` of these channels that share a timescale.
 template <typename Body>
-void for_each_run(const Problem& problem, const Tile& tile, int64_t most, const Body& body) {
-  for (int64_t offset = 0; offset < tile.channels;) {
-    const int64_t channel = tile.channel + offset;
+void for_each_run(const Problem& problem, int64_t first, int64_t channels, int64_t most,
+                  const Body& body) {
+  for (int64_t offset = 0; offset < channels;) {
+    const int64_t channel = first + offset;
     const int64_t in_group = problem.first_channel(problem.group_of(channel) + 1) - channel;
-    const int64_t count = std::min({most, in_group, tile.channels - offset});
+    const int64_t count = std::min({most, in_group, channels - offset});
     body(offset, count);
     offset += count;
   }
+}
+
+template <typename Body>
+void for_each_run(const Problem& problem, const Tile& tile, int64_t most, const Body& body) {
+  for_each_run(problem, tile.channel, tile.channels, most, body);
 }
 
 /// The samples of one row that fall in the tile.
@@ -83,9 +88,11 @@ Strided<T> row_in(const Problem& problem, const Tile& tile, const Signal<T>& sig
           problem.reversed ? -signal.time_stride : signal.time_stride};
 }
 
+/// `stride` is from one channel to the next, if the tile is a piece of a larger one.
 template <typename T>
-void load_tile(const Problem& problem, const Tile& tile, const Signal<const T>& signal, T* buffer) {
-  const int64_t stride = tile.rows * tile.samples;
+void load_tile(const Problem& problem, const Tile& tile, const Signal<const T>& signal, T* buffer,
+               int64_t stride = 0) {
+  stride = std::max(stride, tile.rows * tile.samples);
   for (int64_t r = 0; r < tile.rows; ++r) {
     T* const to = buffer + r * tile.samples;
     const int64_t count = samples_in(problem, tile, tile.row + r);
@@ -100,13 +107,13 @@ void load_tile(const Problem& problem, const Tile& tile, const Signal<const T>& 
 }
 
 template <typename T>
-void store_tile(const Problem& problem, const Tile& tile, const T* buffer,
-                const Signal<T>& signal) {
+void store_tile(const Problem& problem, const Tile& tile, const T* buffer, const Signal<T>& signal,
+                int64_t stride = 0) {
+  stride = std::max(stride, tile.rows * tile.samples);
   for (int64_t r = 0; r < tile.rows; ++r) {
     const int64_t count = samples_in(problem, tile, tile.row + r);
     if (count == 0) continue;
-    primitives<T>().scatter(tile.channels, count,
-                            {buffer + r * tile.samples, tile.rows * tile.samples},
+    primitives<T>().scatter(tile.channels, count, {buffer + r * tile.samples, stride},
                             row_in(problem, tile, signal, tile.row + r));
   }
 }

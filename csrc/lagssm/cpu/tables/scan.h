@@ -9,18 +9,21 @@
 namespace lagssm::cpu {
 
 /// The state after every chunk. `inputs` is [sequence][chunk][sample], and `ends` is
-/// [sequence][chunk][width]. `start` holds the sequences' incoming states, or is null for zeros.
+/// [sequence][chunk][width]. `start` holds the sequences' incoming states, or is null for zeros,
+/// as `inputs` may be.
 template <typename T>
 void scan_ends(const Tables<T>& tables, int64_t sequences, int64_t chunks, const T* inputs,
                const T* start, T* ends, Prefetch* prefetch) {
   const int64_t width = tables.width;
-  primitives<T>().multiply({.rows = sequences * chunks,
-                            .depth = tables.chunk,
-                            .columns = width,
-                            .left = {inputs, tables.chunk},
-                            .right = {tables.inputs.data(), width},
-                            .out = {ends, width},
-                            .prefetch = tables.chunk > 1 ? prefetch : nullptr});
+  if (inputs == nullptr) std::fill_n(ends, sequences * chunks * width, T(0));
+  if (inputs != nullptr)
+    primitives<T>().multiply({.rows = sequences * chunks,
+                              .depth = tables.chunk,
+                              .columns = width,
+                              .left = {inputs, tables.chunk},
+                              .right = {tables.inputs.data(), width},
+                              .out = {ends, width},
+                              .prefetch = tables.chunk > 1 ? prefetch : nullptr});
   const int64_t stride = chunks * width;
   if (start != nullptr)
     tables.advance(tables.top(), sequences, {start, width}, {ends, stride}, true, prefetch);
@@ -75,9 +78,9 @@ const T* scan_partial(const Tables<T>& tables, int64_t rows, int64_t samples, Ro
 /// chunks per channel to repay bringing its tables into the first-level cache.
 template <typename T>
 Tiling chunk_tiling(const Problem& problem, const Tables<T>& tables, bool inner_channels,
-                    double cost_per_sample) {
-  const int64_t chunks =
-      std::max<int64_t>(24, 96 * 64 / std::max<int64_t>({64, tables.chunk, tables.width}));
+                    int64_t usual_chunks, double cost_per_sample) {
+  const int64_t chunks = std::max<int64_t>(
+      24, usual_chunks * 64 / std::max<int64_t>({64, tables.chunk, tables.width}));
   constexpr int64_t kScanRows = 6;
   const int64_t rows =
       std::min(problem.batch, std::max(kScanRows, chunks / ceil_div(problem.length, tables.chunk)));

@@ -10,9 +10,7 @@
 
 #include <vector>
 
-#include "lagssm/cpu/simd/primitives.h"
-#include "lagssm/cpu/support/buffer.h"
-#include "lagssm/problem.h"
+#include "lagssm/cpu/tables/doubling.h"
 
 namespace lagssm::cpu {
 
@@ -20,14 +18,6 @@ template <typename T>
 struct Tables {
   /// Builds in float64 and rounds once. `chunk` is a power of two.
   Tables(const double* A, const double* B, int64_t size, int64_t chunk);
-
-  /// A^(2^level) as a matrix plus a diagonal of ones and zeros. Near the identity float32 cannot
-  /// hold the power itself, but it can hold the difference.
-  struct Power {
-    Buffer<T> matrix;
-    Buffer<T> transposed;
-    Buffer<T> diagonal;
-  };
 
   /// out (+)= A^(2^level) applied to each state.
   void advance(int level, int64_t rows, Rows<const T> states, Rows<T> out, bool accumulate,
@@ -43,6 +33,10 @@ struct Tables {
   /// The level of A^chunk.
   int top() const { return static_cast<int>(powers.size()) - 1; }
 
+  int64_t bytes() const {
+    return 2 * width * ((top() + 1) * width + chunk) * static_cast<int64_t>(sizeof(T));
+  }
+
   /// The rows of W for a partial chunk of `samples`.
   const T* last_inputs(int64_t samples) const { return inputs + (chunk - samples) * width; }
 
@@ -50,10 +44,10 @@ struct Tables {
   int64_t width;  ///< size, padded to whole vectors with zeros
   int64_t chunk;
   bool triangular;
-  bool finite = true;  ///< false if a growing A overflows within a chunk
-  std::vector<Power> powers;
-  Buffer<T> inputs;             ///< W, (chunk, width)
-  Buffer<T> inputs_transposed;  ///< (width, chunk)
+  bool finite = true;            ///< false if a growing A overflows within a chunk
+  std::vector<Power<T>> powers;  ///< A^(2^level)
+  Buffer<T> inputs;              ///< W, (chunk, width)
+  Buffer<T> inputs_transposed;   ///< (width, chunk)
 
  private:
   void apply(const Buffer<T>& matrix, int level, Shape half, int64_t rows, Rows<const T> states,

@@ -1,5 +1,7 @@
 #include "lagssm/cpu/varying_steps/varying_steps.h"
 
+#include <utility>
+
 #include "lagssm/cpu/support/driver.h"
 #include "lagssm/cpu/varying_steps/stepper.h"
 
@@ -19,17 +21,18 @@ class LegsTask {
         first_(problem.first_channel(group_)),
         channels_(problem.first_channel(group_ + 1) - first_),
         width_(round_up(problem.size, kPad)),
-        inputs_(channels_) {}
+        inputs_(channels_),
+        readings_(channels_) {}
 
-  void run(const Forward<T>& args, const ReadoutSums<double>& /*sums*/) {
+  void run(const Forward<T>& args, const ReadoutSums<double>& sums) {
+    if (problem_.reversed) return run_adjoint(args, sums);
     const Buffer<double> state = load(args.initial);
     for (int64_t time = 0; time < problem_.length_of(row_); ++time) {
-      advance(args.u, time, state.data());
+      advance(args.u, time, state.data(), args.C);
       for (int64_t h = 0; args.y.data && h < channels_; ++h) {
         const int64_t channel = first_ + h;
-        *args.y.at(row_, time, channel) = static_cast<T>(
-            dot(args.C + channel * problem_.size, state + h * width_, problem_.size) +
-            (args.D ? args.D[channel] * inputs_[h] : 0));
+        *args.y.at(row_, time, channel) =
+            static_cast<T>(readings_[h] + (args.D ? args.D[channel] * inputs_[h] : 0));
       }
       if (args.states) store(state, args.states + offset_in_states(time));
     }
@@ -90,9 +93,49 @@ class LegsTask {
     }
   }
 
-  void advance(const Signal<const T>& u, int64_t time, double* state) {
-    for (int64_t h = 0; h < channels_; ++h) inputs_[h] = *u.at(row_, time, first_ + h);
-    stepper_.advance(steps_.decays[offset_in_decays(time)], channels_, inputs_.data(), state);
+  void advance(const Signal<const T>& u, int64_t time, double* state, const T* C = nullptr) {
+    for (int64_t h = 0; h < channels_; ++h) {
+      inputs_[h] = *u.at(row_, time, first_ + h);
+      readings_[h] = std::exchange(state[h * width_], state[h * width_] - inputs_[h]);
+    }
+    const double* const changes =
+        stepper_.changes(steps_.decays[offset_in_decays(time)], channels_, state);
+    for (int64_t h = 0; h < channels_; ++h) {
+      state[h * width_] = readings_[h];
+      readings_[h] = simd_.absorb(problem_.size, state + h * width_, 1, changes + h * width_,
+                                  shifted(C, (first_ + h) * problem_.size), nullptr);
+    }
+  }
+
+  // The matrices of all steps commute, so backward needs neither transposes nor forward states.
+  // With v[s] = sum over t >= s of grad_y[t] A[t] ... A[s + 1] e0, sample s gives the gradient of
+  // C the vector u[s] (I - A[s]) v[s], and has the gradient C . (I - A[s]) v[s].
+  void run_adjoint(const Forward<T>& args, const ReadoutSums<double>& sums) {
+    const int64_t size = problem_.size;
+    const Buffer<double> v = load(nullptr);
+    readings_.clear();
+    for (int64_t time = problem_.length_of(row_) - 1; time >= 0; --time) {
+      for (int64_t h = 0; h < channels_; ++h) {
+        inputs_[h] = *args.u.at(row_, time, first_ + h);
+        v[h * width_] += inputs_[h];
+      }
+      const double* const changes =
+          stepper_.changes(steps_.decays[offset_in_decays(time)], channels_, v.data());
+      for (int64_t h = 0; h < channels_; ++h) {
+        const int64_t channel = first_ + h;
+        const T* const C = args.C + channel * size;
+        const double before = readings_[h] + C[0] * inputs_[h];
+        readings_[h] = simd_.absorb(size, v + h * width_, 1, changes + h * width_, C, nullptr);
+        if (args.y.data) {
+          *args.y.at(row_, time, channel) =
+              static_cast<T>(before - readings_[h] + (args.D ? args.D[channel] * inputs_[h] : 0));
+        }
+        const double u = args.weights.data ? *args.weights.at(row_, time, channel) : 0;
+        if (sums.C)
+          simd_.absorb(size, sums.C + channel * size, -u, changes + h * width_, nullptr, nullptr);
+        if (sums.D) sums.D[channel] += u * inputs_[h];
+      }
+    }
   }
 
   void retreat(const Backward<T>& args, int64_t time, const double* state, double* gradient,
@@ -109,10 +152,11 @@ class LegsTask {
       if (sums.C) add_scaled(sums.C + channel * size, grad_y, state + h * width_, size);
       if (sums.D) sums.D[channel] += grad_y * u;
       if (args.grad_decays)
-        args.grad_decays[offset_in_decays(time)] += stepper_.slope(own, state + h * width_, u);
+        args.grad_decays[offset_in_decays(time)] +=
+            stepper_.quadrature().slope(own, state + h * width_, u);
       inputs_[h] = own[0] + (args.D ? args.D[channel] * grad_y : 0);
     }
-    stepper_.retreat(steps_.decays[offset_in_decays(time)], channels_, gradient);
+    stepper_.quadrature().retreat(steps_.decays[offset_in_decays(time)], channels_, gradient);
     for (int64_t h = 0; args.grad_u.data && h < channels_; ++h) {  // B = e0 - A e0
       *args.grad_u.at(row_, time, first_ + h) = static_cast<T>(inputs_[h] - gradient[h * width_]);
     }
@@ -120,6 +164,7 @@ class LegsTask {
 
   const Problem& problem_;
   const LegsSteps& steps_;
+  const Primitives<T>& simd_ = primitives<T>();
   LegsStepper& stepper_;
   int64_t row_;
   int64_t group_;
@@ -127,6 +172,7 @@ class LegsTask {
   int64_t channels_;
   int64_t width_;
   Buffer<double> inputs_;
+  Buffer<double> readings_;  // C . state
 };
 
 template <typename T, typename Arguments>
@@ -138,33 +184,35 @@ struct LegsWorker {
   const Problem& problem;
   const LegsSteps& steps;
   const Arguments& args;
-  LegsStepper stepper{steps, problem.size, ceil_div(problem.channels, problem.groups)};
+  // The gradient of a step multiplies a state by the generator, and its rounding error by N^2.
+  LegsStepper stepper{steps, problem.size, ceil_div(problem.channels, problem.groups),
+                      std::is_same_v<Arguments, Forward<float>>};
 };
 
 template <typename T, typename Arguments>
-void drive_legs(const Problem& problem, const LegsSteps& steps, const Arguments& args,
-                const ReadoutSums<double>& totals) {
-  const double cost = 4 * static_cast<double>(problem.batch * problem.length * problem.channels) *
+void drive_legs(const Problem& problem, const LegsSteps& steps, const Arguments& args) {
+  const double cost = 2 * static_cast<double>(problem.batch * problem.length * problem.channels) *
                       static_cast<double>(problem.size * problem.size);
-  drive(problem, {workers_for(cost), problem.batch * problem.groups}, totals,
-        [&](int64_t) { return LegsWorker<T, Arguments>{problem, steps, args}; });
+  const auto total_C = Buffer<double>::zeros(args.grad_C ? problem.channels * problem.size : 0);
+  const auto total_D = Buffer<double>::zeros(args.grad_D ? problem.channels : 0);
+  drive<double>(problem, {workers_for(cost), problem.batch * problem.groups},
+                {total_C.data(), total_D.data()},
+                [&](int64_t) { return LegsWorker<T, Arguments>{problem, steps, args}; });
+  add_scaled(args.grad_C, 1.0, total_C.data(), total_C.size());
+  add_scaled(args.grad_D, 1.0, total_D.data(), total_D.size());
 }
 
 }  // namespace
 
 template <typename T>
 void varying_steps_forward(const Problem& problem, const LegsSteps& steps, const Forward<T>& args) {
-  drive_legs<T>(problem, steps, args, {});
+  drive_legs<T>(problem, steps, args);
 }
 
 template <typename T>
 void varying_steps_backward(const Problem& problem, const LegsSteps& steps,
                             const Backward<T>& args) {
-  const auto total_C = Buffer<double>::zeros(args.grad_C ? problem.channels * problem.size : 0);
-  const auto total_D = Buffer<double>::zeros(args.grad_D ? problem.channels : 0);
-  drive_legs<T>(problem, steps, args, {total_C.data(), total_D.data()});
-  add_scaled(args.grad_C, 1.0, total_C.data(), total_C.size());
-  add_scaled(args.grad_D, 1.0, total_D.data(), total_D.size());
+  drive_legs<T>(problem, steps, args);
 }
 
 template void varying_steps_forward(const Problem&, const LegsSteps&, const Forward<float>&);

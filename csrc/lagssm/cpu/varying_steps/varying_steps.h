@@ -1,10 +1,5 @@
 // Exponential + Legendre with a step that differs at every sample, in O(N^2) and with no matrix
-// exponential. With Gauss nodes z_j, weights q_j and s = exp(-decay):
-//
-//   v_j = sum_m (c - u e0)_m phi_m(z_j)          the history at the nodes, less the new sample
-//   c'  = u e0 + s sum_j q_j v_j phi(s z_j)      the same, aged and projected again
-//
-// It runs in float64: the rule's rounding is the same at every step, and would add up in float32.
+// exponential. A constant signal is a fixed point, so c' = c + (A - I) (c - u e0).
 #pragma once
 
 #include "lagssm/cpu/support/arguments.h"

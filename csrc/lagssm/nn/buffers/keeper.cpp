@@ -336,6 +336,13 @@ Buffers BufferKeeper::loadable(const Buffers& saved, const std::string& prefix) 
 
 void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& action) const {
   if (!have_plain_values(buffers) && !(buffers.A.defined() && buffers.A.requires_grad())) return;
+  TORCH_CHECK(is_unedited(buffers), "lagssm: ", action,
+              " works from the layer's memory and dt, so it would ignore that ", names_[1], " or ",
+              names_[2], " was edited. Undo the edit, or call reset_parameters()");
+}
+
+bool BufferKeeper::is_unedited(const Buffers& buffers) const {
+  if (!have_plain_values(buffers)) return false;
   const OutsideAnyMode outside;
   const int64_t edits = edits_of(buffers.A) + edits_of(buffers.B);
   const std::shared_ptr<const Record> current = record();
@@ -349,15 +356,14 @@ void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& a
   const bool is_ours = is_complete(buffers) && !buffers.A.requires_grad();
   if (is_ours && last && last->knowledge.dt == current->knowledge.dt &&
       is_as_before(buffers.A, last->held.A) && is_as_before(buffers.B, last->held.B)) {
-    return;
+    return true;
   }
-  TORCH_CHECK(is_ours && fits(buffers, current->knowledge.dt, false), "lagssm: ", action,
-              " works from the layer's memory and dt, so it would ignore that ", names_[1], " or ",
-              names_[2], " was edited. Undo the edit, or call reset_parameters()");
+  if (!is_ours || !fits(buffers, current->knowledge.dt, false)) return false;
   const auto kept = [](const at::Tensor& now) { return now.is_cpu() ? now.clone() : now.detach(); };
   lock.lock();
   last_unedited_ = std::make_shared<Record>(
       Record{current->knowledge, {.A = kept(buffers.A), .B = kept(buffers.B)}, edits});
+  return true;
 }
 
 std::vector<double> to_numbers(const at::Tensor& values) {

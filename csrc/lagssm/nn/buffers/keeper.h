@@ -67,6 +67,9 @@ class LAGSSM_API BufferKeeper {
   /// The same for buffers from a checkpoint, of which any may be absent. `prefix` is the layer's.
   Buffers loadable(const Buffers& saved, const std::string& prefix) const;
 
+  /// False if A or B was edited, or if their values cannot be read.
+  bool is_unedited(const Buffers& buffers) const;
+
   /// Throws if A or B was edited, since `action` would work from the memory and ignore that.
   void require_unedited(const Buffers& buffers, const std::string& action) const;
 

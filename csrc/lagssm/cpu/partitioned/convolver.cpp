@@ -1,0 +1,113 @@
+#include "lagssm/cpu/partitioned/convolver.h"
+
+namespace lagssm::cpu {
+
+template <typename T>
+Convolver<T>::Convolver(const Problem& problem, const Partition& partition, const TapRows<T>& taps,
+                        const Signal<T>& y)
+    : y_(problem, y),
+      near_taps_(partition.blocks.back() / 2 * 3 * simd_.lanes),
+      sums_(partition.blocks[0] * simd_.lanes) {
+  pair_up_taps(taps);
+  for (size_t depth = 0; const int64_t size : partition.blocks) {
+    const int64_t lags = depth == 0 ? partition.lags : partition.blocks[depth - 1] / size - 1;
+    levels_.push_back({BlockTransform<T>(size), lags, {size, lags + 1}});
+    if (lags > 0) transform_taps(taps, levels_.back());
+    if (depth++ > 0) levels_.back().inputs = {size, lags + 1};
+  }
+}
+
+template <typename T>
+void Convolver<T>::pair_up_taps(const TapRows<T>& taps) {
+  const int64_t lanes = simd_.lanes;
+  const int64_t pairs = near_taps_.size() / (3 * lanes);
+  taps.to_lanes(0, 2 * pairs, sums_.data());
+  for (const int64_t parity : {0, 1})
+    simd_.copy(pairs, {sums_ + parity * lanes, 2 * lanes},
+               {near_taps_ + parity * lanes, 3 * lanes});
+  for (T* own = near_taps_.data(); own != near_taps_ + near_taps_.size(); own += 3 * lanes) {
+#pragma omp simd
+    for (int64_t lane = 0; lane < lanes; ++lane)
+      own[2 * lanes + lane] = own[lane] + own[lanes + lane];
+  }
+}
+
+template <typename T>
+void Convolver<T>::transform_taps(const TapRows<T>& taps, Level& level) {
+  const int64_t size = level.fourier.size();
+  Lookahead idle = idle_lookahead();
+  for (int64_t p = 0; p <= level.lags; ++p) {
+    taps.to_lanes(p * size, size, sums_.data());
+    // Lag 0 never leaves its block, and D would only add its rounding error here.
+    if (p == 0) std::fill_n(sums_.data(), simd_.lanes, T(0));
+    level.fourier.transform({sums_.data(), simd_.lanes}, level.taps.at(p), idle);
+  }
+  level.fourier.join_neighbours(level.taps, level.lags + 1);
+}
+
+template <typename T>
+void Convolver<T>::link_blocks(const Span& span, const Spectra<T>& inputs,
+                               const Spectra<T>& outputs) {
+  const int64_t first = span.history > 0 ? 0 : 1;  // the first block that has any before it
+  const int64_t total = span.history + span.blocks;
+  next_outputs_ = levels_.size() == 1 ? y_.lookahead(span.bundle, span.time) : idle_lookahead();
+  simd_.convolve_bins({.bins = levels_[0].fourier.size(),
+                       .lags = levels_[0].lags,
+                       .begin = span.history + first - 1,
+                       .end = total - 1,
+                       .signal = inputs.at(0),
+                       .taps = levels_[0].taps.read(1),
+                       .out = outputs.at(first),
+                       .kept = span.kept,
+                       .dropped = total - span.kept},
+                      next_outputs_);
+}
+
+template <typename T>
+void Convolver<T>::finish_block(const Span& span, int64_t block, const T* samples,
+                                const Spectra<T>& outputs, Lookahead& ahead) {
+  const BlockTransform<T>& fourier = levels_[0].fourier;
+  const int64_t time = span.time + block * fourier.size();
+  const int64_t length = span.length_of(block, fourier.size());
+  if (levels_.size() > 1) next_outputs_ = y_.lookahead(span.bundle, time);
+  if (time > 0) fourier.restore(outputs.read(block), sums_.data(), false, next_outputs_);
+  const Rows<T> y = y_.in_place(span.bundle, time, length);
+  convolve_within(1, length, samples, sums_.data(), time > 0,
+                  y.data != nullptr ? y : Rows<T>{sums_.data(), simd_.lanes}, ahead);
+  if (y.data == nullptr) y_.store(span.bundle, time, length, sums_.data());
+}
+
+// out = what one block of the level above gives itself, plus `sums` if it has any.
+template <typename T>
+void Convolver<T>::convolve_within(size_t depth, int64_t length, const T* signal, T* sums,
+                                   bool has_sums, Rows<T> out, Lookahead& ahead) {
+  if (depth == levels_.size())
+    return simd_.convolve_samples(
+        {length, signal, near_taps_.data(), has_sums ? sums : nullptr, out}, ahead);
+  const Level& level = levels_[depth];
+  const int64_t size = level.fourier.size();
+  const int64_t blocks = ceil_div(length, size);
+  const int64_t step = size * simd_.lanes;
+  Lookahead idle = idle_lookahead();  // the last level has enough loops to fetch all there is
+  const bool is_last = depth + 1 == levels_.size();
+  for (int64_t block = 0; block + 1 < blocks; ++block)
+    level.fourier.transform({signal + block * step, simd_.lanes}, level.inputs.at(block),
+                            is_last ? ahead : idle);
+  simd_.convolve_bins(
+      {size, level.lags, 0, blocks - 1, level.inputs.at(0), level.taps.read(1), level.inputs.at(1)},
+      idle);
+  for (int64_t block = 0; block < blocks; ++block) {
+    T* const own = sums + block * step;
+    if (block > 0)
+      level.fourier.restore(level.inputs.read(block), own, has_sums,
+                            is_last ? next_outputs_ : idle);
+    convolve_within(depth + 1, std::min(size, length - block * size), signal + block * step, own,
+                    has_sums || block > 0, {out.data + block * size * out.stride, out.stride},
+                    ahead);
+  }
+}
+
+template class Convolver<float>;
+template class Convolver<double>;
+
+}  // namespace lagssm::cpu

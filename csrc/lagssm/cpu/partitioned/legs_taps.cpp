@@ -1,0 +1,149 @@
+#include "lagssm/cpu/partitioned/legs_taps.h"
+
+#include <cmath>
+#include <limits>
+
+#include "lagssm/cpu/support/tiling.h"
+
+namespace lagssm::cpu {
+namespace {
+
+constexpr int64_t kLags = 48;  // at a time: their polynomials fit the first-level cache at N = 64
+
+// P_n(2 z[j] - 1) as [n][j], for kLags values of j.
+class Polynomials {
+ public:
+  Polynomials(double decay, const std::vector<double>& ratios)
+      : decay_(decay), ratios_(ratios), shrinks_(kLags), values_(std::ssize(ratios) * kLags) {
+    for (int j = 0; j < kLags; ++j) shrinks_[j] = std::exp(-j * decay);
+  }
+
+  Rows<const double> from(int64_t lag) {
+    first_z_ = std::exp(-static_cast<double>(lag) * decay_);
+    primitives<double>().legendre(std::ssize(ratios_), kLags, shrinks_.data(), first_z_,
+                                  ratios_.data(), values_.data());
+    return {values_.data(), kLags};
+  }
+
+  double z(int64_t j) const { return first_z_ * shrinks_[j]; }
+
+ private:
+  double decay_;
+  const std::vector<double>& ratios_;
+  Buffer<double> shrinks_;
+  Buffer<double> values_;
+  double first_z_ = 1;
+};
+
+}  // namespace
+
+template <typename T>
+LegsTaps<T>::LegsTaps(const Problem& problem, const double* decays, const T* C)
+    : problem_(problem), decays_(decays), C_(C) {
+  for (int n = 0; n < round_up(problem.size + 1, kPad / 2); ++n) {  // whole vectors of degrees
+    ratios_.push_back(n / (n + 1.0));
+    norms_.push_back(std::sqrt(2 * n + 1));
+    integrals_.push_back(0.5 / norms_.back());
+  }
+}
+
+// What is left of a state's response from lag j on is at most z[j] sqrt(2N).
+template <typename T>
+int64_t LegsTaps<T>::reach(int64_t channel) const {
+  const double age = std::log(norms_[problem_.size] / std::numeric_limits<T>::epsilon());
+  const double lags = age / decays_[problem_.group_of(channel)];
+  return lags >= 0 && lags < static_cast<double>(problem_.length) ? 1 + static_cast<int64_t>(lags)
+                                                                  : problem_.length;
+}
+
+template <typename T>
+double LegsTaps<T>::cost() const {
+  return static_cast<double>(problem_.size) *
+         (3 + 6 * static_cast<double>(problem_.groups) / static_cast<double>(problem_.channels));
+}
+
+template <typename T>
+void LegsTaps<T>::write(int64_t channel, const TapRows<T>& rows) const {
+  const int64_t size = problem_.size;
+  for_each_run(problem_, channel, rows.channels(), kPad, [&](int64_t first, int64_t count) {
+    const auto series = Buffer<double>::zeros(count * (size + 1));
+    for (int64_t h = 0; h < count; ++h) {
+      for (int64_t n = 0; n < size; ++n) {
+        const double weight = C_[(channel + first + h) * size + n] * integrals_[n];
+        series[h * (size + 1) + n + 1] += weight;
+        if (n > 1) series[h * (size + 1) + n - 1] -= weight;  // a constant cancels
+      }
+    }
+    Polynomials polynomials(decays_[problem_.group_of(channel + first)], ratios_);
+    const Buffer<double> values(count * kLags);
+    const int64_t lags = std::min(reach(channel + first), rows.lags());
+    for (int64_t lag = 0; lag < lags; lag += kLags - 1) {
+      primitives<double>().multiply({.rows = count,
+                                     .depth = size + 1,
+                                     .columns = kLags,
+                                     .left = {series.data(), size + 1},
+                                     .right = polynomials.from(lag),
+                                     .out = {values.data(), kLags}});
+      for (int64_t h = 0, taps = std::min(kLags - 1, lags - lag); h < count; ++h) {
+        const double* const F = values + h * kLags;
+        T* const out = rows.at(first + h, lag).data;
+#pragma omp simd
+        for (int64_t j = 0; j < taps; ++j) out[j] = static_cast<T>(F[j] - F[j + 1]);
+      }
+    }
+  });
+}
+
+// The loss is the sum of (gradient[j] - gradient[j - 1]) F(z[j]), and dz[j] / d decay = -j z[j].
+template <typename T>
+void LegsTaps<T>::learn(int64_t channel, const TapRows<T>& gradient,
+                        const ReadoutSums<T>& sums) const {
+  const int64_t size = problem_.size;
+  const int64_t degrees = std::ssize(ratios_);
+  for_each_run(problem_, channel, gradient.channels(), kPad, [&](int64_t first, int64_t count) {
+    Polynomials polynomials(decays_[problem_.group_of(channel + first)], ratios_);
+    const Buffer<double> weights(2 * count * kLags);  // for C and for the decay, in turn
+    const Buffer<T> padded(kLags + 1);
+    const Buffer<double> slopes(kLags);
+    const Buffer<double> part(2 * count * degrees);
+    const auto moments = Buffer<double>::zeros(part.size());
+    const int64_t lags = std::min(reach(channel + first), gradient.lags());
+    for (int64_t lag = 0; lag <= lags; lag += kLags) {
+      const Rows<const double> values = polynomials.from(lag);
+      for (int64_t j = 0; j < kLags; ++j)
+        slopes[j] = -static_cast<double>(lag + j) * polynomials.z(j);
+      for (int64_t h = 0; h < count; ++h) {
+        const int64_t present = std::min(kLags, lags - lag);
+        const T* const own = gradient.at(first + h, lag).data;
+        padded[0] = lag > 0 ? own[-1] : 0;
+        std::fill(std::copy_n(own, present, padded + 1), padded + kLags + 1, T(0));
+        double* const for_C = weights + 2 * h * kLags;
+#pragma omp simd
+        for (int64_t j = 0; j < kLags; ++j) {
+          for_C[j] = static_cast<double>(padded[j + 1]) - padded[j];
+          for_C[kLags + j] = for_C[j] * slopes[j];
+        }
+      }
+      primitives<double>().multiply_transposed(
+          {2 * count, kLags, degrees, {weights.data(), kLags}, values, {part.data(), degrees}});
+      add_to(moments.data(), part.data(), part.size());
+    }
+    for (int64_t h = 0; h < count; ++h) {
+      const int64_t row = (channel + first + h) * size;
+      const double* const own = moments + 2 * h * degrees;
+      double slope = 0;
+      for (int64_t n = 0; n < size; ++n) {
+        if (sums.C)
+          sums.C[row + n] +=
+              static_cast<T>((own[n + 1] - (n > 1 ? own[n - 1] : 0)) * integrals_[n]);
+        slope += C_[row + n] * norms_[n] * own[degrees + n];
+      }
+      if (sums.decays) sums.decays[channel + first + h] += static_cast<T>(slope);
+    }
+  });
+}
+
+template class LegsTaps<float>;
+template class LegsTaps<double>;
+
+}  // namespace lagssm::cpu

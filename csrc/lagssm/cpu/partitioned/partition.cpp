@@ -1,0 +1,148 @@
+#include "lagssm/cpu/partitioned/partition.h"
+
+#include <algorithm>
+#include <array>
+#include <bit>
+
+namespace lagssm::cpu {
+namespace {
+
+constexpr int kLeastLevel = 5;
+constexpr int kLastDirectLevel = 6;
+constexpr int kLastLevel = 20;
+constexpr int64_t kCacheBytes = 640 << 10;  // of spectra, in a second-level cache of 1 MB
+constexpr double kMiss = 3;                 // for each vector from beyond it
+constexpr double kPerLag = 4.8;             // four multiply-adds and their loads
+constexpr double kPerBin = 12;
+constexpr double kWaiting = 35;  // for signals, in a pass with too little arithmetic to hide them
+constexpr int64_t kMostFusedBytes = 5 << 19;
+
+// The costs below are for one sample.
+
+double transforming(int level) {
+  const double passes = real(ceil_div(level, 3));
+  return 15.5 * passes + 2.5 * level - 14;
+}
+
+double directly(int64_t length) { return 0.55 * real(length) + 9; }
+
+// The mean number of earlier blocks that reach one of `count`.
+double mean_lags(int64_t count, int64_t lags) {
+  return real(lags) * (1 - real(lags + 1) / real(2 * count));
+}
+
+// The best way to convolve within a block of each size.
+class InnerLevels {
+ public:
+  InnerLevels() {
+    for (int level = kLeastLevel; level <= kLastLevel; ++level) {
+      costs_.at(level) = level <= kLastDirectLevel ? directly(int64_t{1} << level) : 1e9;
+      for (int below = kLeastLevel; below < level; ++below) {
+        const int64_t count = int64_t{1} << (level - below);
+        const double cost = (2 * transforming(below) + kPerBin) * real(count - 1) / real(count) +
+                            kPerLag * mean_lags(count, count - 1) + costs_.at(below);
+        if (cost >= costs_.at(level)) continue;
+        costs_.at(level) = cost;
+        below_.at(level) = below;
+      }
+    }
+  }
+
+  double cost(int level) const { return costs_.at(level); }
+
+  std::vector<int64_t> blocks(int level) const {
+    std::vector<int64_t> sizes;
+    for (; level > 0; level = below_.at(level)) sizes.push_back(int64_t{1} << level);
+    return sizes;
+  }
+
+ private:
+  std::array<double, kLastLevel + 1> costs_{};
+  std::array<int, kLastLevel + 1> below_{};
+};
+
+// The first level, with blocks of 2^level.
+struct Cut {
+  Cut(const Extent& extent, int level)
+      : block(int64_t{1} << level),
+        count(ceil_div(extent.length, block)),
+        lags(std::min(ceil_div(extent.reach, block), count - 1)),
+        in_cache(kCacheBytes / (2 * block * extent.vector_bytes)),
+        span(count <= 16 ? count : std::clamp<int64_t>((in_cache - 2 * lags) / 3, 7, 14)) {}
+
+  // Each span reads all the spectra that reach it, and moves those that it keeps.
+  double across_blocks() const {
+    const double reads = 4 * mean_lags(count, lags) / real(span);
+    const double misses = 2 * (lags + span) > in_cache ? kMiss * (reads + 4) : 0;
+    return kPerBin + kPerLag * mean_lags(count, lags) + (span < count ? 2 * reads : 0) + misses;
+  }
+
+  int64_t block;
+  int64_t count;
+  int64_t lags;
+  int64_t in_cache;  // spectra
+  int64_t span;
+};
+
+// `price(level)` gives a Partition, whose blocks may be left out.
+template <typename Price>
+std::pair<int, Partition> cheapest(const Extent& extent, const Price& price) {
+  const auto total = [&](const Partition& each) {
+    return each.setup + real(extent.rows) * each.cost;
+  };
+  std::pair best{kLeastLevel, price(kLeastLevel)};
+  // Inner levels are priced as if in the cache, so the first must leave them a small part.
+  const auto digits = [](int64_t count) {
+    return static_cast<int>(std::bit_width<uint64_t>(count - 1));
+  };
+  const int last = std::min(
+      {kLastLevel, digits(extent.reach), std::max(digits(extent.length) - 3, kLastDirectLevel)});
+  for (int level = kLeastLevel + 1; level <= last; ++level) {
+    if (const Partition next = price(level); total(next) < total(best.second)) best = {level, next};
+  }
+  return best;
+}
+
+}  // namespace
+
+Partition partition_for_outputs(const Extent& extent) {
+  static const InnerLevels inner;
+  auto [level, best] = cheapest(extent, [&](int level) {
+    const Cut cut(extent, level);
+    const double linked = real((cut.count - 1) * cut.block);
+    return Partition{
+        .lags = cut.lags,
+        .span = cut.span,
+        .cost = linked * (2 * transforming(level) + cut.across_blocks()) +
+                real(round_up(extent.length, 32)) * inner.cost(level),
+        .setup = real((cut.lags + 1) * cut.block) * (transforming(level) + 3 * kPerBin)};
+  });
+  best.blocks = inner.blocks(level);
+  return best;
+}
+
+Partition partition_for_gradient(const Extent& extent) {
+  auto [level, best] = cheapest(extent, [&](int level) {
+    const Cut cut(extent, level);
+    return Partition{
+        .lags = cut.lags,
+        .span = cut.span,
+        .cost = real(cut.count * cut.block) *
+                (2 * transforming(level) + kWaiting + kPerLag + cut.across_blocks()),
+        .setup = real((cut.lags + 1) * cut.block) * (transforming(level) + 3 * kPerBin)};
+  });
+  best.blocks = {int64_t{1} << level};
+  return best;
+}
+
+std::optional<Partition> partition_for_gradient(const Extent& extent, const Partition& outputs) {
+  const int level = std::countr_zero<uint64_t>(outputs.blocks[0]);
+  const Cut cut(extent, level);
+  const int64_t spectra = 3 * cut.lags + (cut.span < cut.count ? 3 : 1) * cut.span;
+  if (2 * spectra * cut.block * extent.vector_bytes > kMostFusedBytes) return std::nullopt;
+  return Partition{.cost = real(cut.count * cut.block) *
+                           (transforming(level) + kWaiting + kPerLag + cut.across_blocks()),
+                   .setup = outputs.setup};
+}
+
+}  // namespace lagssm::cpu

@@ -1,0 +1,37 @@
+// Where to cut time, by a model of the instructions for one vector of samples.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "lagssm/problem.h"
+
+namespace lagssm::cpu {
+
+constexpr double real(int64_t count) { return static_cast<double>(count); }
+
+struct Partition {
+  /// The size of a block at each level, largest first. The last is convolved directly.
+  std::vector<int64_t> blocks{};
+  int64_t lags = 0;  ///< how many earlier blocks of the first level reach a block
+  int64_t span = 0;  ///< how many of them are taken at a time; the last `lags` are then kept
+  double cost = 0;   ///< of one row
+  double setup = 0;  ///< of the taps' spectra
+};
+
+struct Extent {
+  int64_t length;
+  int64_t reach;  ///< the taps that count, at most `length`
+  int64_t rows;   ///< that share the taps
+  int64_t vector_bytes;
+};
+
+Partition partition_for_outputs(const Extent& extent);
+
+/// The taps' gradient need not be causal, so it has one level.
+Partition partition_for_gradient(const Extent& extent);
+
+/// The gradient in the pass for those outputs, unless their spectra together are too many.
+std::optional<Partition> partition_for_gradient(const Extent& extent, const Partition& outputs);
+
+}  // namespace lagssm::cpu

@@ -1,0 +1,180 @@
+#include "lagssm/cpu/partitioned/response_taps.h"
+
+#include "lagssm/cpu/support/tile_mover.h"
+
+namespace lagssm::cpu {
+namespace {
+
+// A row of N numbers for each of some channels, which P moves on a chunk at a time.
+template <typename T>
+class MovingRows {
+ public:
+  MovingRows(const Responses<T>& responses, int64_t count)
+      : responses_(responses),
+        count_(count),
+        rows_(Buffer<T>::zeros(count * responses.width)),
+        next_(rows_.size()) {}
+
+  int64_t count() const { return count_; }
+  T* row(int64_t index) const { return rows_ + index * responses_.width; }
+
+  // `power` is P or its transpose, and `half` its shape if A is triangular.
+  void multiply_by(const T* power, Shape half, Prefetch* prefetch = nullptr) {
+    const int64_t width = responses_.width;
+    primitives<T>().multiply({.rows = count_,
+                              .depth = width,
+                              .columns = width,
+                              .left = {rows_.data(), width},
+                              .right = {power, width},
+                              .out = {next_.data(), width},
+                              .shape = responses_.triangular ? half : Shape::dense,
+                              .diagonal = responses_.diagonal.data(),
+                              .prefetch = prefetch});
+    std::swap(rows_, next_);
+  }
+
+ private:
+  const Responses<T>& responses_;
+  int64_t count_;
+  Buffer<T> rows_;
+  Buffer<T> next_;
+};
+
+// Sums weights[j] A^j B over the lags j, from the oldest: the state after reading them backwards.
+template <typename T>
+class Reader {
+ public:
+  Reader(const Responses<T>& responses, int64_t lags)
+      : responses_(responses),
+        lags_(round_up(std::min(responses.reach, lags), kPad)),
+        impulses_(
+            transposed(responses.impulses, std::min(responses.chunk, lags_), responses.chunk)),
+        power_(transposed(responses.power, lags_ > responses.chunk ? responses.width : 0,
+                          responses.width)) {}
+
+  /// Takes in the lags from `begin`, a whole number of chunks, up to `end`.
+  void read(int64_t begin, int64_t end, Rows<const T> weights, MovingRows<T>& states,
+            Prefetch* prefetch) const {
+    const int64_t chunk = responses_.chunk;
+    end = std::min(end, lags_);
+    for (int64_t lag = round_up(end, chunk) - chunk; lag >= begin; lag -= chunk) {
+      primitives<T>().multiply({.rows = states.count(),
+                                .depth = std::min(chunk, end - lag),
+                                .columns = responses_.width,
+                                .left = {weights.data + (lag - begin), weights.stride},
+                                .right = {impulses_.data(), responses_.width},
+                                .out = {states.row(0), responses_.width},
+                                .accumulate = true,
+                                .prefetch = prefetch});
+      if (lag > 0) states.multiply_by(power_.data(), Shape::upper, prefetch);
+    }
+  }
+
+ private:
+  Buffer<T> transposed(const Buffer<T>& matrix, int64_t columns, int64_t stride) const {
+    Buffer<T> result(responses_.width * columns);
+    primitives<T>().gather(columns, responses_.width, {matrix.data(), 1, stride},
+                           {result.data(), responses_.width});
+    return result;
+  }
+
+  const Responses<T>& responses_;
+  int64_t lags_;
+  Buffer<T> impulses_;
+  Buffer<T> power_;
+};
+
+}  // namespace
+
+template <typename T>
+double ResponseTaps<T>::cost() const {
+  const Responses<T>& own = of(0);
+  const double power = static_cast<double>(own.width * own.width) * (own.triangular ? 0.6 : 1);
+  return static_cast<double>(own.width) + power / static_cast<double>(own.chunk);
+}
+
+template <typename T>
+void ResponseTaps<T>::write(int64_t channel, const TapRows<T>& rows) const {
+  for_each_run(problem_, channel, rows.channels(), kPad, [&](int64_t first, int64_t count) {
+    const Responses<T>& own = of(channel + first);
+    MovingRows<T> readouts(own, count);
+    for (int64_t h = 0; h < count; ++h)
+      std::copy_n(C_ + (channel + first + h) * own.size, own.size, readouts.row(h));
+    const int64_t lags = round_up(std::min(own.reach, rows.lags()), kPad);
+    for (int64_t lag = 0; lag < lags; lag += own.chunk) {
+      if (lag > 0) readouts.multiply_by(own.power.data(), Shape::lower);
+      primitives<T>().multiply({.rows = count,
+                                .depth = own.size,
+                                .columns = std::min(own.chunk, lags - lag),
+                                .left = {readouts.row(0), own.width},
+                                .right = {own.impulses.data(), own.chunk},
+                                .out = rows.at(first, lag)});
+    }
+  });
+}
+
+template <typename T>
+void ResponseTaps<T>::learn(int64_t channel, const TapRows<T>& gradient,
+                            const ReadoutSums<T>& sums) const {
+  if (sums.C == nullptr) return;
+  for_each_run(problem_, channel, gradient.channels(), kPad, [&](int64_t first, int64_t count) {
+    const Responses<T>& own = of(channel + first);
+    MovingRows<T> states(own, count);
+    const Rows<T> weights = gradient.at(first);
+    Reader<T>(own, gradient.lags())
+        .read(0, round_up(gradient.lags(), kPad), {weights.data, weights.stride}, states, nullptr);
+    for (int64_t h = 0; h < count; ++h)
+      add_to(sums.C + (channel + first + h) * own.size, states.row(h), own.size);
+  });
+}
+
+// Counted back from a row's end, its samples are the weights, and those out of reach are not read.
+template <typename T>
+void ResponseTaps<T>::encode(const Bundle& rows, const Signal<const T>& u, T* final) const {
+  constexpr int64_t kRows = 3;
+  constexpr int64_t kLags = 512;
+  Problem backwards = problem_;
+  backwards.reversed = true;
+  std::vector<Reader<T>> readers;
+  int64_t reach = 0;
+  for_each_run(problem_, rows.channel, rows.channels, kPad, [&](int64_t first, int64_t /*count*/) {
+    readers.emplace_back(of(rows.channel + first), problem_.length);
+    reach =
+        std::max(reach, std::min(of(rows.channel + first).reach, round_up(problem_.length, kPad)));
+  });
+  std::vector<Tile> tiles;
+  for (int64_t row = rows.row, end = rows.row + rows.rows; row < end; row += kRows) {
+    for (int64_t lag = round_up(reach, kLags) - kLags; lag >= 0; lag -= kLags)
+      tiles.push_back({rows.channel, rows.channels, row, std::min(kRows, end - row), lag,
+                       std::min(kLags, reach - lag)});
+  }
+
+  Buffer<T> own(rows.channels * std::min(kRows, rows.rows) * std::min(kLags, reach));
+  Buffer<T> next(tiles.size() > 1 ? own.size() : 0);
+  load_tile(backwards, tiles[0], u, own.data());
+  TileMover<T> mover(backwards);
+  std::vector<MovingRows<T>> states;
+  for (size_t i = 0; i < tiles.size(); ++i, std::swap(own, next)) {
+    const Tile& tile = tiles[i];
+    if (i + 1 < tiles.size()) mover.load(tiles[i + 1], u, next.data());
+    size_t run = 0;
+    for_each_run(problem_, tile, kPad, [&](int64_t first, int64_t count) {
+      const Responses<T>& responses = of(tile.channel + first);
+      if (run == states.size()) states.emplace_back(responses, count * tile.rows);
+      readers[run].read(tile.time, tile.time + tile.samples,
+                        {own + first * tile.rows * tile.samples, tile.samples}, states[run],
+                        mover.advance(first + count, tile.channels));
+      if (tile.time == 0)
+        store_states<T>(problem_, tile.run(first, count), states[run].row(0), responses.width,
+                        final);
+      ++run;
+    });
+    mover.finish();
+    if (tile.time == 0) states.clear();
+  }
+}
+
+template class ResponseTaps<float>;
+template class ResponseTaps<double>;
+
+}  // namespace lagssm::cpu

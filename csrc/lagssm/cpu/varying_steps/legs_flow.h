@@ -1,0 +1,15 @@
+// expm(dt M) for the matrix that ops/timescales.cpp makes of Exponential + Legendre, in a twentieth
+// of the work of scaling and squaring.
+#pragma once
+
+#include <cstdint>
+
+namespace lagssm::cpu {
+
+/// The rate if M, with a side of size + 1, is [0, 0; b, G] for that memory. Otherwise 0.
+double legs_rate_of(const double* M, int64_t size);
+
+/// False, and nothing is written, if any decay is beyond the closed form of stepper.h.
+bool legs_flow(int64_t size, double rate, int64_t count, const double* dt, double* out);
+
+}  // namespace lagssm::cpu

@@ -1,0 +1,20 @@
+"""Operators that need no layer."""
+
+import torch
+from torch import Tensor
+
+from ._inputs import Lengths, as_lengths, check_tensor
+from ._tracing import is_exporting_to_onnx
+
+
+def convolve(u: Tensor, kernel: Tensor, lengths: Lengths = None) -> Tensor:
+    """The causal convolution y[b, t, h] = sum over j <= t of kernel[h, j] u[b, t - j, h].
+
+    `u` is (batch, length, channels), and `kernel` (channels, taps), with any number of taps.
+    `lengths` (batch,) ends rows early: y is zero from there on.
+    """
+    check_tensor("u", u)
+    check_tensor("kernel", kernel)
+    ops = torch.ops.lagssm
+    op = ops.convolve_portable if is_exporting_to_onnx() else ops.convolve
+    return op.default(u, kernel, as_lengths(lengths, u))
