@@ -1,91 +1,35 @@
-"""What is measured. Each case checks that equivalent methods agree, then times them together."""
+"""The layer's other calls, and how its cost scales."""
 
 import ctypes
+import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import peers
 import torch
-from timing import Work, copy_work, medians, peak_work
-from torch import Tensor, nn
+from measure import (
+    OURS,
+    PASSES,
+    SHAPES,
+    Result,
+    Settings,
+    inference,
+    require_close,
+    signal,
+    timed,
+    training,
+)
+from timing import Work, copy_work, peak_work
+from torch import Tensor
 from transformed import transformed
 
 import lagssm_torch as lag
 
-Shape = tuple[int, int, int]
-SHAPES: list[Shape] = [(32, 128, 1024), (8, 128, 4096), (4, 64, 16384)]  # batch, channels, length
-OURS = "lagssm"
-
-
-@dataclass(frozen=True)
-class Settings:
-    device: str
-    rounds: int
-    bilinear: Path
-
-
-@dataclass(frozen=True)
-class Result:
-    work: str
-    shape: str
-    nanoseconds: dict[str, float]
-    """Per sample, by method."""
-    note: str = ""
-
-
-def signal(shape: Shape, device: str, time_inner: bool = True) -> Tensor:
-    u = torch.randn(shape, device=device).transpose(1, 2)
-    return u if time_inner else u.contiguous()
-
-
-def inference(function: Callable[..., object], *arguments: object) -> Work:
-    return torch.no_grad()(lambda: function(*arguments))
-
-
-def training(module: nn.Module, u: Tensor) -> Work:
-    """Forward, then the gradients of the input and every parameter."""
-    u, seed = u.detach().requires_grad_(), torch.randn_like(u)
-    leaves = [u, *module.parameters()]
-
-    def work() -> object:
-        y = module(u)
-        return torch.autograd.grad(
-            y[0] if isinstance(y, tuple) else y, leaves, seed, allow_unused=True
-        )
-
-    return work
-
-
-def require_close(ours: Tensor, theirs: Tensor, tolerance: float = 1e-4) -> None:
-    error = ((ours - theirs).norm() / theirs.norm()).item()
-    if not error < tolerance:
-        raise RuntimeError(f"methods that should agree differ by {error:.1e}, over {tolerance}")
-
-
-@torch.no_grad()
-def fft_twin(layer: lag.LagSSMLayer, u: Tensor) -> peers.ReadyFFT:
-    """Its kernel comes from stepping A in float64, not from our kernels."""
-    response, C, taps = layer.B.unsqueeze(2), layer.C.double().unflatten(0, (len(layer.B), -1)), []
-    for _ in range(u.shape[1]):
-        taps.append((C @ response).flatten())
-        response = layer.A @ response
-    taps[0] += layer.D
-    twin = peers.ReadyFFT(torch.stack(taps, 1).float())
-    require_close(layer(u)[0], twin(u))
-    return twin
-
-
-def timed(work: str, shape: Shape, methods: dict[str, Work], settings: Settings) -> Result:
-    samples = shape[0] * shape[1] * shape[2]
-    seconds = medians(methods, settings.rounds)
-    return Result(
-        work, "x".join(map(str, shape)), {name: 1e9 * s / samples for name, s in seconds.items()}
-    )
+CALLS = {"no state": {"return_state": False}, "state out": {}}
 
 
 def with_share(result: Result, limit: str, amount: int, per_sample: float, samples: int) -> Result:
@@ -96,73 +40,6 @@ def with_share(result: Result, limit: str, amount: int, per_sample: float, sampl
     return Result(result.work, result.shape, times, ", ".join(filter(None, [result.note, note])))
 
 
-def headline(settings: Settings) -> Iterator[Result]:
-    for shape in SHAPES:
-        layer, u = lag.LagSSMLayer(shape[1], device=settings.device), signal(shape, settings.device)
-        fft = fft_twin(layer, u)
-        methods = {OURS: inference(layer, u), "FFT": inference(fft, u)}
-        if settings.device == "cpu":
-            methods["multiply-add peak"], count = peak_work()
-            # Q/2 + 2N + N^2/2Q at Q = N = 64: zeros that a vector cannot skip are not counted.
-            yield with_share(
-                timed("forward", shape, methods, settings),
-                "multiply-add peak",
-                count,
-                192,
-                u.numel(),
-            )
-        else:
-            yield timed("forward", shape, methods, settings)
-        for name, x in (("time", u), ("channel", u.contiguous())):
-            methods = {OURS: training(layer, x), "FFT": training(fft, x)}
-            yield timed(f"forward + backward, {name}-contiguous", shape, methods, settings)
-
-
-def layers(settings: Settings) -> Iterator[Result]:
-    for shape in SHAPES:
-        channels, u = shape[1], signal(shape, settings.device)
-        s4d, factored = peers.S4D(channels).to(u.device), peers.FactoredS4D(channels).to(u.device)
-        factored.load_state_dict(s4d.state_dict())
-        require_close(factored(u), s4d(u), 1e-3)
-        methods = {OURS: training(lag.LagSSMLayer(channels, device=u.device), u)}
-        methods |= {"S4D": training(s4d, u), "S4D factored": training(factored, u)}
-        others = {
-            "S5": peers.s5(channels, 64),
-            "Mamba": peers.mamba(channels),
-            "LSTM": peers.LSTM(channels),
-        }
-        methods |= {
-            name: training(peer.to(u.device), u.contiguous()) for name, peer in others.items()
-        }
-        yield timed("forward + backward, other layers", shape, methods, settings)
-
-
-def corners(settings: Settings) -> Iterator[Result]:
-    short = [(batch, 128, length) for batch in (1, 4, 32) for length in (64, 128, 256, 512)]
-    cases = [("short", shape, lag.LagSSMLayer(128)) for shape in short]
-    for shape in SHAPES:
-        cases += [
-            (f"N={n}", shape, lag.LagSSMLayer(shape[1], basis=lag.bases.Legendre(n)))
-            for n in (16, 128, 256)
-        ]
-        cases.append(("dense A", shape, lag.LagSSMLayer(shape[1], lag.warps.Window())))
-    for name, shape, layer in cases:
-        u = signal(shape, settings.device)
-        fft = fft_twin(layer.to(u.device), u)
-        yield timed(
-            f"{name}, forward",
-            shape,
-            {OURS: inference(layer, u), "FFT": inference(fft, u)},
-            settings,
-        )
-        yield timed(
-            f"{name}, forward + backward",
-            shape,
-            {OURS: training(layer, u), "FFT": training(fft, u)},
-            settings,
-        )
-
-
 def signals(settings: Settings) -> Iterator[Result]:
     one, many = (lag.LagSSMLayer(channels, device=settings.device) for channels in (1, 128))
     long, noise = signal((1, 1, 2**22), settings.device), signal(SHAPES[1], settings.device)
@@ -170,8 +47,12 @@ def signals(settings: Settings) -> Iterator[Result]:
     yield timed("one long signal, forward", (1, 1, 2**22), methods, settings)
     impulse = torch.zeros_like(noise)
     impulse[:, 0] = 1
-    methods = {OURS: inference(many, impulse), "noise": inference(many, noise)}
-    yield timed("impulse and silence, forward", SHAPES[1], methods, settings)
+    for name, options in CALLS.items():
+        methods = {
+            OURS: inference(many, impulse, **options),
+            "noise": inference(many, noise, **options),
+        }
+        yield timed(f"impulse and silence, {name}, forward", SHAPES[1], methods, settings)
 
 
 def bilinear(settings: Settings, layer: lag.LagSSMLayer, u: Tensor) -> Tensor:
@@ -237,19 +118,26 @@ def step(settings: Settings) -> Iterator[Result]:
 
 
 def varying(settings: Settings) -> Iterator[Result]:
-    device, shape = settings.device, SHAPES[0]
-    u, fixed = signal(shape, device), lag.LagSSMLayer(128, device=device)
-    methods = {
-        OURS: training(lag.LagSSMLayer(128, learn_dt=True, device=device), u),
-        "fixed dt": training(fixed, u),
+    device = settings.device
+    for shape in [(16, 32, 784), SHAPES[0]]:
+        u = signal(shape, device)
+        learned, fixed = (
+            lag.LagSSMLayer(shape[1], learn_dt=flag, device=device) for flag in (True, False)
+        )
+        for name, options in CALLS.items():
+            methods = {
+                OURS: training(learned, u, **options),
+                "fixed dt": training(fixed, u, **options),
+            }
+            yield timed(f"learned dt, {name}, forward + backward", shape, methods, settings)
+
+    shape = (8, 32, 512)
+    layer, u = lag.LagSSMLayer(32, device=device), signal(shape, device)
+    methods = {OURS: training(layer, u, steps=2 * torch.rand(8, 512, device=device))}
+    methods |= {
+        f"regular, {name}": training(layer, u, **options) for name, options in CALLS.items()
     }
-    yield timed("learned dt, forward + backward", shape, methods, settings)
-    blocks = [lag.LagSSMBlock(128, learn_dt=flag, device=device) for flag in (True, False)]
-    methods = {
-        OURS: training(blocks[0], u.contiguous()),
-        "fixed dt": training(blocks[1], u.contiguous()),
-    }
-    yield timed("learned dt, a whole block", shape, methods, settings)
+    yield timed("irregular steps, forward + backward", shape, methods, settings)
 
     shape = (4, 128, 128)
     layer, u = fixed.double(), signal(shape, device).double()
@@ -273,7 +161,7 @@ def transforms(settings: Settings) -> Iterator[Result]:
     """The portable form, beside the kernels' forward + backward."""
     shape = (8, 32, 512)
     layer = lag.LagSSMLayer(shape[1], device=settings.device)
-    u = signal(shape, settings.device, time_inner=False)
+    u = signal(shape, settings.device)
     plain = training(layer, u)
     for name, work in transformed(layer, u).items():
         yield timed(name, shape, {OURS: work, "forward + backward": plain}, settings)
@@ -290,10 +178,8 @@ def threads(settings: Settings) -> Iterator[Result]:
 
     for shape in SHAPES if count > 1 and settings.device == "cpu" else []:
         layer, u = lag.LagSSMLayer(shape[1]), signal(shape, "cpu")
-        for name, work in (
-            ("forward", inference(layer, u)),
-            ("forward + backward", training(layer, u)),
-        ):
+        for name, make in PASSES.items():
+            work = make(layer, u, return_state=False)
             yield timed(
                 f"threads, {name}",
                 shape,
@@ -303,33 +189,20 @@ def threads(settings: Settings) -> Iterator[Result]:
 
 
 def footprint(settings: Settings) -> Iterator[Result]:
-    for shape in [*SHAPES, (1, 1, 10**6), (1, 1, 10**7)] if settings.device == "cpu" else []:
-        script = Path(__file__).with_name("footprint.py")
-        command = [sys.executable, str(script), *map(str, (*shape, torch.get_num_threads()))]
-        extra = int(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
-        u = signal(shape, "cpu")
-        result = timed(
-            "memory, forward + backward",
-            shape,
-            {OURS: training(lag.LagSSMLayer(shape[1]), u)},
-            settings,
-        )
-        note = f"{extra / 2**20:.1f} MB extra, {extra / u.nbytes:.0%} of the input"
-        yield Result(result.work, result.shape, result.nanoseconds, note)
+    long = [(1, channels, length) for channels in (1, 16) for length in (10**6, 10**7)]
+    for shape in [*SHAPES, *long] if settings.device == "cpu" else []:
+        script, u = Path(__file__).with_name("footprint.py"), signal(shape, "cpu")
+        for name, options in CALLS.items():
+            numbers = (*shape, torch.get_num_threads(), int(not options))
+            command = [sys.executable, str(script), *map(str, numbers)]
+            # With a heap for each thread, glibc would keep what the warm-up had freed.
+            extra = int(
+                subprocess.check_output(command, env=os.environ | {"MALLOC_ARENA_MAX": "1"})
+            )
+            methods = {OURS: training(lag.LagSSMLayer(shape[1]), u, **options)}
+            result = timed(f"memory, {name}, forward + backward", shape, methods, settings)
+            note = f"{extra / 2**20:.1f} MB extra, {extra / u.nbytes:.0%} of the input"
+            yield Result(result.work, result.shape, result.nanoseconds, note)
 
 
-CASES = {
-    case.__name__: case
-    for case in (
-        headline,
-        layers,
-        corners,
-        signals,
-        memories,
-        step,
-        varying,
-        transforms,
-        threads,
-        footprint,
-    )
-}
+CASES = [signals, memories, step, varying, transforms, threads, footprint]

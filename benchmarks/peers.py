@@ -1,10 +1,13 @@
 """The methods that lagssm is measured against. Each takes (batch, length, channels)."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
+
+Convolution = Callable[[Tensor, Tensor], Tensor]
 
 
 def spectrum_of(signal: Tensor) -> Tensor:
@@ -17,6 +20,10 @@ def fft_convolve(u: Tensor, spectrum: Tensor) -> Tensor:
     # In place where no gradient needs the factor: it saves an allocation the size of the input.
     product = signal * spectrum if spectrum.requires_grad else signal.mul_(spectrum)
     return torch.fft.irfft(product)[..., : u.shape[1]].transpose(1, 2)
+
+
+def by_fft(u: Tensor, kernel: Tensor) -> Tensor:
+    return fft_convolve(u, spectrum_of(kernel))
 
 
 class ReadyFFT(nn.Module):
@@ -37,9 +44,15 @@ class S4D(nn.Module):
     """
 
     def __init__(
-        self, channels: int, size: int = 64, dt_min: float = 1e-3, dt_max: float = 1e-1
+        self,
+        channels: int,
+        size: int = 64,
+        dt_min: float = 1e-3,
+        dt_max: float = 1e-1,
+        convolution: Convolution = by_fft,
     ) -> None:
         super().__init__()
+        self.convolution = convolution
         modes = size // 2
         self.log_dt = nn.Parameter(
             torch.empty(channels).uniform_(math.log(dt_min), math.log(dt_max))
@@ -55,24 +68,43 @@ class S4D(nn.Module):
         exponent = self.log_dt.exp().unsqueeze(1) * A
         return exponent, 2 * torch.view_as_complex(self.C) * (exponent.exp() - 1) / A
 
-    def forward(self, u: Tensor) -> Tensor:
+    def kernel(self, length: int) -> Tensor:
         exponent, weights = self.discretized()
-        powers = torch.exp(exponent.unsqueeze(2) * torch.arange(u.shape[1], device=u.device))
-        kernel = torch.einsum("hn,hnl->hl", weights, powers).real
-        return fft_convolve(u, spectrum_of(kernel) + self.D.unsqueeze(1))
+        powers = torch.exp(exponent.unsqueeze(2) * torch.arange(length, device=exponent.device))
+        return torch.einsum("hn,hnl->hl", weights, powers).real
+
+    def forward(self, u: Tensor) -> Tensor:
+        length = u.shape[1]
+        return self.convolution(
+            u, self.kernel(length) + nn.functional.pad(self.D[:, None], (0, length - 1))
+        )
 
 
 class FactoredS4D(S4D):
     """The same numbers, with exp((Q i + j) x) = exp(Q i x) exp(j x): far fewer exponentials."""
 
-    def forward(self, u: Tensor) -> Tensor:
-        exponent, weights = self.discretized()
-        length = u.shape[1]
+    tables: tuple[Tensor, Tensor] | None = None
+
+    def fix(self, length: int, dt: bool) -> None:
+        """Stops learning A. If dt is fixed too, the exponentials are kept, as our tables are."""
+        self.log_damping.requires_grad_(False)
+        self.frequency.requires_grad_(False)
+        self.log_dt.requires_grad_(not dt)
+        self.tables = self.exponentials(self.discretized()[0], length) if dt else None
+
+    @staticmethod
+    def exponentials(exponent: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """The coarse ones, and the fine ones' real parts over their negated imaginary parts."""
         side = math.isqrt(length - 1) + 1
-        ticks = exponent.unsqueeze(2) * torch.arange(side, device=u.device)
-        coarse = weights.unsqueeze(2) * torch.exp(side * ticks)
-        kernel = (coarse.mT @ torch.exp(ticks)).real.flatten(1)[:, :length]
-        return fft_convolve(u, spectrum_of(kernel) + self.D.unsqueeze(1))
+        ticks = exponent.unsqueeze(2) * torch.arange(side, device=exponent.device)
+        fine = torch.exp(ticks)
+        return torch.exp(side * ticks), torch.cat([fine.real, -fine.imag], 1)
+
+    def kernel(self, length: int) -> Tensor:
+        exponent, weights = self.discretized()
+        coarse, fine = self.tables or self.exponentials(exponent, length)
+        coarse = weights.unsqueeze(2) * coarse
+        return (torch.cat([coarse.real, coarse.imag], 1).mT @ fine).flatten(1)[:, :length]
 
 
 class S4DStep(nn.Module):

@@ -3,12 +3,16 @@
 import argparse
 from pathlib import Path
 
-import matplotlib.pyplot as plt
+import layer_cases
+import other_cases
 import torch
-from cases import CASES, OURS, Result, Settings
-from timing import keep_freed_memory, processor
+from measure import OURS, Result, Settings
+from speed_plot import plot
+from timing import flush_subnormals, keep_freed_memory, processor
 
 import lagssm_torch as lag
+
+CASES = {case.__name__: case for case in layer_cases.CASES + other_cases.CASES}
 
 
 def cell(result: Result | None) -> str:
@@ -25,7 +29,7 @@ def table(runs: dict[int, list[Result]]) -> str:
     rows: dict[tuple[str, str], dict[int, Result]] = {}
     for count, results in runs.items():
         for result in results:
-            rows.setdefault((result.work, result.shape), {})[count] = result
+            rows.setdefault((result.work, "x".join(map(str, result.shape))), {})[count] = result
     lines = [["Work", "Shape", *(f"{count} thread{'s' * (count > 1)}" for count in runs)]]
     lines.append(["---"] * len(lines[0]))
     lines += [
@@ -33,32 +37,6 @@ def table(runs: dict[int, list[Result]]) -> str:
         for key in sorted(rows, key=lambda key: [work for work, _ in rows].index(key[0]))
     ]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
-def plot(results: list[Result], title: str, path: Path) -> None:
-    by_shape: dict[str, dict[str, float]] = {}
-    for result in results:
-        if result.work in (
-            "forward + backward, time-contiguous",
-            "forward + backward, other layers",
-        ):
-            by_shape.setdefault(result.shape, {}).update(result.nanoseconds)
-    if not by_shape:
-        return
-    figure, axes = plt.subplots(
-        1, len(by_shape), figsize=(11, 3), sharey=True, layout="constrained"
-    )
-    for ax, (shape, times) in zip(axes, by_shape.items(), strict=True):
-        bars = ax.barh(
-            list(times),
-            list(times.values()),
-            color=["C3" if name == OURS else "0.6" for name in times],
-        )
-        ax.bar_label(bars, fmt=" %.1f")
-        ax.set(title=shape, xlabel="ns a sample", xlim=(0, 1.25 * max(times.values())))
-    axes[0].invert_yaxis()
-    figure.suptitle(title)
-    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
@@ -73,6 +51,7 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     args = parser.parse_args()
+    flush_subnormals(max(args.threads))
     if args.device == "cuda" and not (torch.cuda.is_available() and lag.build_info().cuda):
         print("skipped: the CUDA benchmark needs a GPU and a CUDA build")
         return
@@ -95,15 +74,14 @@ def main() -> None:
         else f"{processor()}, {lag.build_info().instruction_set}"
     )
     heading = (
-        f"{hardware}; torch {torch.__version__}; {args.allocator} allocator. Bold: our nanoseconds "
-        "a sample. Then each other method's time over ours, so above 1 we are faster.\n\n"
+        f"{hardware}; torch {torch.__version__}; {args.allocator} allocator; {args.rounds} rounds. "
+        "Shapes are batch x channels x length. Bold: our nanoseconds a sample. Then each other "
+        "method's time over ours, so above 1 we are faster. docs/speed.md has the method.\n\n"
     )
     args.out.mkdir(parents=True, exist_ok=True)
     (args.out / "speed.md").write_text(heading + table(runs))
     for count in list(runs)[-1:]:
-        plot(
-            runs[count], f"Forward + backward, {count} threads, {hardware}", args.out / "speed.png"
-        )
+        plot(runs[count], f"{count} threads, {hardware}", args.out / "speed.png")
     print(f"wrote {args.out}")
 
 

@@ -28,6 +28,15 @@ def keep_freed_memory() -> None:
     libc.mallopt(mmap_max, 0)
 
 
+def flush_subnormals(threads: int) -> None:
+    """Gives every method what our kernels take for themselves. Call it before any other work:
+    torch sets the mode of this thread alone, which threads that start later inherit."""
+    torch.set_flush_denormal(True)
+    torch.set_num_threads(threads)
+    if (torch.full((2**20,), 1e-30) * 1e-10).view(torch.int32).any():
+        raise RuntimeError("some of torch's threads still compute with subnormal numbers")
+
+
 def _seconds(work: Work, repeats: int) -> float:
     start = time.perf_counter()
     for _ in range(repeats):

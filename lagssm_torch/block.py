@@ -100,8 +100,6 @@ class LagSSMBlock(nn.Module):
         if y.shape != x.shape:
             raise ValueError(f"layer must return y of shape {tuple(x.shape)}, got {tuple(y.shape)}")
         mixed = self.mix(functional.gelu(y))
-        if self.channels % 32 == 0:
+        if torch.compiler.is_compiling():  # which fuses it by itself
             return x + functional.glu(mixed), last
-        # glu would take the sigmoid of each row's last channels one at a time.
-        value, gate = mixed.chunk(2, -1)
-        return torch.addcmul(x, value, gate.contiguous().sigmoid()), last
+        return torch.ops.lagssm._add_gated.default(x, mixed), last

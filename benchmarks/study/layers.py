@@ -26,7 +26,11 @@ class Peer(nn.Module):
         self.inner = nn.Sequential(*modules)
 
     def forward(
-        self, u: Tensor, state: None = None, lengths: Tensor | None = None
+        self,
+        u: Tensor,
+        state: None = None,
+        lengths: Tensor | None = None,
+        return_state: bool = True,
     ) -> tuple[Tensor, None]:
         return self.inner(u), None
 

@@ -1,5 +1,6 @@
 #include <ATen/Parallel.h>
 #include <gtest/gtest-spi.h>
+#include <torch/csrc/autograd/autograd.h>
 
 #include <random>
 
@@ -43,12 +44,15 @@ void expect_random_shapes_match_loop() {
 TEST(Operators, RandomShapesMatchTheLoop) { expect_random_shapes_match_loop(); }
 
 TEST(Operators, EveryAlgorithmMatchesTheLoop) {
-  for (const auto algorithm : {cpu::Algorithm::chunked, cpu::Algorithm::segmented,
-                               cpu::Algorithm::direct, cpu::Algorithm::stepped}) {
+  for (const auto algorithm :
+       {cpu::Algorithm::partitioned, cpu::Algorithm::chunked, cpu::Algorithm::segmented,
+        cpu::Algorithm::direct, cpu::Algorithm::stepped}) {
     SCOPED_TRACE(cpu::kAlgorithmNames.at(static_cast<size_t>(algorithm)));
     cpu::force_algorithm(algorithm);
     expect_random_shapes_match_loop();
-    EXPECT_GE(cpu::force_algorithm(std::nullopt), 40);
+    // It serves only outputs from rest, which half of the cases have.
+    EXPECT_GE(cpu::force_algorithm(std::nullopt),
+              algorithm == cpu::Algorithm::partitioned ? 20 : 40);
   }
 }
 
@@ -76,19 +80,68 @@ TEST(Operators, ThePortableFormMatchesTheLoop) {
   }
 }
 
-TEST(Operators, ThePlanFollowsTheShape) {
+// The first 16 channels' taps reach as far as `first`, and the others' as far as `rest`.
+struct Reaches : cpu::TapProfile {
+  Reaches(int64_t first, int64_t rest, bool is_bounded = true)
+      : first(first), rest(rest), is_bounded(is_bounded) {}
+  int64_t reach(int64_t channel) const override { return channel < 16 ? first : rest; }
+  double cost() const override { return 100; }
+  bool bounded() const override { return is_bounded; }
+
+  int64_t first;
+  int64_t rest;
+  bool is_bounded;
+};
+
+TEST(Operators, ThePlanFollowsTheShapeAndTheReach) {
+  using enum cpu::Algorithm;
+  using Picks = std::vector<cpu::Algorithm>;
   at::set_num_threads(2);
-  const auto picked = [](int64_t batch, int64_t length, int64_t channels, const cpu::Call& call) {
-    return cpu::plan({batch, length, channels, 64, 1}, call).algorithm;
+  const auto picked = [](int64_t batch, int64_t length, int64_t channels, cpu::Call call,
+                         const Reaches& taps = {INT64_MAX, INT64_MAX}) {
+    call.taps = [&]() -> const cpu::TapProfile& { return taps; };
+    Picks picks;
+    for (const cpu::Plan& plan : cpu::plan({batch, length, channels, 64, channels}, call))
+      picks.push_back(plan.algorithm);
+    return picks;
   };
-  const cpu::Call plain{.outputs = true, .at_rest = true, .triangular = true};
-  EXPECT_EQ(picked(32, 1024, 128, plain), cpu::Algorithm::chunked);
-  EXPECT_EQ(picked(1, 1'000'000, 1, plain), cpu::Algorithm::segmented);
-  EXPECT_EQ(picked(1, 64, 128, plain), cpu::Algorithm::direct);
-  EXPECT_EQ(picked(1, 64, 128, {.outputs = true}), cpu::Algorithm::chunked);
-  EXPECT_EQ(picked(1, 1, 128, plain), cpu::Algorithm::stepped);
-  EXPECT_EQ(picked(1, 1, 128, {.all_states = true}), cpu::Algorithm::all_states);
-  EXPECT_EQ(picked(1, 1, 128, {.steps_vary = true}), cpu::Algorithm::varying_steps);
+  const cpu::Call plain{
+      .outputs = true, .at_rest = true, .triangular = true, .channels_inner = true};
+  cpu::Call backward = plain;
+  backward.backward = true;
+  EXPECT_EQ(picked(32, 1024, 128, plain), Picks{partitioned});
+  EXPECT_EQ(picked(32, 1024, 128, backward), Picks{partitioned});
+  EXPECT_EQ(picked(32, 1024, 128, plain, {1024, 1024, false}), Picks{chunked});
+  EXPECT_EQ(picked(4, 100'000, 64, plain), Picks{chunked});
+  EXPECT_EQ(picked(4, 100'000, 64, plain, {100'000, 300}), (Picks{chunked, partitioned}));
+  EXPECT_EQ(picked(1, 1'000'000, 1, plain), Picks{segmented});
+  EXPECT_EQ(picked(1, 256, 2, plain), Picks{direct});
+  EXPECT_EQ(picked(1, 64, 128, {.outputs = true}), Picks{chunked});
+  EXPECT_EQ(picked(1, 1, 128, plain), Picks{stepped});
+  EXPECT_EQ(picked(1, 1, 128, {.all_states = true}), Picks{all_states});
+  EXPECT_EQ(picked(1, 1, 128, {.steps_vary = true}), Picks{varying_steps});
+}
+
+TEST(Operators, ConvolveMatchesAnFft) {
+  at::set_num_threads(2);
+  for (const auto& [length, taps, channels] :
+       {std::tuple{5, 9, 3}, {300, 300, 17}, {2500, 70, 16}, {5000, 5000, 5}}) {
+    for (const at::ScalarType type : {at::kFloat, at::kDouble}) {
+      const at::Tensor u = at::randn({3, length, channels}, type).requires_grad_();
+      const at::Tensor kernel = at::randn({channels, taps}, type).requires_grad_();
+      const at::Tensor seed = at::randn_like(u);
+      const int64_t size = length + taps;
+      const at::Tensor spectrum =
+          at::fft_rfft(u.to(at::kDouble).mT(), size) * at::fft_rfft(kernel.to(at::kDouble), size);
+      const at::Tensor exact = at::fft_irfft(spectrum, size).narrow(2, 0, length).mT();
+      const at::Tensor y = convolve(u, kernel);
+      const auto ours = torch::autograd::grad({(y * seed).sum()}, {u, kernel});
+      const auto theirs = torch::autograd::grad({(exact * seed).sum()}, {u, kernel});
+      for (const double each :
+           {error(y, exact), error(ours[0], theirs[0]), error(ours[1], theirs[1])})
+        EXPECT_LT(each, type == at::kFloat ? 2e-6 : 1e-12) << length;
+    }
+  }
 }
 
 TEST(Operators, SeveralTilesOnTwoThreads) {
@@ -122,6 +175,15 @@ TEST(Operators, VaryingStepsMatchTheLoop) {
                            .groups = 2,
                            .uneven = true,
                            .varying = true});
+  expect_cpu_matches_loop({.batch = 2,
+                           .length = 17,
+                           .channels = 11,
+                           .size = 40,
+                           .groups = 2,
+                           .dtype = at::kFloat,
+                           .streaming = false,
+                           .varying = true,
+                           .wanted = kTraining});
 }
 
 TEST(Operators, APlantedNaNFailsTheComparison) {

@@ -1,12 +1,16 @@
-// The vector loops against scalar ones. It needs no torch, so it can be cross-compiled too.
+// The vector loops against scalar ones. It runs once for each instruction set.
 #include "lagssm/cpu/simd/primitives.h"
 
 #include <gtest/gtest.h>
 
 #include <cmath>
+#include <utility>
 #include <vector>
 
+#include "lagssm/cpu/partitioned/partitioned.h"
 #include "lagssm/cpu/support/flush_subnormals.h"
+#include "lagssm/cpu/tables/snapshot.h"
+#include "lagssm/cpu/varying_steps/stepper.h"
 
 namespace lagssm::cpu {
 namespace {
@@ -134,6 +138,99 @@ TYPED_TEST(Vectors, LegendreAndTheEndsOfAStep) {
     output -= z[n] * values[n];
   }
   EXPECT_EQ(output, 0);
+}
+
+// Sizes that take one block, one level, several spans, and several levels.
+TYPED_TEST(Vectors, ThePartitionedConvolutionAndItsGradient) {
+  using T = TypeParam;
+  for (const auto& [length, taps] :
+       {std::pair<int64_t, int64_t>{50, 50}, {1000, 1000}, {3000, 150}, {5000, 4000}}) {
+    constexpr int64_t kChannels = 19;
+    const auto u = numbers<T>(length * kChannels);
+    const auto weights = numbers<T>(length * kChannels + 1);
+    const auto kernel = numbers<T>(kChannels * taps);
+    std::vector<T> y(u.size());
+    std::vector<T> gradient(kernel.size());
+    partitioned_forward<T>({1, length, kChannels, taps, 1}, GivenTaps<T>(kernel.data(), taps),
+                           {.u = {u.data(), 0, kChannels, 1},
+                            .y = {y.data(), 0, kChannels, 1},
+                            .weights = {weights.data(), 0, kChannels, 1},
+                            .grad_C = gradient.data()});
+    const double tolerance = 100 * std::numeric_limits<T>::epsilon() * static_cast<double>(length);
+    for (const int64_t h : {0, 7, 18}) {
+      for (int64_t t = 0; t < length; t += 37) {
+        double output = 0;
+        double slope = 0;
+        for (int64_t j = 0; j <= t && j < taps; ++j)
+          output += kernel[h * taps + j] * u[(t - j) * kChannels + h];
+        for (int64_t s = t; s < length; ++s)
+          slope += weights[s * kChannels + h] * u[(s - t) * kChannels + h];
+        ASSERT_NEAR(y[t * kChannels + h], output, tolerance) << length;
+        if (t < taps) {
+          ASSERT_NEAR(gradient[h * taps + t], slope, tolerance) << length;
+        }
+      }
+    }
+  }
+}
+
+TYPED_TEST(Vectors, AStepOfLegsMatchesTheSeriesOfItsExponential) {
+  constexpr int64_t kSize = 75;
+  constexpr int64_t kWidth = 80;
+  constexpr int64_t kRows = 5;
+  constexpr double kDecay = 1e-3;
+  auto states = numbers<double>(kRows * kWidth);
+  for (int64_t i = 0; i < kRows * kWidth; ++i) states[i] *= i % kWidth < kSize ? 1 : 0;
+  std::vector<double> changes(states.size());
+  LegsTriangle<TypeParam>(kSize).apply(kDecay, kRows, states.data(), changes.data());
+  for (int64_t row = 0; row < kRows; ++row) {
+    std::vector<double> term(&states[row * kWidth], &states[row * kWidth + kSize]);
+    for (int power = 1; power < 40; ++power) {
+      double below = 0;
+      for (int n = 0; n < kSize; ++n) {
+        const double norm = std::sqrt(2 * n + 1);
+        below +=
+            norm * std::exchange(term[n], -kDecay / power * (norm * below + (n + 1) * term[n]));
+        changes[row * kWidth + n] -= term[n];
+      }
+    }
+    for (int n = 0; n < kSize; ++n)
+      ASSERT_NEAR(changes[row * kWidth + n], 0, sizeof(TypeParam) == 4 ? 1e-5 : 1e-12);
+  }
+}
+
+TEST(Gate, ForwardAndBackward) {
+  constexpr int64_t kChannels = 21;
+  const auto mixed = numbers<float>(4 * kChannels);
+  const auto other = numbers<float>(2 * kChannels);
+  std::vector<float> y(other.size());
+  std::vector<float> gradient(mixed.size());
+  instruction_set().gate(2, kChannels, mixed.data(), other.data(), y.data());
+  instruction_set().gate_backward(2, kChannels, mixed.data(), other.data(), gradient.data());
+  for (int64_t i = 0; i < 2 * kChannels; ++i) {
+    const int64_t value = i + i / kChannels * kChannels;
+    const double open = 1 / (1 + std::exp(-double{mixed[value + kChannels]}));
+    EXPECT_NEAR(y[i], other[i] + mixed[value] * open, 2e-6);
+    EXPECT_NEAR(gradient[value], other[i] * open, 2e-6);
+    EXPECT_NEAR(gradient[value + kChannels], other[i] * mixed[value] * open * (1 - open), 5e-6);
+  }
+}
+
+TEST(Snapshot, SeesAnEditOfAnyEntry) {
+  constexpr int64_t kSize = 19;
+  auto A = numbers<double>(kSize * kSize);
+  auto B = numbers<double>(kSize);
+  for (int64_t i = 0; i < kSize * kSize; ++i) A[i] = i % kSize > i / kSize ? 0 : A[i];
+  const Snapshot snapshot(A.data(), B.data(), kSize);
+  EXPECT_TRUE(snapshot.matches(A.data(), B.data()));
+  EXPECT_TRUE(std::equal(A.begin(), A.end(), snapshot.A().data()));
+  for (auto* values : {&A, &B}) {
+    for (double& entry : *values) {
+      const double before = std::exchange(entry, std::nextafter(entry, 9));
+      ASSERT_FALSE(snapshot.matches(A.data(), B.data()));
+      entry = before;
+    }
+  }
 }
 
 TEST(Subnormals, AreFlushedOnlyMeanwhile) {

@@ -2,6 +2,7 @@
 
 #include "lagssm/nn/routing.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/gate.h"
 #include "lagssm/ops/indices.h"
 
 namespace lagssm {
@@ -39,11 +40,7 @@ SequenceLayer& LagSSMBlockImpl::inner() {
 
 at::Tensor LagSSMBlockImpl::added(const at::Tensor& x, const at::Tensor& y) {
   ops::check_shape("the layer's output", y, "that of its input", x.sym_sizes());
-  const at::Tensor mixed = mix(at::gelu(y));
-  if (options.channels() % 32 == 0) return x + at::glu(mixed);
-  // glu would take the sigmoid of each row's last channels one at a time.
-  const std::vector<at::Tensor> halves = mixed.chunk(2, -1);
-  return at::addcmul(x, halves[0], halves[1].contiguous().sigmoid());
+  return ops::add_gated(x, mix(at::gelu(y)));
 }
 
 TensorPair LagSSMBlockImpl::run(const at::Tensor& x, const OptionalTensor& state,

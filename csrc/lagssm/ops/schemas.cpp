@@ -42,6 +42,9 @@ TORCH_LIBRARY(lagssm, library) {
          "bool for_u, bool for_A, bool for_B, bool for_C, bool for_D, bool for_state, bool for_decays) "
          "-> (Tensor? u, Tensor? A, Tensor? B, Tensor? C, Tensor? D, Tensor? state, Tensor? decays)");
 
+  // gate.cpp
+  define("_add_gated(Tensor x, Tensor mixed) -> Tensor");
+
   // flow.cpp
   define("_flow(Tensor M, Tensor dt) -> Tensor");
 

@@ -1,9 +1,7 @@
 #include "lagssm/ops/table_cache.h"
 
-#include <cstring>
 #include <list>
 #include <mutex>
-#include <span>
 #include <typeindex>
 
 #ifdef __GLIBC__
@@ -11,6 +9,7 @@
 #endif
 
 #include "lagssm/cpu/support/parallel.h"
+#include "lagssm/cpu/tables/snapshot.h"
 #include "lagssm/ops/views.h"
 
 namespace lagssm::ops {
@@ -89,18 +88,10 @@ class TableCache {
   std::list<Entry> entries_;  // most recently used first
 };
 
-// One timescale's numbers, as they were.
-struct Copy {
-  int64_t bytes() const { return std::ssize(A) * static_cast<int64_t>(sizeof(double)); }
-
-  std::vector<double> A;
-  std::vector<double> B;
-};
-
 template <typename Table>
 struct Built {
-  Built(const std::shared_ptr<const Copy>& copy, int64_t extent)
-      : source(copy), table(copy->A.data(), copy->B.data(), std::ssize(copy->B), extent) {}
+  Built(const std::shared_ptr<const cpu::Snapshot>& copy, int64_t extent)
+      : source(copy), table(copy->A().data(), copy->B(), copy->size(), extent) {}
 
   int64_t bytes() const { return table.bytes(); }
 
@@ -135,20 +126,17 @@ Items updated(const at::Tensor& A, int64_t extent, const Renew& renewed,
 Items compared_copies(const at::Tensor& A, const at::Tensor& B) {
   const at::Tensor precise_A = as_contiguous(A, at::kDouble);
   const at::Tensor precise_B = as_contiguous(B, at::kDouble);
-  const std::span all_A(data_of<const double>(precise_A), A.numel());
-  const std::span all_B(data_of<const double>(precise_B), B.numel());
+  const auto* const all_A = data_of<const double>(precise_A);
+  const auto* const all_B = data_of<const double>(precise_B);
   const int64_t size = A.size(2);
-  const auto renewed = [&](int64_t group, const Copy* known) -> std::shared_ptr<const Copy> {
-    const auto own_A = all_A.subspan(group * size * size, size * size);
-    const auto own_B = all_B.subspan(group * size, size);
-    if (known != nullptr && std::memcmp(known->A.data(), own_A.data(), own_A.size_bytes()) == 0 &&
-        std::memcmp(known->B.data(), own_B.data(), own_B.size_bytes()) == 0) {
-      return nullptr;
-    }
-    return std::make_shared<const Copy>(
-        Copy{{own_A.begin(), own_A.end()}, {own_B.begin(), own_B.end()}});
+  const auto renewed = [&](int64_t group,
+                           const cpu::Snapshot* known) -> std::shared_ptr<const cpu::Snapshot> {
+    const double* const own_A = all_A + group * size * size;
+    const double* const own_B = all_B + group * size;
+    if (known != nullptr && known->matches(own_A, own_B)) return nullptr;
+    return std::make_shared<const cpu::Snapshot>(own_A, own_B, size);
   };
-  return updated<Copy>(A, 0, renewed, [](const Items&) { return 32; });
+  return updated<cpu::Snapshot>(A, 0, renewed, [](const Items&) { return 32; });
 }
 
 }  // namespace
@@ -168,7 +156,7 @@ std::vector<std::shared_ptr<const Table>> CachedTables<T>::find_or_build(int64_t
       [&](int64_t group, const Built<Table>* known) -> std::shared_ptr<const Built<Table>> {
         if (group < first || group > last || is_fresh(group, known)) return nullptr;
         return std::make_shared<const Built<Table>>(
-            std::static_pointer_cast<const Copy>(copies_[group]), extent);
+            std::static_pointer_cast<const cpu::Snapshot>(copies_[group]), extent);
       },
       [&](const Items& known) { return is_fresh(first, known[first].get()) ? 0 : 4 * A_.size(2); });
   std::vector<std::shared_ptr<const Table>> tables;

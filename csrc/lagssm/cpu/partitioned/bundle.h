@@ -30,7 +30,7 @@ struct Span {
 inline std::vector<Span> spans_of(const Problem& problem, const Bundle& rows, int64_t lanes,
                                   const Partition& partition) {
   std::vector<Span> spans;
-  const int64_t block = partition.blocks[0];
+  const int64_t block = partition.block;
   for (int64_t row = rows.row, end = rows.row + rows.rows; row < end;) {
     const Bundle bundle{rows.channel, rows.channels, row,
                         std::min(lanes / rows.channels, end - row)};

@@ -5,22 +5,24 @@ namespace lagssm::cpu {
 template <typename T>
 Convolver<T>::Convolver(const Problem& problem, const Partition& partition, const TapRows<T>& taps,
                         const Signal<T>& y)
-    : y_(problem, y),
-      near_taps_(partition.blocks.back() / 2 * 3 * simd_.lanes),
-      sums_(partition.blocks[0] * simd_.lanes) {
-  pair_up_taps(taps);
-  for (size_t depth = 0; const int64_t size : partition.blocks) {
-    const int64_t lags = depth == 0 ? partition.lags : partition.blocks[depth - 1] / size - 1;
-    levels_.push_back({BlockTransform<T>(size), lags, {size, lags + 1}});
-    if (lags > 0) transform_taps(taps, levels_.back());
-    if (depth++ > 0) levels_.back().inputs = {size, lags + 1};
+    : y_(problem, y), sums_(partition.block * simd_.lanes) {
+  for (int64_t size = partition.block, above = 0; size > 0;
+       above = size, size = inner_block(size)) {
+    const int64_t lags = above == 0 ? partition.lags : above / size - 1;
+    const int64_t slots = lags > 0 ? lags + 1 : 0;
+    levels_.push_back(
+        {BlockTransform<T>(size), lags, {size, slots}, {size, above == 0 ? 0 : slots}});
+    if (lags == 0) break;
+    transform_taps(taps, levels_.back());
   }
+  pair_up_taps(taps);
 }
 
 template <typename T>
 void Convolver<T>::pair_up_taps(const TapRows<T>& taps) {
   const int64_t lanes = simd_.lanes;
-  const int64_t pairs = near_taps_.size() / (3 * lanes);
+  const int64_t pairs = levels_.back().fourier.size() / 2;
+  near_taps_ = Buffer<T>(3 * pairs * lanes);
   taps.to_lanes(0, 2 * pairs, sums_.data());
   for (const int64_t parity : {0, 1})
     simd_.copy(pairs, {sums_ + parity * lanes, 2 * lanes},
@@ -50,7 +52,8 @@ void Convolver<T>::link_blocks(const Span& span, const Spectra<T>& inputs,
                                const Spectra<T>& outputs) {
   const int64_t first = span.history > 0 ? 0 : 1;  // the first block that has any before it
   const int64_t total = span.history + span.blocks;
-  next_outputs_ = levels_.size() == 1 ? y_.lookahead(span.bundle, span.time) : idle_lookahead();
+  next_outputs_ = has_inner_levels() ? idle_lookahead() : y_.lookahead(span.bundle, span.time);
+  if (levels_[0].lags == 0) return;
   simd_.convolve_bins({.bins = levels_[0].fourier.size(),
                        .lags = levels_[0].lags,
                        .begin = span.history + first - 1,
@@ -69,7 +72,7 @@ void Convolver<T>::finish_block(const Span& span, int64_t block, const T* sample
   const BlockTransform<T>& fourier = levels_[0].fourier;
   const int64_t time = span.time + block * fourier.size();
   const int64_t length = span.length_of(block, fourier.size());
-  if (levels_.size() > 1) next_outputs_ = y_.lookahead(span.bundle, time);
+  if (has_inner_levels()) next_outputs_ = y_.lookahead(span.bundle, time);
   if (time > 0) fourier.restore(outputs.read(block), sums_.data(), false, next_outputs_);
   const Rows<T> y = y_.in_place(span.bundle, time, length);
   convolve_within(1, length, samples, sums_.data(), time > 0,

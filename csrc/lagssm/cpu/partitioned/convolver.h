@@ -19,12 +19,14 @@ class Convolver {
   void finish_block(const Span& span, int64_t block, const T* samples, const Spectra<T>& outputs,
                     Lookahead& ahead);
 
+  bool has_inner_levels() const { return levels_.size() > 1; }
+
  private:
   struct Level {
     BlockTransform<T> fourier;
     int64_t lags;
-    Spectra<T> taps;      ///< H[p] in slot p
-    Spectra<T> inputs{};  ///< except at the first level
+    Spectra<T> taps;    ///< H[p] in slot p
+    Spectra<T> inputs;  ///< except at the first level
   };
 
   void pair_up_taps(const TapRows<T>& taps);

@@ -6,7 +6,7 @@ template <typename T>
 Correlator<T>::Correlator(const Problem& problem, const Partition& partition,
                           const Signal<const T>& weights)
     : weights_(problem, weights),
-      fourier_(partition.blocks[0]),
+      fourier_(partition.block),
       lags_(partition.lags),
       reversed_(fourier_.size(), partition.span),
       sums_(fourier_.size(), lags_ + 1),

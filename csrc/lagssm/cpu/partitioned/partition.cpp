@@ -50,10 +50,11 @@ class InnerLevels {
 
   double cost(int level) const { return costs_.at(level); }
 
-  std::vector<int64_t> blocks(int level) const {
-    std::vector<int64_t> sizes;
-    for (; level > 0; level = below_.at(level)) sizes.push_back(int64_t{1} << level);
-    return sizes;
+  int below(int level) const { return below_.at(level); }
+
+  static const InnerLevels& instance() {
+    static const InnerLevels levels;
+    return levels;
   }
 
  private:
@@ -84,65 +85,65 @@ struct Cut {
   int64_t span;
 };
 
-// `price(level)` gives a Partition, whose blocks may be left out.
 template <typename Price>
-std::pair<int, Partition> cheapest(const Extent& extent, const Price& price) {
-  const auto total = [&](const Partition& each) {
-    return each.setup + real(extent.rows) * each.cost;
-  };
-  std::pair best{kLeastLevel, price(kLeastLevel)};
+Partition cheapest(const Extent& extent, const Price& row_cost) {
   // Inner levels are priced as if in the cache, so the first must leave them a small part.
   const auto digits = [](int64_t count) {
     return static_cast<int>(std::bit_width<uint64_t>(count - 1));
   };
   const int last = std::min(
       {kLastLevel, digits(extent.reach), std::max(digits(extent.length) - 3, kLastDirectLevel)});
-  for (int level = kLeastLevel + 1; level <= last; ++level) {
-    if (const Partition next = price(level); total(next) < total(best.second)) best = {level, next};
+  Partition best;
+  for (int level = kLeastLevel; level <= std::max(last, kLeastLevel); ++level) {
+    const Cut cut(extent, level);
+    const double setup =
+        cut.lags > 0 ? real((cut.lags + 1) * cut.block) * (transforming(level) + 3 * kPerBin) : 0;
+    const Partition next{cut.block, cut.lags, cut.span, row_cost(cut, level), setup};
+    if (level == kLeastLevel || next.total(extent) < best.total(extent)) best = next;
   }
   return best;
 }
 
+// Beside the transform of u.
+double correlating(const Cut& cut, int level) {
+  return real(cut.count * cut.block) *
+         (transforming(level) + kWaiting + kPerLag + cut.across_blocks());
+}
+
 }  // namespace
 
+int64_t inner_block(int64_t block) {
+  const int below = InnerLevels::instance().below(std::countr_zero<uint64_t>(block));
+  return below > 0 ? int64_t{1} << below : 0;
+}
+
 Partition partition_for_outputs(const Extent& extent) {
-  static const InnerLevels inner;
-  auto [level, best] = cheapest(extent, [&](int level) {
-    const Cut cut(extent, level);
-    const double linked = real((cut.count - 1) * cut.block);
-    return Partition{
-        .lags = cut.lags,
-        .span = cut.span,
-        .cost = linked * (2 * transforming(level) + cut.across_blocks()) +
-                real(round_up(extent.length, 32)) * inner.cost(level),
-        .setup = real((cut.lags + 1) * cut.block) * (transforming(level) + 3 * kPerBin)};
+  const Partition best = cheapest(extent, [&](const Cut& cut, int level) {
+    return real((cut.count - 1) * cut.block) * (2 * transforming(level) + cut.across_blocks()) +
+           real(round_up(extent.length, int64_t{1} << kLeastLevel)) *
+               InnerLevels::instance().cost(level);
   });
-  best.blocks = inner.blocks(level);
-  return best;
+  // Few short rows do not repay the taps' spectra.
+  const int64_t length = round_up(extent.length, int64_t{1} << kLeastLevel);
+  const Partition whole{static_cast<int64_t>(std::bit_ceil<uint64_t>(length)), 0, 1,
+                        real(length) * directly(length), 0};
+  return whole.total(extent) < best.total(extent) ? whole : best;
 }
 
 Partition partition_for_gradient(const Extent& extent) {
-  auto [level, best] = cheapest(extent, [&](int level) {
-    const Cut cut(extent, level);
-    return Partition{
-        .lags = cut.lags,
-        .span = cut.span,
-        .cost = real(cut.count * cut.block) *
-                (2 * transforming(level) + kWaiting + kPerLag + cut.across_blocks()),
-        .setup = real((cut.lags + 1) * cut.block) * (transforming(level) + 3 * kPerBin)};
+  return cheapest(extent, [](const Cut& cut, int level) {
+    return real(cut.count * cut.block) * transforming(level) + correlating(cut, level);
   });
-  best.blocks = {int64_t{1} << level};
-  return best;
 }
 
 std::optional<Partition> partition_for_gradient(const Extent& extent, const Partition& outputs) {
-  const int level = std::countr_zero<uint64_t>(outputs.blocks[0]);
+  const int level = std::countr_zero<uint64_t>(outputs.block);
   const Cut cut(extent, level);
   const int64_t spectra = 3 * cut.lags + (cut.span < cut.count ? 3 : 1) * cut.span;
   if (2 * spectra * cut.block * extent.vector_bytes > kMostFusedBytes) return std::nullopt;
-  return Partition{.cost = real(cut.count * cut.block) *
-                           (transforming(level) + kWaiting + kPerLag + cut.across_blocks()),
-                   .setup = outputs.setup};
+  Partition fused = outputs;
+  fused.cost = correlating(cut, level);
+  return fused;
 }
 
 }  // namespace lagssm::cpu

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <optional>
-#include <vector>
 
 #include "lagssm/problem.h"
 
@@ -10,21 +9,25 @@ namespace lagssm::cpu {
 
 constexpr double real(int64_t count) { return static_cast<double>(count); }
 
-struct Partition {
-  /// The size of a block at each level, largest first. The last is convolved directly.
-  std::vector<int64_t> blocks{};
-  int64_t lags = 0;  ///< how many earlier blocks of the first level reach a block
-  int64_t span = 0;  ///< how many of them are taken at a time; the last `lags` are then kept
-  double cost = 0;   ///< of one row
-  double setup = 0;  ///< of the taps' spectra
-};
-
 struct Extent {
   int64_t length;
   int64_t reach;  ///< the taps that count, at most `length`
   int64_t rows;   ///< that share the taps
   int64_t vector_bytes;
 };
+
+struct Partition {
+  int64_t block = 0;  ///< the size of the first level's blocks; a single one is convolved directly
+  int64_t lags = 0;   ///< how many earlier blocks of the first level reach a block
+  int64_t span = 0;   ///< how many of them are taken at a time; the last `lags` are then kept
+  double cost = 0;    ///< of one row
+  double setup = 0;   ///< of the taps' spectra
+
+  double total(const Extent& extent) const { return setup + real(extent.rows) * cost; }
+};
+
+/// The size of the blocks that a block is cut into, or 0 if it is convolved directly.
+int64_t inner_block(int64_t block);
 
 Partition partition_for_outputs(const Extent& extent);
 

@@ -10,7 +10,7 @@ Pipeline<T>::Pipeline(const Problem& problem, const Partition& partition, const 
       u_(problem, u),
       convolver_(convolver),
       correlator_(correlator),
-      size_(partition.blocks[0]),
+      size_(partition.block),
       is_one_span_(partition.span * size_ >= problem.length),
       fourier_(size_),
       inputs_(size_, std::min(partition.lags + partition.span, ceil_div(problem.length, size_))),
@@ -62,7 +62,7 @@ void Pipeline<T>::link_blocks(const Span& span, const Span& next) {
 template <typename T>
 void Pipeline<T>::finish_block(const Span& span, int64_t block, const Span& next) {
   // A long block's inner levels take most of the time, and fetch the next inputs all alone.
-  const bool is_long = partition_.blocks.size() > 1;
+  const bool is_long = convolver_->has_inner_levels();
   if (is_long) next_inputs_ = u_.lookahead(next.bundle, next.time + block * size_);
   convolver_->finish_block(span, block, samples_of(block), outputs(), next_inputs_);
   if (is_long) next_inputs_ = idle_lookahead();

@@ -12,7 +12,7 @@ class Spectra {
   Spectra() = default;
   Spectra(int64_t bins, int64_t slots)
       : bin_(2 * primitives<T>().by_lane.lanes),
-        stride_((slots | 1) * bin_),  // odd, so that a block's bins spread over the cache's sets
+        stride_(slots * bin_ + bin_ / 2),  // odd, so that a block's bins spread over the cache
         values_(slots > 0 ? bins * stride_ : 0) {}
 
   Rows<T> at(int64_t slot) const { return {values_ + slot * bin_, stride_}; }

@@ -2,6 +2,7 @@
 #include "lagssm/cpu/simd/convolve.h"
 #include "lagssm/cpu/simd/copy.h"
 #include "lagssm/cpu/simd/fourier.h"
+#include "lagssm/cpu/simd/gate.h"
 #include "lagssm/cpu/simd/lane_convolutions.h"
 #include "lagssm/cpu/simd/multiply.h"
 #include "lagssm/cpu/simd/multiply_transposed.h"
@@ -67,6 +68,25 @@ double absorb(int64_t size, double* state, double u, const double* B, const T* C
   return sum;
 }
 
+bool has_rows(int64_t size, const double* matrix, const int64_t* lengths, const double* packed) {
+  const auto bits = [](const double* from) { return reinterpret_cast<Vec<uint64_t>>(load(from)); };
+  const int64_t whole = size / kLanes<double> * kLanes<double>;
+  Vec<uint64_t> changes{};
+  uint64_t change = 0;
+  for (int64_t row = 0; row < size; matrix += size, packed += lengths[row++]) {
+    int64_t m = 0;
+    for (const int64_t end = least(lengths[row], whole); m < end; m += kLanes<double>)
+      changes |= bits(matrix + m) ^ bits(packed + m);
+    for (; m < whole; m += kLanes<double>) changes |= bits(matrix + m);
+    for (; m < size; ++m) {
+      change |= __builtin_bit_cast(uint64_t, matrix[m]) ^
+                (m < lengths[row] ? __builtin_bit_cast(uint64_t, packed[m]) : 0);
+    }
+  }
+  LAGSSM_UNROLL for (int lane = 0; lane < kLanes<uint64_t>; ++lane) change |= changes[lane];
+  return change == 0;
+}
+
 template <typename T>
 int64_t spin(int64_t rounds, T* sink) {
   constexpr int kChains = kRegisters * 3 / 4;
@@ -97,6 +117,7 @@ constexpr Primitives<T> kPrimitives{
 
 }  // namespace
 
-extern const InstructionSet kInstructionSet{kName, kPrimitives<float>, kPrimitives<double>};
+extern const InstructionSet kInstructionSet{
+    kName, kPrimitives<float>, kPrimitives<double>, has_rows, gate, gate_backward};
 
 }  // namespace lagssm::cpu::LAGSSM_ISA

@@ -101,6 +101,16 @@ struct InstructionSet {
   const char* name;
   Primitives<float> single;
   Primitives<double> twice;
+
+  /// Whether the rows of a square matrix are, bit for bit, those `packed` and then zeros.
+  bool (*has_rows)(int64_t size, const double* matrix, const int64_t* lengths,
+                   const double* packed);
+
+  /// Rows of `mixed` hold values and then gates. Forward, `other` is x; backward, the gradient.
+  using Gate = void (*)(int64_t rows, int64_t channels, const float* mixed, const float* other,
+                        float* out);
+  Gate gate;
+  Gate gate_backward;
 };
 
 /// The widest set that the processor has, or the one named by LAGSSM_ISA.

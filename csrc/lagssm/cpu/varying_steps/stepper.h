@@ -103,8 +103,8 @@ class LegsStepper {
 
  private:
   // Rounding grows with the oscillations along a row, which number about N sqrt(decay). Up to this
-  // N^2 decay, a step in float32 is within about 5e-7.
-  static constexpr double kSingleSwing = 256;
+  // N^2 decay, a step in float32 is within about 1e-6.
+  static constexpr double kSingleSwing = 1024;
 
   const LegsSteps& steps_;
   int64_t size_;

@@ -1,0 +1,90 @@
+#include "lagssm/ops/gate.h"
+
+#include <ATen/Functions.h>
+#include <ATen/TensorOperators.h>
+#include <ATen/TensorSubclassLikeUtils.h>
+#include <torch/library.h>
+
+#include "lagssm/cpu/simd/primitives.h"
+#include "lagssm/cpu/support/parallel.h"
+#include "lagssm/ops/autograd.h"
+#include "lagssm/ops/views.h"
+
+namespace lagssm::ops {
+namespace {
+
+// Whether nothing but autograd needs to see what is done with the tensor.
+bool is_plain_float(const at::Tensor& tensor) {
+  return !at::isTensorSubclassLike(tensor) &&
+         !c10::impl::tls_is_dispatch_key_included(
+             c10::DispatchKey::FuncTorchDynamicLayerFrontMode) &&
+         tensor.is_cpu() && tensor.layout() == at::kStrided && !tensor.is_nested() &&
+         tensor.scalar_type() == at::kFloat && !tensor.is_neg() && !tensor._is_zerotensor() &&
+         !has_tangent(tensor);
+}
+
+// The result has the shape of `like`, which is `mixed` or `other`.
+at::Tensor by_rows(cpu::InstructionSet::Gate kernel, const at::Tensor& mixed,
+                   const at::Tensor& other, const at::Tensor& like) {
+  at::Tensor result = at::empty(like.sizes(), like.options());
+  const int64_t channels = other.size(-1);
+  const auto* const all_mixed = data_of<const float>(mixed);
+  const auto* const all_other = data_of<const float>(other);
+  auto* const out = data_of<float>(result);
+  cpu::run_workers(cpu::workers_for(static_cast<double>(32 * other.numel())),
+                   other.numel() / channels, [&](const cpu::Share& rows) {
+                     kernel(rows.end - rows.begin, channels, all_mixed + 2 * rows.begin * channels,
+                            all_other + rows.begin * channels, out + rows.begin * like.size(-1));
+                   });
+  return result;
+}
+
+struct Gate : torch::autograd::Function<Gate> {
+  static at::Tensor forward(torch::autograd::AutogradContext* context, const at::Tensor& x,
+                            const at::Tensor& mixed) {
+    context->save_for_backward({mixed});
+    return by_rows(cpu::instruction_set().gate, mixed, x, x);
+  }
+
+  static torch::autograd::variable_list backward(torch::autograd::AutogradContext* context,
+                                                 const torch::autograd::variable_list& grads) {
+    const at::Tensor& grad = grads[0];
+    if (!context->needs_input_grad(1)) return {grad, {}};
+    const at::Tensor mixed = context->get_saved_variables()[0];
+    if (at::GradMode::is_enabled() || !is_plain_float(grad) || !is_plain_float(mixed)) {
+      const std::vector<at::Tensor> halves = mixed.chunk(2, -1);
+      const at::Tensor open = halves[1].sigmoid();
+      return {grad, at::cat({grad * open, grad * open * halves[0] * (1 - open)}, -1)};
+    }
+    return {grad, by_rows(cpu::instruction_set().gate_backward, mixed.contiguous(),
+                          grad.contiguous(), mixed)};
+  }
+};
+
+bool suits_the_kernel(const at::Tensor& x, const at::Tensor& mixed) {
+  return is_plain_float(x) && is_plain_float(mixed) && x.is_contiguous() && mixed.is_contiguous() &&
+         x.numel() > 0 && x.dim() > 0 && x.dim() == mixed.dim() &&
+         mixed.size(-1) == 2 * x.size(-1) &&
+         x.sizes().slice(0, x.dim() - 1) == mixed.sizes().slice(0, x.dim() - 1);
+}
+
+}  // namespace
+
+at::Tensor add_gated(const at::Tensor& x, const at::Tensor& mixed) {
+  if (suits_the_kernel(x, mixed)) {
+    const bool learns = at::GradMode::is_enabled() && (x.requires_grad() || mixed.requires_grad());
+    return learns ? Gate::apply(x, mixed) : by_rows(cpu::instruction_set().gate, mixed, x, x);
+  }
+  if (!mixed.is_cpu() || mixed.sym_size(-1) % 64 == 0) return x + at::glu(mixed);
+  // glu would take the sigmoid of each row's last channels one at a time.
+  const std::vector<at::Tensor> halves = mixed.chunk(2, -1);
+  return at::addcmul(x, halves[0], halves.back().contiguous().sigmoid());
+}
+
+TORCH_LIBRARY_FRAGMENT(lagssm, library) {
+  using Key = c10::DispatchKey;
+  for (const Key key : {Key::CompositeImplicitAutograd, Key::FuncTorchDynamicLayerFrontMode})
+    library.impl("_add_gated", torch::dispatch(key, &add_gated));
+}
+
+}  // namespace lagssm::ops
