@@ -1,7 +1,7 @@
 """Prints the peak bytes of forward + backward beyond its inputs, outputs and gradients.
 
-Run in a process of its own, as `footprint.py BATCH CHANNELS LENGTH THREADS RETURN_STATE`. Tables are
-included.
+Run in a process of its own, as `footprint.py BATCH CHANNELS LENGTH THREADS RETURN_STATE`. Tables
+are included.
 """
 
 import ctypes

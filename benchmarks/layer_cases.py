@@ -65,7 +65,7 @@ def layouts(settings: Settings) -> Iterator[Result]:
         layer = lag.LagSSMLayer(shape[1], device=settings.device)
         u, by_time = (signal(shape, settings.device, time_inner) for time_inner in (False, True))
         fft = fft_twin(layer, u)
-        calls = {
+        calls: dict[str, dict[str, object]] = {
             "no state": {"return_state": False},
             "state out": {},
             "state in and out": {"state": layer.encode(u)},

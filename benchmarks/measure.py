@@ -43,7 +43,7 @@ def inference(function: Callable[..., object], *arguments: object, **options: An
 
 
 def training(module: nn.Module, u: Tensor, **options: Any) -> Work:
-    """Forward, then the gradients of the input and every parameter. A learned dt moves each time."""
+    """Forward, then the gradients of the input and every parameter. A learned dt keeps moving."""
     u, seed = u.detach().requires_grad_(), torch.randn_like(u)
     learned = {name: value for name, value in module.named_parameters() if value.requires_grad}
     timescales = [value.detach() for name, value in learned.items() if name.endswith("log_dt")]

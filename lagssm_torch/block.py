@@ -99,7 +99,4 @@ class LagSSMBlock(nn.Module):
         y, last = result
         if y.shape != x.shape:
             raise ValueError(f"layer must return y of shape {tuple(x.shape)}, got {tuple(y.shape)}")
-        mixed = self.mix(functional.gelu(y))
-        if torch.compiler.is_compiling():  # which fuses it by itself
-            return x + functional.glu(mixed), last
-        return torch.ops.lagssm._add_gated.default(x, mixed), last
+        return torch.ops.lagssm._add_gated.default(x, self.mix(functional.gelu(y))), last

@@ -16,5 +16,5 @@ def convolve(u: Tensor, kernel: Tensor, lengths: Lengths = None) -> Tensor:
     check_tensor("u", u)
     check_tensor("kernel", kernel)
     ops = torch.ops.lagssm
-    op = ops.convolve_portable if is_exporting_to_onnx() else ops.convolve
+    op = ops._convolve_directly if is_exporting_to_onnx() else ops.convolve
     return op.default(u, kernel, as_lengths(lengths, u))

@@ -53,6 +53,12 @@ def group_of_channels(channels: int, groups: int, device: Device) -> Tensor:
     return torch.arange(channels, device=device) * groups // channels
 
 
+def _legs_total(size: int) -> float:
+    """The sum of all entries of HiPPO-LegS's generator, less those of its input vector."""
+    norms = sum([math.sqrt(2 * n + 1) for n in range(size)])
+    return -(norms**2 + size) / 2 - norms
+
+
 def _warn_if_rounded(log_dt: Tensor) -> None:
     if log_dt.element_size() < 4:
         warnings.warn(
@@ -192,7 +198,7 @@ class LagSSMLayer(MemoryModule):
         *,
         steps: Tensor | None = None,
     ) -> Tensor:
-        """The last state alone: the cheapest call."""
+        """The last state alone."""
         if needs_a_call(self, LagSSMLayer.forward):
             return call(self, u, state, lengths, steps=steps, _for="encode")[1]
         return self._run("encode", u, state, lengths, steps)
@@ -203,11 +209,9 @@ class LagSSMLayer(MemoryModule):
         self._settle()
         lengths = checked_lengths(u, self.channels, lengths)
         if steps is None:
-            if self.learn_dt and state is None and self._has_closed_taps(op, u):
+            if op == "outputs" and state is None and self._has_closed_taps(u):
                 decays = self._learned_dt() * self._legs_rate
-                y = _ops._legs_outputs(u, decays, self.C, self.D, lengths)
-                # A state that goes unused then costs backward nothing.
-                return y if op == "outputs" else (y, self._run("encode", u, None, lengths, None))
+                return _ops._legs_outputs(u, decays, self.C, self.D, lengths)
             return self._with_matrices(op, u, *self._matrices(), state, lengths)
         check_tensor("steps", steps)
         if self._legs_rate or not self.learn_dt:
@@ -221,17 +225,22 @@ class LagSSMLayer(MemoryModule):
             op, given, self.memory._native, self.hold, *learned, self.dt, steps
         )
 
-    def _has_closed_taps(self, op: Op, u: Tensor) -> bool:
+    def _has_closed_taps(self, u: Tensor) -> bool:
         """As `has_closed_taps` in csrc/lagssm/nn/routing.h."""
         suits = self.channels >= _core.LEAST_CHANNELS_FOR_CLOSED_TAPS and u.dtype != torch.float64
-        if not (self._legs_rate and op in ("ssm", "outputs") and suits and u.is_cpu):
+        if not (self.learn_dt and self._legs_rate and suits and u.is_cpu):
             return False
         if not torch.compiler.is_compiling():
             return bool(self._keeper.is_unedited(self._buffers))
-        # A graph cannot look for edits each time, and gives an unused state a gradient of zeros.
-        if op == "ssm" or is_exporting_to_onnx():
+        if is_exporting_to_onnx():
             return False
         self._settle(unedited_for="a compiled call with return_state=False")
+        # The little that a graph can check each time it runs.
+        total = self.generator.sum() - self.impulse.sum()
+        torch._assert_async(
+            (total / (self._legs_rate * _legs_total(self.state_size)) - 1).abs() < 1e-11,
+            "generator or impulse was edited after a call with return_state=False was compiled",
+        )
         return True
 
     def _matrices(self) -> tuple[Tensor, Tensor]:

@@ -51,7 +51,9 @@ def ours(basis: str = "legendre", warp: str | None = None, learn_dt: bool = Fals
     return build
 
 
-def s4d(channels: int, settings: Settings, kind: type[peers.S4D] = peers.FactoredS4D) -> nn.Module:
+def s4d(
+    channels: int, settings: Settings, kind: Callable[..., peers.S4D] = peers.FactoredS4D
+) -> nn.Module:
     """Half of its parameters go to A, which it learns, so it has half the states."""
     layer = kind(channels, settings.size // 2, settings.dt_min, settings.dt_max)
     layer.C.detach().mul_(settings.readout_scale)

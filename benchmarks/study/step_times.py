@@ -5,6 +5,8 @@ from functools import partial
 import peers
 import timing
 
+import lagssm_torch as lag
+
 from .layers import LAYERS, s4d
 from .plan import RECIPES
 from .tables import markdown
@@ -18,7 +20,10 @@ ROUNDS = 40
 def table(task: Task) -> str:
     recipe = RECIPES[IMAGES]
     settings = Settings(pool=recipe.pool, segments=recipe.segments)
-    layers = LAYERS | {"s4d-from-formula": partial(s4d, kind=peers.S4D)}
+    layers = LAYERS | {
+        "s4d-on-convolve": partial(s4d, kind=partial(peers.FactoredS4D, convolution=lag.convolve)),
+        "s4d-from-formula": partial(s4d, kind=peers.S4D),
+    }
     steps = {}
     for name, layer in layers.items():
         trial = Trial("time", IMAGES, name, epochs=10_000, settings=settings)

@@ -193,7 +193,12 @@ def test_the_closed_form_passes_a_nan_on_and_yields_to_an_edited_generator():
     assert error(y[..., 1], layer.D[1] * u[..., 1]) < 1e-6
     assert y[..., 2:].isfinite().all()
     layer.reset_parameters()
+    torch.compiler.reset()
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    compiled(u, return_state=False)
     layer.generator[1, 0] = 0
+    with pytest.raises(RuntimeError, match="edited after a call"):
+        compiled(u, return_state=False)
     y, _ = layer(u, return_state=False)
     assert error(y, loop(u, layer.A, layer.B, layer.C, layer.D)[0]) < 2e-5
     torch.compiler.reset()

@@ -2,129 +2,19 @@
 
 #include <algorithm>
 #include <atomic>
-#include <bit>
 
-#include "lagssm/cpu/partitioned/workload.h"
-#include "lagssm/cpu/support/parallel.h"
+#include "lagssm/cpu/costs.h"
 
 namespace lagssm::cpu {
 namespace {
 
-constexpr int64_t kLargestChunk = 256;
-constexpr int64_t kDirectChunk = 64;
-constexpr int64_t kLongestDirect = 2048;
 constexpr int64_t kLongestStepped = 4;  // too short to repay any tables
 constexpr int64_t kSegmentsPerWorker = 6;
 constexpr int64_t kShortestSegment = 4096;
 
-// Costs are in multiply-adds.
-constexpr double kChunkOverhead = 1500;  // loads, stores and calls around a chunk's products
-constexpr double kReadoutPenalty = 1.7;  // building O uses thin tiles, and then a transpose
-
-constexpr double kInstructions = 1.2;  // for each vector of multiply-adds
-constexpr double kTransposing = 45;    // instructions for a vector of samples, in and out
-
 constexpr int kNotForced = -1;
 std::atomic<int> forced_algorithm = kNotForced;
 std::atomic<int64_t> forced_calls = 0;
-
-double half_square(int64_t side) { return static_cast<double>(side * (side + kPad)) / 2; }
-
-// Taps that die at once and are free: the best case for the partitioned algorithm.
-struct BriefTaps : TapProfile {
-  int64_t reach(int64_t /*channel*/) const override { return kDirectChunk; }
-  double cost() const override { return 0; }
-};
-
-// The work for one channel.
-class Costs {
- public:
-  Costs(const Problem& problem, const Call& call)
-      : problem_(problem),
-        call_(call),
-        batch_(static_cast<double>(problem.batch)),
-        width_(round_up(problem.size, kPad)),
-        power_(call.triangular ? half_square(width_) : static_cast<double>(width_ * problem.size)) {
-  }
-
-  double chunked(int64_t chunk) const {
-    const double reading = static_cast<double>(ceil_div(problem_.length, chunk)) *
-                           (half_square(chunk) + static_cast<double>(chunk * problem_.size));
-    return batch_ * (carrying(chunk) + reading) +
-           kReadoutPenalty * static_cast<double>(chunk) * power_;
-  }
-
-  double direct() const {
-    return batch_ * half_square(round_up(problem_.length, kPad)) +
-           (batch_ + 1) * carrying(direct_chunk());
-  }
-
-  bool direct_wins() const {
-    return call_.outputs && problem_.length <= kLongestDirect && direct() < chunked(best_chunk());
-  }
-
-  // A longer chunk only saves on P, until W outgrows the cache or the signal.
-  int64_t encoding_chunk() const {
-    const int64_t wanted = std::max(problem_.length / 4, std::min(problem_.length, kDirectChunk));
-    return std::clamp(static_cast<int64_t>(std::bit_floor<uint64_t>(wanted)), kPad, kLargestChunk);
-  }
-
-  Workload partitioned(const TapProfile& taps) const {
-    return {problem_,
-            taps,
-            {true, call_.backward, call_.last_state, call_.channels_inner, call_.lanes,
-             call_.value_bytes}};
-  }
-
-  /// The instructions for one channel that the partitioned algorithm must beat, on so many threads.
-  double rival(int64_t threads) const {
-    const double samples = batch_ * static_cast<double>(problem_.length);
-    const double products = call_.at_rest && direct_wins() ? direct() : chunked(best_chunk());
-    const double forward =
-        (kInstructions * products + samples * (call_.channels_inner ? kTransposing : 0)) /
-        static_cast<double>(call_.lanes);
-    // From an initial state it is the transposed pass, less the pass that partitioned adds.
-    const double own = forward * (!call_.backward ? 1 : call_.at_rest ? 1.65 : 2.35 - 0.7);
-    const int64_t shared_by =
-        std::min(workers_for(own * static_cast<double>(problem_.channels * call_.lanes) / 2),
-                 problem_.batch * problem_.channels);
-    return own * static_cast<double>(threads) / static_cast<double>(std::max(threads, shared_by));
-  }
-
-  bool partitioned_could_win() const {
-    const Workload best = partitioned(BriefTaps());
-    return best.cost() < rival(best.schedule().workers) * static_cast<double>(problem_.channels);
-  }
-
-  int64_t best_chunk() const {
-    if (!call_.outputs) return encoding_chunk();
-    int64_t best = kPad;
-    for (int64_t chunk = 2 * kPad; chunk <= kLargestChunk; chunk *= 2) {
-      if (chunked(chunk) < chunked(best)) best = chunk;
-    }
-    return best;
-  }
-
-  int64_t direct_chunk() const {
-    return std::min(static_cast<int64_t>(std::bit_ceil<uint64_t>(round_up(problem_.length, kPad))),
-                    width_ > kDirectChunk ? kLargestChunk : kDirectChunk);
-  }
-
-  /// How many threads one long signal is worth.
-  int64_t workers() const { return workers_for(static_cast<double>(problem_.length * width_)); }
-
- private:
-  double carrying(int64_t chunk) const {
-    return static_cast<double>(ceil_div(problem_.length, chunk)) *
-           (static_cast<double>(chunk * width_) + power_ + kChunkOverhead);
-  }
-
-  const Problem& problem_;
-  const Call& call_;
-  double batch_;
-  int64_t width_;
-  double power_;
-};
 
 Pass pass_of(const Call& call) {
   if (!call.backward) return Pass::forward;

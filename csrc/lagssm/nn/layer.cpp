@@ -27,17 +27,6 @@ detail::Dynamics dynamics_of(const LagSSMLayerImpl& layer) {
   return {layer.memory(), layer.options.hold(), layer.generator, layer.impulse};
 }
 
-// A state that goes unused then costs backward nothing.
-ops::Results in_closed_form(const LagSSMLayerImpl& layer, ops::Operands x, double rate,
-                            ops::Request request) {
-  x.decays = layer.timescales() * rate;
-  x.taps = ops::Taps::legs;
-  const at::Tensor y = ops::dispatch(x, ops::Request::outputs_only).y;
-  if (request == ops::Request::outputs_only) return {y};
-  const auto [A, B] = layer.matrices();
-  return {y, encode(x.u, A, B, {}, ops::or_none(x.lengths))};
-}
-
 ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const at::Tensor& u,
                  const OptionalTensor& state, const OptionalTensor& lengths,
                  const OptionalTensor& given_steps) {
@@ -45,10 +34,13 @@ ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const at::T
   const at::Tensor steps = ops::or_undefined(given_steps);
   const double rate = detail::rate_for_steps(layer.memory(), layer.options.hold());
   if (!steps.defined()) {
-    const bool is_closed = layer.options.learn_dt() && rate > 0 && ops::has_outputs(request) &&
-                           detail::has_closed_taps(x) && layer.is_unedited();
-    if (is_closed) return in_closed_form(layer, x, rate, request);
-    std::tie(x.A, x.B) = layer.matrices();
+    if (request == ops::Request::outputs_only && layer.options.learn_dt() && rate > 0 &&
+        detail::has_closed_taps(x) && layer.is_unedited()) {
+      x.decays = layer.timescales() * rate;
+      x.taps = ops::Taps::legs;
+    } else {
+      std::tie(x.A, x.B) = layer.matrices();
+    }
     return ops::dispatch(x, request);
   }
   const at::Tensor dt = layer.timescales();

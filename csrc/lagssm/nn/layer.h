@@ -51,7 +51,7 @@ class LAGSSM_API LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> 
   at::Tensor states(const at::Tensor& u, const OptionalTensor& state = {},
                     const OptionalTensor& lengths = {}, const OptionalTensor& steps = {});
 
-  /// The last state alone: the cheapest call.
+  /// The last state alone.
   at::Tensor encode(const at::Tensor& u, const OptionalTensor& state = {},
                     const OptionalTensor& lengths = {}, const OptionalTensor& steps = {});
 

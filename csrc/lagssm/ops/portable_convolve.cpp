@@ -8,8 +8,10 @@
 
 #include <bit>
 
+#include "lagssm/ops/checks.h"
 #include "lagssm/ops/indices.h"
 #include "lagssm/ops/portable_tables.h"
+#include "lagssm/ops/registration.h"
 #include "lagssm/problem.h"
 
 namespace lagssm::ops {
@@ -55,9 +57,7 @@ at::Tensor all_at_once(const at::Tensor& signal, const at::Tensor& taps) {
       .transpose(0, 1);
 }
 
-}  // namespace
-
-at::Tensor portable_convolve(const Operands& x) {
+at::Tensor convolve_in_aten(const Operands& x, bool may_use_fft) {
   const at::Tensor within =
       x.lengths.defined() ? within_lengths(x.u, x.lengths).unsqueeze(2) : x.lengths;
   const auto cleared = [&](const at::Tensor& values) {
@@ -67,12 +67,26 @@ at::Tensor portable_convolve(const Operands& x) {
   const at::Tensor taps = x.C.to(x.state_type());
   const bool is_known = signal.sym_numel().maybe_as_int() && taps.sym_numel().maybe_as_int();
   const bool is_empty = is_known && (signal.numel() == 0 || taps.numel() == 0);
-  const at::Tensor y = is_empty   ? signal.narrow(2, 0, 0).sum(2, true) +
-                                        taps.narrow(1, 0, 0).sum(1, true).unsqueeze(2)
-                       : is_known ? in_blocks(signal, taps)
-                                  : all_at_once(signal, taps);
+  const at::Tensor y = is_empty ? signal.narrow(2, 0, 0).sum(2, true) +
+                                      taps.narrow(1, 0, 0).sum(1, true).unsqueeze(2)
+                       : is_known && may_use_fft ? in_blocks(signal, taps)
+                                                 : all_at_once(signal, taps);
   // Adding to zeros of u's layout gives y that layout.
   return at::zeros_like(x.u) + cleared(y.permute({1, 2, 0})).to(x.u.dtype());
+}
+
+// For ONNX, whose exporter takes few operations on complex numbers.
+Results convolve_directly(const Operands& x, Request /*request*/) {
+  check_operands(x);
+  return {convolve_in_aten(x, false)};
+}
+
+}  // namespace
+
+at::Tensor portable_convolve(const Operands& x) { return convolve_in_aten(x, true); }
+
+TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
+  library.impl("_convolve_directly", &Adapters<convolve_directly>::convolve);
 }
 
 }  // namespace lagssm::ops

@@ -25,6 +25,9 @@ TORCH_LIBRARY(lagssm, library) {
   define("encode_portable(Tensor u, Tensor A, Tensor B, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("convolve_portable(Tensor u, Tensor kernel, Tensor? lengths=None) -> Tensor");
 
+  // portable_convolve.cpp
+  define("_convolve_directly(Tensor u, Tensor kernel, Tensor? lengths=None) -> Tensor");
+
   // reference.cpp
   define("ssm_reference(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> (Tensor, Tensor)");
   define("outputs_reference(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> Tensor");

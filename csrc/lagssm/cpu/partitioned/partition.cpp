@@ -15,9 +15,9 @@ constexpr double kMiss = 3;                 // for each vector from beyond it
 constexpr double kPerLag = 4.8;             // four multiply-adds and their loads
 constexpr double kPerBin = 12;
 constexpr double kWaiting = 35;  // for signals, in a pass with too little arithmetic to hide them
-constexpr int64_t kMostFusedBytes = 5 << 19;
+constexpr int64_t kMostFusedBytes = 2560 << 10;
 
-// The costs below are for one sample.
+// The costs below are for one sample, fitted to timings of the loops with AVX-512.
 
 double transforming(int level) {
   const double passes = real(ceil_div(level, 3));

@@ -12,7 +12,7 @@ struct Rows {
   int64_t stride;
 };
 
-/// Cache lines that will be needed soon. Each loop below fetches one for every two samples.
+/// Cache lines that will be needed soon. Each loop below fetches about one in two samples.
 struct Lookahead {
   uintptr_t address = 0;
   int64_t stride = 0;
