@@ -209,7 +209,7 @@ class LagSSMLayer(MemoryModule):
         self._settle()
         lengths = checked_lengths(u, self.channels, lengths)
         if steps is None:
-            if op == "outputs" and state is None and self._has_closed_taps(u):
+            if self.learn_dt and op == "outputs" and state is None and self._has_closed_taps(u):
                 decays = self._learned_dt() * self._legs_rate
                 return _ops._legs_outputs(u, decays, self.C, self.D, lengths)
             return self._with_matrices(op, u, *self._matrices(), state, lengths)
@@ -228,7 +228,7 @@ class LagSSMLayer(MemoryModule):
     def _has_closed_taps(self, u: Tensor) -> bool:
         """As `has_closed_taps` in csrc/lagssm/nn/routing.h."""
         suits = self.channels >= _core.LEAST_CHANNELS_FOR_CLOSED_TAPS and u.dtype != torch.float64
-        if not (self.learn_dt and self._legs_rate and suits and u.is_cpu):
+        if not (self._legs_rate and suits and u.is_cpu):
             return False
         if not torch.compiler.is_compiling():
             return bool(self._keeper.is_unedited(self._buffers))

@@ -65,7 +65,7 @@ class Costs {
   }
 
   bool partitioned_could_win() const {
-    const Workload best = partitioned(BriefTaps());
+    const Workload best = partitioned(BriefTaps(width_));
     return best.cost() < rival(best.schedule().workers) * static_cast<double>(problem_.channels);
   }
 
@@ -99,10 +99,13 @@ class Costs {
   static constexpr double kBackward =
       1.65;  // of forward; an initial state adds as much to both sides
 
-  // Taps that die at once and are free: the best case for the partitioned algorithm.
+  // Taps that die at once: the best case for the partitioned algorithm.
   struct BriefTaps : TapProfile {
+    explicit BriefTaps(int64_t width) : width(width) {}
     int64_t reach(int64_t /*channel*/) const override { return kDirectChunk; }
-    double cost() const override { return 0; }
+    double cost() const override { return 1.5 * static_cast<double>(width); }
+
+    int64_t width;
   };
 
   static double half_square(int64_t side) { return static_cast<double>(side * (side + kPad)) / 2; }

@@ -69,16 +69,17 @@ double absorb(int64_t size, double* state, double u, const double* B, const T* C
 }
 
 bool has_rows(int64_t size, const double* matrix, const int64_t* lengths, const double* packed) {
+  static constexpr double kZeros[kLanes<double>] = {};
   const auto bits = [](const double* from) { return reinterpret_cast<Vec<uint64_t>>(load(from)); };
   const int64_t whole = size / kLanes<double> * kLanes<double>;
   Vec<uint64_t> changes{};
   uint64_t change = 0;
   for (int64_t row = 0; row < size; matrix += size, packed += lengths[row++]) {
-    int64_t m = 0;
-    for (const int64_t end = least(lengths[row], whole); m < end; m += kLanes<double>)
-      changes |= bits(matrix + m) ^ bits(packed + m);
-    for (; m < whole; m += kLanes<double>) changes |= bits(matrix + m);
-    for (; m < size; ++m) {
+    const int64_t length = lengths[row];
+    // With no branch on the length, which differs from row to row.
+    _Pragma("GCC unroll 4") for (int64_t m = 0; m < whole; m += kLanes<double>) changes |=
+        bits(matrix + m) ^ bits(opaque(m < length ? packed + m : kZeros));
+    for (int64_t m = whole; m < size; ++m) {
       change |= __builtin_bit_cast(uint64_t, matrix[m]) ^
                 (m < lengths[row] ? __builtin_bit_cast(uint64_t, packed[m]) : 0);
     }

@@ -46,7 +46,10 @@ struct Doubling {
 template <typename T>
 Buffer<T> rounded(const Buffer<double>& values) {
   Buffer<T> result(values.size());
-  std::copy_n(values.data(), values.size(), result.data());
+  const double* const from = values.data();
+  T* const to = result.data();
+#pragma omp simd
+  for (int64_t i = 0; i < values.size(); ++i) to[i] = static_cast<T>(from[i]);
   return result;
 }
 

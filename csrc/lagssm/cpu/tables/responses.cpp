@@ -22,8 +22,8 @@ class ReachSearch {
         triangular_(doubling.triangular),
         tolerance_(tolerance),
         scales_(width_) {
-    for (int64_t i = 0; i < doubling.responses.size(); ++i)
-      scales_[i % width_] += std::abs(doubling.responses[i]);
+    for (int64_t j = 0; j < doubling.span; ++j)
+      add_magnitudes(doubling.responses + j * width_, 1, scales_.data());
   }
 
   // `power` is the transpose of A^lag. Gives 0 if the powers grow.
@@ -58,12 +58,16 @@ class ReachSearch {
     return result;
   }
 
+  void add_magnitudes(const double* row, double scale, double* sums) const {
+    const int64_t width = width_;
+#pragma omp simd
+    for (int64_t n = 0; n < width; ++n) sums[n] += std::abs(row[n]) * scale;
+  }
+
   bool has_died(const Buffer<double>& transposed) const {
     std::vector<double> left(width_);
-    for (int64_t m = 0; m < width_; ++m) {
-      for (int64_t n = 0; n < width_; ++n)
-        left[n] += std::abs(transposed[m * width_ + n]) * scales_[m];
-    }
+    for (int64_t m = 0; m < width_; ++m)
+      add_magnitudes(transposed + m * width_, scales_[m], left.data());
     return std::ranges::equal(left, scales_, [&](double rest, double scale) {
       return std::isfinite(rest) && rest <= tolerance_ * scale;
     });
