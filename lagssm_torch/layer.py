@@ -236,7 +236,7 @@ class LagSSMLayer(MemoryModule):
             return False
         self._settle(unedited_for="a compiled call with return_state=False")
         # The little that a graph can check each time it runs.
-        total = self.generator.sum() - self.impulse.sum()
+        total = self._buffer("generator").sum() - self._buffer("impulse").sum()
         torch._assert_async(
             (total / (self._legs_rate * _legs_total(self.state_size)) - 1).abs() < 1e-11,
             "generator or impulse was edited after a call with return_state=False was compiled",
