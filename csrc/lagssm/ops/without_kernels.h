@@ -9,7 +9,7 @@ namespace lagssm::ops {
 bool has_kernels(const Operands& x);
 
 /// For torch.func, forward-mode AD and double backward, which must see each ATen call.
-Results in_plain_aten(const Operands& x, Request request);
+Results in_plain_aten(const Operands& operands, Request request);
 
 /// For a device that we have no kernels for. Differentiable.
 Results on_other_device(const Operands& x, Request request);
