@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import peers
 import torch
 from measure import (
+    CALLS,
     OURS,
     PASSES,
     SHAPES,
@@ -65,11 +66,7 @@ def layouts(settings: Settings) -> Iterator[Result]:
         layer = lag.LagSSMLayer(shape[1], device=settings.device)
         u, by_time = (signal(shape, settings.device, time_inner) for time_inner in (False, True))
         fft = fft_twin(layer, u)
-        calls: dict[str, dict[str, object]] = {
-            "no state": {"return_state": False},
-            "state out": {},
-            "state in and out": {"state": layer.encode(u)},
-        }
+        calls = CALLS | {"state in and out": {"state": layer.encode(u)}}
         for name, options in calls.items():
             for kind, work in PASSES.items():
                 methods = {OURS: work(layer, u, **options), "FFT": work(fft, u)}

@@ -15,6 +15,7 @@ import lagssm_torch as lag
 Shape = tuple[int, int, int]
 SHAPES: list[Shape] = [(32, 128, 1024), (8, 128, 4096), (4, 64, 16384)]  # batch, channels, length
 OURS = "lagssm"
+CALLS: dict[str, dict[str, Any]] = {"no state": {"return_state": False}, "state out": {}}
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from pathlib import Path
 import peers
 import torch
 from measure import (
+    CALLS,
     OURS,
     PASSES,
     SHAPES,
@@ -28,8 +29,6 @@ from torch import Tensor
 from transformed import transformed
 
 import lagssm_torch as lag
-
-CALLS = {"no state": {"return_state": False}, "state out": {}}
 
 
 def with_share(result: Result, limit: str, amount: int, per_sample: float, samples: int) -> Result:

@@ -35,7 +35,7 @@ def checked_lengths(u: Tensor, channels: int, lengths: Lengths) -> Tensor | None
         raise ValueError(
             f"u must have shape (batch, length, channels = {channels}), got {tuple(u.shape)}"
         )
-    return None if lengths is None else as_lengths(lengths, u)
+    return as_lengths(lengths, u)
 
 
 def as_lengths(lengths: Lengths, u: Tensor) -> Tensor | None:

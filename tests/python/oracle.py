@@ -9,9 +9,27 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
+import scipy.signal
 import torch
 
 ROOT = Path(__file__).resolve().parents[2]
+
+
+def by_scipy(u, kernel, seed, lengths=None):
+    """y, and the gradients of sum(seed * y) for u and for the kernel."""
+    u, kernel, seed = (x.detach().cpu().double() for x in (u, kernel, seed))
+    length, taps = u.shape[1], kernel.shape[1]
+    within = torch.arange(length) < (length if lengths is None else lengths.cpu()[:, None])
+    within = within[..., None]
+    u, seed, kernel = u.where(within, 0), seed.where(within, 0), kernel.T[None]
+
+    def full(a, b):
+        return torch.from_numpy(scipy.signal.fftconvolve(a.numpy(), b.numpy(), axes=1))
+
+    y = full(u, kernel)[:, :length].where(within, 0)
+    grad_u = full(seed.flip(1), kernel)[:, :length].flip(1).where(within, 0)
+    by_lag = full(seed, u.flip(1))[:, length - 1 :].sum(0).T
+    return y, grad_u, torch.nn.functional.pad(by_lag, (0, taps - length))
 
 
 def hippo(size):

@@ -4,9 +4,8 @@ import math
 
 import pytest
 import scipy.linalg
-import scipy.signal
 import torch
-from oracle import error, hippo, legs_system, loop
+from oracle import by_scipy, error, hippo, legs_system, loop
 from torch.nn.utils import prune
 
 import lagssm_torch as lag
@@ -32,17 +31,9 @@ def responses(A, B, length):
 
 def by_convolution(u, A, B, C, seed):
     """y, and the gradients of sum(seed * y) for u and C, with no tap left out."""
-    length = u.shape[1]
-    own = responses(A, B, length).repeat_interleave(len(C) // len(A), 0)
-    kernel = (own @ C.detach().double()[..., None]).permute(2, 1, 0)
-
-    def full(a, b):
-        arrays = (x.detach().double().numpy() for x in (a, b))
-        return torch.from_numpy(scipy.signal.fftconvolve(*arrays, axes=1))
-
-    by_lag = full(seed, u.flip(1))[:, length - 1 :].sum(0)
-    grad_u = full(seed.flip(1), kernel)[:, :length].flip(1)
-    return full(u, kernel)[:, :length], grad_u, torch.einsum("lh,hln->hn", by_lag, own)
+    own = responses(A, B, u.shape[1]).repeat_interleave(len(C) // len(A), 0)
+    y, grad_u, by_lag = by_scipy(u, (own @ C.detach().double()[..., None])[..., 0], seed)
+    return y, grad_u, torch.einsum("hl,hln->hn", by_lag, own)
 
 
 def assert_as_convolution(u, A, B, C, tolerance):

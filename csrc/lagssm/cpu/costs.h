@@ -37,10 +37,9 @@ class Costs {
     return call_.outputs && problem_.length <= kLongestDirect && direct() < chunked(best_chunk());
   }
 
-  // A longer chunk only saves on P, until W outgrows the cache or the signal.
-  int64_t encoding_chunk() const {
-    const int64_t wanted = std::max(problem_.length / 4, std::min(problem_.length, kDirectChunk));
-    return std::clamp(static_cast<int64_t>(std::bit_floor<uint64_t>(wanted)), kPad, kLargestChunk);
+  /// What runs the channels that the partitioned algorithm does not take.
+  Algorithm rival_algorithm() const {
+    return call_.at_rest && direct_wins() ? Algorithm::direct : Algorithm::chunked;
   }
 
   Workload partitioned(const TapProfile& taps) const {
@@ -53,7 +52,8 @@ class Costs {
   /// The instructions for one channel that the partitioned algorithm must beat, on so many threads.
   double rival(int64_t threads) const {
     const double samples = batch_ * static_cast<double>(problem_.length);
-    const double products = call_.at_rest && direct_wins() ? direct() : chunked(best_chunk());
+    const double products =
+        rival_algorithm() == Algorithm::direct ? direct() : chunked(best_chunk());
     const double forward =
         (kInstructions * products + samples * (call_.channels_inner ? kTransposing : 0)) /
         static_cast<double>(call_.lanes);
@@ -90,14 +90,11 @@ class Costs {
   static constexpr int64_t kLargestChunk = 256;
   static constexpr int64_t kDirectChunk = 64;
   static constexpr int64_t kLongestDirect = 2048;
-  static constexpr double kChunkOverhead =
-      1500;  // loads, stores and calls around a chunk's products
-  static constexpr double kReadoutPenalty =
-      1.7;                                      // building O uses thin tiles, and then a transpose
-  static constexpr double kInstructions = 1.2;  // for each vector of multiply-adds
-  static constexpr double kTransposing = 45;    // instructions for a vector of samples, in and out
-  static constexpr double kBackward =
-      1.65;  // of forward; an initial state adds as much to both sides
+  static constexpr double kChunkOverhead = 1500;  // loads, stores and calls around its products
+  static constexpr double kReadoutPenalty = 1.7;  // O takes thin tiles, and then a transpose
+  static constexpr double kInstructions = 1.2;    // for each vector of multiply-adds
+  static constexpr double kTransposing = 45;  // instructions for a vector of samples, in and out
+  static constexpr double kBackward = 1.65;   // of forward; a state adds as much to both sides
 
   // Taps that die at once: the best case for the partitioned algorithm.
   struct BriefTaps : TapProfile {
@@ -109,6 +106,12 @@ class Costs {
   };
 
   static double half_square(int64_t side) { return static_cast<double>(side * (side + kPad)) / 2; }
+
+  // A longer chunk only saves on P, until W outgrows the cache or the signal.
+  int64_t encoding_chunk() const {
+    const int64_t wanted = std::max(problem_.length / 4, std::min(problem_.length, kDirectChunk));
+    return std::clamp(static_cast<int64_t>(std::bit_floor<uint64_t>(wanted)), kPad, kLargestChunk);
+  }
 
   double carrying(int64_t chunk) const {
     return static_cast<double>(ceil_div(problem_.length, chunk)) *

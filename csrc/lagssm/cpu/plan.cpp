@@ -82,8 +82,7 @@ Plan plan_for(Algorithm algorithm, const Call& call, const Costs& costs, bool is
 
 // Each vector of channels goes to the cheaper of two algorithms.
 std::vector<Plan> by_column(const Call& call, const Costs& costs) {
-  const Algorithm other =
-      call.at_rest && costs.direct_wins() ? Algorithm::direct : Algorithm::chunked;
+  const Algorithm other = costs.rival_algorithm();
   const Workload workload = costs.partitioned(call.taps());
   const double rival = costs.rival(workload.schedule().workers);
   const auto wins = [&](const Column& column) {

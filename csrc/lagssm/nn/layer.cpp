@@ -32,10 +32,13 @@ ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const at::T
                  const OptionalTensor& given_steps) {
   ops::Operands x = detail::operands_of(request, u, layer.C, layer.D, state, lengths);
   const at::Tensor steps = ops::or_undefined(given_steps);
-  const double rate = detail::rate_for_steps(layer.memory(), layer.options.hold());
+  const bool learn_dt = layer.options.learn_dt();
+  const double rate = learn_dt || steps.defined()
+                          ? detail::rate_for_steps(layer.memory(), layer.options.hold())
+                          : 0;
   if (!steps.defined()) {
-    if (request == ops::Request::outputs_only && layer.options.learn_dt() && rate > 0 &&
-        detail::has_closed_taps(x) && layer.is_unedited()) {
+    if (request == ops::Request::outputs_only && rate > 0 && detail::has_closed_taps(x) &&
+        layer.is_unedited()) {
       x.decays = layer.timescales() * rate;
       x.taps = ops::Taps::legs;
     } else {
@@ -44,7 +47,7 @@ ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const at::T
     return ops::dispatch(x, request);
   }
   const at::Tensor dt = layer.timescales();
-  if (rate > 0 || !layer.options.learn_dt()) layer.require_unedited("steps");
+  if (rate > 0 || !learn_dt) layer.require_unedited("steps");
   if (rate == 0) return detail::run_with_steps(dynamics_of(layer), dt, x, steps, request);
   x.decays = ops::decays_of(steps, u, ops::or_none(x.lengths), dt, rate);
   x.size = layer.memory().size();

@@ -51,11 +51,8 @@ struct Gate : torch::autograd::Function<Gate> {
     const at::Tensor& grad = grads[0];
     if (!context->needs_input_grad(1)) return {grad, {}};
     const at::Tensor mixed = context->get_saved_variables()[0];
-    if (at::GradMode::is_enabled() || !is_plain_float(grad) || !is_plain_float(mixed)) {
-      const std::vector<at::Tensor> halves = mixed.chunk(2, -1);
-      const at::Tensor open = halves[1].sigmoid();
-      return {grad, at::cat({grad * open, grad * open * halves[0] * (1 - open)}, -1)};
-    }
+    if (at::GradMode::is_enabled() || !is_plain_float(grad) || !is_plain_float(mixed))
+      return {grad, at::glu_backward(grad, mixed, -1)};
     return {grad, by_rows(cpu::instruction_set().gate_backward, mixed.contiguous(),
                           grad.contiguous(), mixed)};
   }

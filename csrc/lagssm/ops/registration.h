@@ -18,21 +18,22 @@ struct Adapters {
   using Tensor = const at::Tensor&;
   using Optional = const OptionalTensor&;
 
+  static Results read_out(Request request, Tensor u, Tensor A, Tensor B, Tensor C, Optional D,
+                          Optional state, Optional lengths) {
+    TORCH_CHECK(C.defined(), "lagssm: C must be a tensor, got an undefined one");
+    return forward({{u, A, B, C, or_undefined(D), or_undefined(state)}, or_undefined(lengths)},
+                   request);
+  }
+
   static TensorPair ssm(Tensor u, Tensor A, Tensor B, Tensor C, Optional D, Optional state,
                         Optional lengths) {
-    TORCH_CHECK(C.defined(), "lagssm: C must be a tensor, got an undefined one");
-    const Results results =
-        forward({{u, A, B, C, or_undefined(D), or_undefined(state)}, or_undefined(lengths)},
-                Request::outputs);
+    const Results results = read_out(Request::outputs, u, A, B, C, D, state, lengths);
     return {results.y, results.state};
   }
 
   static at::Tensor outputs(Tensor u, Tensor A, Tensor B, Tensor C, Optional D, Optional state,
                             Optional lengths) {
-    TORCH_CHECK(C.defined(), "lagssm: C must be a tensor, got an undefined one");
-    return forward({{u, A, B, C, or_undefined(D), or_undefined(state)}, or_undefined(lengths)},
-                   Request::outputs_only)
-        .y;
+    return read_out(Request::outputs_only, u, A, B, C, D, state, lengths).y;
   }
 
   static at::Tensor convolve(Tensor u, Tensor kernel, Optional lengths) {

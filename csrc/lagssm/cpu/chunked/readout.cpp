@@ -107,9 +107,9 @@ void ReadoutGradient<T>::add(const Tables<T>& tables, int64_t chunks, const T* s
   const int64_t chunk = tables.chunk;
   add_outer_products<T>(chunks, chunk, width, {grad_y, chunk}, {starts, width},
                         {rows_ + width, width}, prefetch);
+  if (inputs == nullptr) return;
   const int64_t stride = chunk + kPad;
-  for (int64_t i = 0; inputs != nullptr && i < chunk;
-       i += kPad) {  // only the blocks on and above the diagonal
+  for (int64_t i = 0; i < chunk; i += kPad) {  // only the blocks on and above the diagonal
     add_outer_products<T>(chunks, kPad, chunk - i, {inputs + i, chunk}, {grad_y + i, chunk},
                           {products_ + (i * stride + i), stride}, prefetch);
   }

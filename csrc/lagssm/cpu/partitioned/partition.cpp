@@ -4,10 +4,12 @@
 #include <array>
 #include <bit>
 
+#include "lagssm/cpu/simd/primitives.h"
+
 namespace lagssm::cpu {
 namespace {
 
-constexpr int kLeastLevel = 5;
+constexpr int kLeastLevel = std::countr_zero<uint64_t>(kLeastBlock);
 constexpr int kLastDirectLevel = 6;
 constexpr int kLastLevel = 20;
 constexpr int64_t kCacheBytes = 640 << 10;  // of spectra, in a second-level cache of 1 MB
@@ -120,11 +122,10 @@ int64_t inner_block(int64_t block) {
 Partition partition_for_outputs(const Extent& extent) {
   const Partition best = cheapest(extent, [&](const Cut& cut, int level) {
     return real((cut.count - 1) * cut.block) * (2 * transforming(level) + cut.across_blocks()) +
-           real(round_up(extent.length, int64_t{1} << kLeastLevel)) *
-               InnerLevels::instance().cost(level);
+           real(round_up(extent.length, kLeastBlock)) * InnerLevels::instance().cost(level);
   });
   // Few short rows do not repay the taps' spectra.
-  const int64_t length = round_up(extent.length, int64_t{1} << kLeastLevel);
+  const int64_t length = round_up(extent.length, kLeastBlock);
   const Partition whole{static_cast<int64_t>(std::bit_ceil<uint64_t>(length)), 0, 1,
                         real(length) * directly(length), 0};
   return whole.total(extent) < best.total(extent) ? whole : best;

@@ -13,7 +13,7 @@ class ResponseTaps : public Taps<T> {
       : problem_(problem), responses_(std::move(responses)), C_(C) {}
 
   bool bounded() const override {
-    return std::ranges::all_of(responses_, [](const auto& own) { return own->bounded; });
+    return std::ranges::all_of(responses_, [](const auto& own) { return own->bounded(); });
   }
 
   int64_t reach(int64_t channel) const override { return of(channel).reach; }

@@ -25,11 +25,6 @@ Signal<T> as_segments(const Problem& problem, const Signal<T>& signal, int64_t r
 template <typename T>
 Buffer<double> long_power(const Tables<T>& tables, int64_t chunks) {
   const int64_t width = tables.width;
-  const auto times = [&](const Buffer<double>& left, const Buffer<double>& right) {
-    auto product = Buffer<double>::zeros(width * width);
-    multiply_squares(width, tables.triangular, left.data(), right.data(), product.data());
-    return product;
-  };
   Buffer<double> square(width * width);
   auto result = Buffer<double>::zeros(width * width);
   std::copy_n(tables.powers.back().transposed.data(), width * width, square.data());
@@ -38,8 +33,8 @@ Buffer<double> long_power(const Tables<T>& tables, int64_t chunks) {
     result[n * width + n] = 1;
   }
   for (; chunks > 0; chunks /= 2) {
-    if (chunks % 2 == 1) result = times(result, square);
-    if (chunks > 1) square = times(square, square);
+    if (chunks % 2 == 1) result = product_of_squares(width, tables.triangular, result, square);
+    if (chunks > 1) square = product_of_squares(width, tables.triangular, square, square);
   }
   return result;
 }

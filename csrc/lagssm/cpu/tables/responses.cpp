@@ -33,7 +33,7 @@ class ReachSearch {
       if (lag >= horizon) return lag;
       recent_.push_front(std::move(power));
       if (recent_.size() > kReachDigits) recent_.pop_back();
-      power = product(recent_[0], recent_[0]);
+      power = product_of_squares(width_, triangular_, recent_[0], recent_[0]);
     }
     return recent_.empty() ? lag : refined(lag / 2);
   }
@@ -44,18 +44,12 @@ class ReachSearch {
     int64_t step = alive;
     for (size_t digit = 1; digit < recent_.size(); ++digit) {
       step /= 2;
-      Buffer<double> later = product(recent_[0], recent_[digit]);
+      Buffer<double> later = product_of_squares(width_, triangular_, recent_[0], recent_[digit]);
       if (has_died(later)) continue;
       recent_[0] = std::move(later);
       alive += step;
     }
     return alive + step;
-  }
-
-  Buffer<double> product(const Buffer<double>& left, const Buffer<double>& right) const {
-    auto result = Buffer<double>::zeros(width_ * width_);
-    multiply_squares(width_, triangular_, left.data(), right.data(), result.data());
-    return result;
   }
 
   void add_magnitudes(const double* row, double scale, double* sums) const {
@@ -105,7 +99,6 @@ Responses<T>::Responses(const double* A, const double* B, int64_t size, int64_t 
 
   ReachSearch search(doubling, std::numeric_limits<T>::epsilon());
   reach = search.from(std::move(doubling.power), chunk, horizon);
-  bounded = reach > 0;
 }
 
 template struct Responses<float>;

@@ -11,7 +11,7 @@ namespace lagssm::cpu {
 
 template <typename T>
 struct Responses {
-  /// Builds in float64 and rounds once. It looks `horizon` samples ahead for `reach` and `bounded`.
+  /// Builds in float64 and rounds once. It looks `horizon` samples ahead for `reach`.
   Responses(const double* A, const double* B, int64_t size, int64_t horizon);
 
   int64_t bytes() const {
@@ -23,7 +23,7 @@ struct Responses {
   int64_t chunk;
   bool triangular;
   Buffer<T> impulses;  ///< A^j B as columns: (width, chunk)
-  Buffer<T> power;     ///< P less `diagonal`, as in Tables::Power
+  Buffer<T> power;     ///< P less `diagonal`, as in Power
   Buffer<T> diagonal;
 
   /// From this lag on, what is left of each state's response is below the rounding error of its
@@ -31,7 +31,7 @@ struct Responses {
   int64_t reach;
 
   /// False if the powers of A grow. The rounding error of late taps would swamp early outputs.
-  bool bounded = true;
+  bool bounded() const { return reach > 0; }
 };
 
 /// One per timescale.

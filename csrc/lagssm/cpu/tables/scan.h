@@ -15,8 +15,9 @@ template <typename T>
 void scan_ends(const Tables<T>& tables, int64_t sequences, int64_t chunks, const T* inputs,
                const T* start, T* ends, Prefetch* prefetch) {
   const int64_t width = tables.width;
-  if (inputs == nullptr) std::fill_n(ends, sequences * chunks * width, T(0));
-  if (inputs != nullptr)
+  if (inputs == nullptr) {
+    std::fill_n(ends, sequences * chunks * width, T(0));
+  } else {
     primitives<T>().multiply({.rows = sequences * chunks,
                               .depth = tables.chunk,
                               .columns = width,
@@ -24,6 +25,7 @@ void scan_ends(const Tables<T>& tables, int64_t sequences, int64_t chunks, const
                               .right = {tables.inputs.data(), width},
                               .out = {ends, width},
                               .prefetch = tables.chunk > 1 ? prefetch : nullptr});
+  }
   const int64_t stride = chunks * width;
   if (start != nullptr)
     tables.advance(tables.top(), sequences, {start, width}, {ends, stride}, true, prefetch);

@@ -1,5 +1,5 @@
-// expm(dt M) for the matrix that ops/timescales.cpp makes of Exponential + Legendre, in a twentieth
-// of the work of scaling and squaring.
+// expm(dt M) for the matrix that ops/timescales.cpp makes of Exponential + Legendre, in closed
+// form: no products of matrices, as in scaling and squaring.
 #pragma once
 
 #include <cstdint>

@@ -22,6 +22,7 @@ class LegsTask {
         channels_(problem.first_channel(group_ + 1) - first_),
         width_(round_up(problem.size, kPad)),
         inputs_(channels_),
+        leading_(channels_),
         readings_(channels_) {}
 
   void run(const Forward<T>& args, const ReadoutSums<double>& sums) {
@@ -96,12 +97,12 @@ class LegsTask {
   void advance(const Signal<const T>& u, int64_t time, double* state, const T* C = nullptr) {
     for (int64_t h = 0; h < channels_; ++h) {
       inputs_[h] = *u.at(row_, time, first_ + h);
-      readings_[h] = std::exchange(state[h * width_], state[h * width_] - inputs_[h]);
+      leading_[h] = std::exchange(state[h * width_], state[h * width_] - inputs_[h]);
     }
     const double* const changes =
         stepper_.changes(steps_.decays[offset_in_decays(time)], channels_, state);
     for (int64_t h = 0; h < channels_; ++h) {
-      state[h * width_] = readings_[h];
+      state[h * width_] = leading_[h];
       readings_[h] = simd_.absorb(problem_.size, state + h * width_, 1, changes + h * width_,
                                   shifted(C, (first_ + h) * problem_.size), nullptr);
     }
@@ -172,6 +173,7 @@ class LegsTask {
   int64_t channels_;
   int64_t width_;
   Buffer<double> inputs_;
+  Buffer<double> leading_;   // each state's first entry, while the stepper sees it less the input
   Buffer<double> readings_;  // C . state
 };
 
