@@ -161,9 +161,8 @@ def transforms(settings: Settings) -> Iterator[Result]:
     shape = (8, 32, 512)
     layer = lag.LagSSMLayer(shape[1], device=settings.device)
     u = signal(shape, settings.device)
-    plain = training(layer, u)
-    for name, work in transformed(layer, u).items():
-        yield timed(name, shape, {OURS: work, "forward + backward": plain}, settings)
+    methods = {OURS: training(layer, u), **transformed(layer, u)}
+    yield timed("forward + backward, then transforms", shape, methods, settings)
 
 
 def threads(settings: Settings) -> Iterator[Result]:

@@ -5,6 +5,7 @@ import torch
 from operator_cases import LAYOUTS, compare, compare_random_call, operands
 from oracle import error, legs_system, long_loop, loop, run
 from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lagssm_torch as lag
@@ -181,3 +182,58 @@ for _ in range(2):
 @pytest.mark.skipif(lag.build_info().cuda, reason="this build has CUDA kernels")
 def test_a_build_without_cuda_warns_once_and_runs():
     assert run("-P", "-c", CUDA_TENSORS).stderr.count("LAGSSM_CUDA=1 pip install") == 1
+
+
+def constant_system():
+    x = operands(2, 200, 4, 6, 2, torch.float64, "cpu", dense=True)
+    return {name: value.detach() for name, value in x.items()}
+
+
+@pytest.mark.parametrize("name", ["A", "B"])
+def test_kept_tables_follow_an_edit(name):
+    x = constant_system()
+    ops.ssm_portable(**x)
+    x[name].numpy()[1] *= 0.5  # which no version counter sees
+    assert max(map(error, ops.ssm_portable(**x), loop(**x))) < 1e-11
+
+
+@pytest.mark.parametrize("first", [*TRANSFORMS, "inference"])
+def test_tables_kept_by_one_use_serve_any_other(first):
+    x = constant_system()
+    u = x.pop("u")
+
+    def ours(v):
+        return ops.ssm_portable(v, **x)[0]
+
+    if first == "inference":
+        torch.inference_mode()(ours)(u)
+    else:
+        TRANSFORMS[first](ours, u.clone())
+    for transform in TRANSFORMS.values():
+        expected = transform(lambda v: loop(v, **x)[0], u.clone())
+        assert error(transform(ours, u.clone()), expected) < 1e-11
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("name", ["A", "B"])
+def test_kept_tables_do_not_hide_a_matrix_from_a_transform(transform, name):
+    x = constant_system()
+
+    x["u"] = x["u"][:, :20]
+    ops.ssm_portable(**x)
+    ours, expected = (
+        TRANSFORMS[transform](lambda value, f=f: f(**x | {name: value})[0], x[name].detach())
+        for f in (ops.ssm_portable, loop)
+    )
+    assert error(ours, expected) < 1e-11
+
+
+def test_a_traced_graph_holds_no_kept_tables():
+    x = constant_system()
+
+    def slope(A):
+        return TRANSFORMS["grad"](lambda v: ops.ssm(**x | {"u": v, "A": A})[0], x["u"])
+
+    slope(x["A"])
+    graph = make_fx(slope)(x["A"])
+    assert error(graph(x["A"] / 2), slope(x["A"] / 2)) < 1e-11

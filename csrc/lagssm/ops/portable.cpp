@@ -99,8 +99,9 @@ class PortableCall {
         layout_(fixed(x.u.sym_size(2)), groups_, x.u.device()),
         slots_(groups_ * layout_.per_group()),
         sequences_(batch_ * layout_.per_group()),
-        tables_(x.A.reshape({groups_, size_, size_}), x.B.reshape({groups_, size_}), level_,
-                x.state.defined(), x.u.options().dtype(x.state_type())) {
+        tables_(PortableTables::for_call(x.A, x.B, level_, x.state.defined(),
+                                         x.u.options().dtype(x.state_type()),
+                                         length_.maybe_as_int())) {
     const bool is_known = length_.maybe_as_int().has_value();
     chunks_ = is_known ? (length_ + (chunk_ - 1)) / chunk_ : length_ / chunk_ + 2;
     if (x.lengths.defined()) within_ = within_lengths(x.u, x.lengths).unsqueeze(2);
@@ -152,14 +153,14 @@ class PortableCall {
  private:
   static int64_t fixed(const c10::SymInt& size) { return size.guard_int(__FILE__, __LINE__); }
 
-  // A channel's tables cost as much as its chunks when it has 4 chunk^2 samples. And a chunk is no
-  // longer than the signal, so that a growing A overflows no sooner than it must.
+  // A channel's tables cost as much as its chunks when it has about chunk^2 samples. And a chunk is
+  // no longer than the signal, so that a growing A overflows no sooner than it must.
   static int level_for(const c10::SymInt& batch, const c10::SymInt& length) {
     const auto log2 = [](const c10::SymInt& size) {
       const auto known = static_cast<uint64_t>(size.maybe_as_int().value_or(1 << 30));
       return static_cast<int>(std::bit_width(known)) - 1;
     };
-    const int balanced = (log2(batch) + log2(length) - 2) / 2;
+    const int balanced = (log2(batch) + log2(length) + 1) / 2;
     return std::clamp(log2(length), 0, std::clamp(balanced, kLeastChunkLevel, kChunkLevel));
   }
 

@@ -2,8 +2,14 @@
 
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
+#include <ATen/TensorSubclassLikeUtils.h>
+#include <ATen/TracerMode.h>
 
+#include <bit>
+
+#include "lagssm/ops/autograd.h"
 #include "lagssm/ops/devices.h"
+#include "lagssm/ops/table_cache.h"
 
 namespace lagssm::ops {
 namespace {
@@ -13,6 +19,12 @@ namespace {
 at::Tensor without_dust(const at::Tensor& table) {
   const double small = table.scalar_type() == at::kDouble ? 1e-130 : 1e-18;
   return table + small - small;
+}
+
+// Plain values on the CPU, which nothing differentiates, batches or traces.
+bool is_constant(const at::Tensor& tensor) {
+  return tensor.is_cpu() && !at::isTensorSubclassLike(tensor) && !tensor.requires_grad() &&
+         !has_tangent(tensor) && !tensor.is_neg() && !at::tracer::impl::is_dispatch_enabled();
 }
 
 }  // namespace
@@ -44,6 +56,49 @@ PortableTables::PortableTables(const at::Tensor& A, const at::Tensor& B, int lev
   for (int below = 0; below < level; ++below)
     rows = at::cat({rows.bmm(power(below).precise.mT()), rows}, 1);
   inputs_ = rounded(rows);
+}
+
+PortableTables PortableTables::for_call(const at::Tensor& A, const at::Tensor& B, int level,
+                                        bool streams, at::TensorOptions options,
+                                        std::optional<int64_t> length) {
+  const auto built = [&] {
+    const auto fixed = [&](int64_t dim) { return A.sym_size(dim).guard_int(__FILE__, __LINE__); };
+    return PortableTables(A.reshape({fixed(0), fixed(1), fixed(1)}),
+                          B.reshape({fixed(0), fixed(1)}), level, streams, options);
+  };
+  if (!is_constant(A) || !is_constant(B) || !options.device().is_cpu() || length < 1)
+    return built();
+
+  // Later calls may be under other transforms, or in none.
+  const c10::impl::ForceDispatchKeyGuard outside(c10::default_included_set,
+                                                 c10::default_excluded_set);
+  const c10::InferenceMode for_training_too(false);
+  const int top = static_cast<int>(std::bit_width<uint64_t>(length.value_or(1))) - 1;
+  const int variant =
+      (top * 64 + level) * 4 + (streams ? 2 : 0) + (options.dtype() == at::kDouble ? 1 : 0);
+  return *cached_portable_tables(A, B, variant, [&] {
+    PortableTables tables = built();
+    tables.complete(top);
+    return tables;
+  });
+}
+
+// Rounds all that a signal under 2^(top + 1) samples can ask for, and lets go of A.
+void PortableTables::complete(int top) {
+  prepare(0, top + 1);
+  // Per-sample gradients copy the transposes of these for each sample, so those are contiguous.
+  for (int below = 0; below < std::max(level_, 1); ++below)
+    powers_[below].whole = rounded_power(below).mT().contiguous().mT();
+  for (Power& own : powers_) own.precise.reset();
+}
+
+int64_t PortableTables::bytes() const {
+  size_t total = inputs_.nbytes();
+  for (const Power& own : powers_) {
+    for (const at::Tensor& table : {own.precise, own.whole, own.rest})
+      total += table.defined() ? table.nbytes() : 0;
+  }
+  return static_cast<int64_t>(total);
 }
 
 PortableTables::Power& PortableTables::power(int level) {

@@ -23,6 +23,12 @@ class PortableTables {
   PortableTables(const at::Tensor& A, const at::Tensor& B, int level, bool streams,
                  at::TensorOptions options);
 
+  /// The same, for a signal of `length`. Those of a constant A and B on the CPU are built once.
+  static PortableTables for_call(const at::Tensor& A, const at::Tensor& B, int level, bool streams,
+                                 at::TensorOptions options, std::optional<int64_t> length);
+
+  int64_t bytes() const;
+
   /// W: (G, chunk, N).
   const at::Tensor& inputs() const { return inputs_; }
 
@@ -43,6 +49,7 @@ class PortableTables {
     at::Tensor diagonal{};  ///< where a one was taken off; absent unless `streams`
   };
 
+  void complete(int top);
   Power& power(int level);
   const at::Tensor& rounded_power(int level);
   at::Tensor rounded(const at::Tensor& table) const;

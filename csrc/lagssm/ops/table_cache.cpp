@@ -10,6 +10,7 @@
 
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/cpu/tables/snapshot.h"
+#include "lagssm/ops/portable_tables.h"
 #include "lagssm/ops/views.h"
 
 namespace lagssm::ops {
@@ -182,6 +183,24 @@ cpu::ResponseSet<T> CachedTables<T>::for_taps(int64_t length) {
   int64_t horizon = kLeastHorizon;  // few, so that calls of many lengths share their tables
   while (horizon < length) horizon *= 32;
   return find_or_build<cpu::Responses<T>>(horizon, 0, A_.size(0) - 1);
+}
+
+std::shared_ptr<const PortableTables> cached_portable_tables(
+    const at::Tensor& A, const at::Tensor& B, int64_t variant,
+    const std::function<PortableTables()>& build) {
+  struct Kept {
+    std::vector<std::weak_ptr<const void>> sources;
+    PortableTables tables;
+  };
+  const Items copies = compared_copies(A, B);
+  const CacheKey key{typeid(Kept), A.const_data_ptr(), A.size(0), A.size(2), variant};
+  auto kept = std::static_pointer_cast<const Kept>(TableCache::instance().find(key)[0]);
+  const auto is_source = [](const auto& source, const auto& copy) { return source.lock() == copy; };
+  if (!kept || !std::ranges::equal(kept->sources, copies, is_source)) {
+    kept = std::make_shared<const Kept>(Kept{{copies.begin(), copies.end()}, build()});
+    TableCache::instance().store(key, A, {kept}, kept->tables.bytes());
+  }
+  return {kept, &kept->tables};
 }
 
 void release_tables(const at::Tensor& A) {

@@ -30,6 +30,13 @@ class CachedTables {
   std::vector<std::shared_ptr<const void>> copies_;  // of each timescale, once they are compared
 };
 
+class PortableTables;
+
+/// What `build` makes of A and B, kept on the same terms. `variant` tells its results apart.
+std::shared_ptr<const PortableTables> cached_portable_tables(
+    const at::Tensor& A, const at::Tensor& B, int64_t variant,
+    const std::function<PortableTables()>& build);
+
 /// Frees now the tables of `A`, which may be undefined, and those of every A that is gone.
 void release_tables(const at::Tensor& A);
 
