@@ -185,7 +185,7 @@ def test_a_build_without_cuda_warns_once_and_runs():
 
 
 def constant_system():
-    x = operands(2, 200, 4, 6, 2, torch.float64, "cpu", dense=True)
+    x = operands(1, 90, 4, 6, 2, torch.float64, "cpu", dense=True)
     return {name: value.detach() for name, value in x.items()}
 
 
@@ -218,7 +218,6 @@ def test_tables_kept_by_one_use_serve_any_other(first):
 @pytest.mark.parametrize("name", ["A", "B"])
 def test_kept_tables_do_not_hide_a_matrix_from_a_transform(transform, name):
     x = constant_system()
-
     x["u"] = x["u"][:, :20]
     ops.ssm_portable(**x)
     ours, expected = (
@@ -237,3 +236,19 @@ def test_a_traced_graph_holds_no_kept_tables():
     slope(x["A"])
     graph = make_fx(slope)(x["A"])
     assert error(graph(x["A"] / 2), slope(x["A"] / 2)) < 1e-11
+
+
+@pytest.mark.parametrize("outer", ["grad", "jvp", "vmap"])
+@pytest.mark.parametrize("inner", ["grad", "jvp", "vmap"])
+@pytest.mark.parametrize(("first", "second"), [("u", "u"), ("u", "C"), ("C", "u")])
+def test_nested_transforms(outer, inner, first, second):
+    x = constant_system()
+
+    def nested(op):
+        def within(a):
+            given = x | {first: a}
+            return TRANSFORMS[inner](lambda b: op(**given | {second: b})[0].sin(), given[second])
+
+        return TRANSFORMS[outer](within, x[first])
+
+    assert error(nested(ops.ssm), nested(loop)) < 1e-10

@@ -44,8 +44,10 @@ at::Tensor padded(const at::Tensor& tensor, const c10::SymInt& count) {
 at::Tensor starts_in_a_row(PortableTables& tables, int level, const at::Tensor& pushes,
                            const at::Tensor& initial, int64_t count) {
   std::vector<at::Tensor> starts{initial};
-  for (const at::Tensor& push : pushes.narrow(2, 0, count - 1).unbind(2))
-    starts.push_back(tables.advance(level, starts.back(), push));
+  for (const at::Tensor& push : pushes.narrow(2, 0, count - 1).unbind(2)) {
+    const bool is_at_rest = starts.size() == 1 && !tables.streams();
+    starts.push_back(is_at_rest ? push : tables.advance(level, starts.back(), push));
+  }
   return at::stack(starts, 2);
 }
 
@@ -112,9 +114,10 @@ class PortableCall {
                                    ? layout_.to_slots(x.state.to(x.state_type()).transpose(0, 1))
                                          .reshape_symint({groups_, sequences_, size_})
                                    : signal_.new_zeros_symint({groups_, sequences_, size_});
-    const at::Tensor pushes = signal_.reshape_symint({groups_, sequences_ * chunks_, chunk_})
-                                  .bmm(tables_.inputs())
-                                  .reshape_symint({groups_, sequences_, chunks_, size_});
+    const at::Tensor pushes =
+        times_table(signal_.reshape_symint({groups_, sequences_ * chunks_, chunk_}),
+                    tables_.inputs())
+            .reshape_symint({groups_, sequences_, chunks_, size_});
     // With chunks of one sample, the states are those before each chunk, and one more.
     const bool one_more = is_known && (request == Request::all_states || chunks_ == 0);
     starts_ = starts_of(tables_, level_, pushes, initial, one_more ? chunks_ + 1 : chunks_);

@@ -29,6 +29,15 @@ bool is_constant(const at::Tensor& tensor) {
 
 }  // namespace
 
+// Forward mode would also multiply by the table's tangent of zeros, on a slow path.
+at::Tensor times_table(const at::Tensor& rows, const at::Tensor& table) {
+  if (has_tangent(rows) && is_constant(table)) {
+    const auto [primal, tangent] = at::_unpack_dual(rows, 0);
+    if (tangent.defined()) return at::_make_dual(primal.bmm(table), tangent.bmm(table), 0);
+  }
+  return rows.bmm(table);
+}
+
 // Rows that are one short of the period each start one tap earlier.
 at::Tensor toeplitz(const at::Tensor& taps) {
   const int64_t slots = taps.size(0);
@@ -130,9 +139,9 @@ TensorPair PortableTables::readout(const at::Tensor& C, const at::Tensor& D) {
   at::Tensor taps = by_group.bmm(inputs_.flip(1).mT()).reshape({slots, chunk});
   if (D.defined()) taps = taps + at::constant_pad_nd(D.unsqueeze(1), {0, chunk - 1});
 
-  at::Tensor rows = by_group.bmm(rounded_power(0));  // C A^(j+1), as [group][j][slot]
+  at::Tensor rows = times_table(by_group, rounded_power(0));  // C A^(j+1), as [group][j][slot]
   for (int below = 0; below < level_; ++below)
-    rows = at::cat({rows, rows.bmm(rounded_power(below))}, 1);
+    rows = at::cat({rows, times_table(rows, rounded_power(below))}, 1);
   const at::Tensor by_slot = without_dust(rows).reshape({groups, chunk, slots / groups, size});
   return {toeplitz(taps), by_slot.transpose(1, 2).reshape({slots, chunk, size}).mT()};
 }
@@ -157,7 +166,7 @@ at::Tensor PortableTables::advance(int level, const at::Tensor& states, const at
   const Power& own = power(level);
   if (!own.rest.defined()) prepare(level, level + 1);
   const at::Tensor rows = states.flatten(1, -2);
-  at::Tensor result = rows.bmm(own.rest);
+  at::Tensor result = times_table(rows, own.rest);
   if (added.defined()) result = result + added.flatten(1, -2);
   if (streams_) result = result + at::where(own.diagonal, rows, 0);
   return states.dim() == 3 ? result : result.reshape_symint(states.sym_sizes());

@@ -11,6 +11,9 @@ namespace lagssm::ops {
 /// T[i, j] = taps[j - i], or 0, for each row of taps.
 at::Tensor toeplitz(const at::Tensor& taps);
 
+/// rows.bmm(table).
+at::Tensor times_table(const at::Tensor& rows, const at::Tensor& table);
+
 /// U T, in which no output depends on a later input.
 at::Tensor causal_product(const at::Tensor& U, const at::Tensor& T);
 
@@ -28,6 +31,7 @@ class PortableTables {
                                  at::TensorOptions options, std::optional<int64_t> length);
 
   int64_t bytes() const;
+  bool streams() const { return streams_; }
 
   /// W: (G, chunk, N).
   const at::Tensor& inputs() const { return inputs_; }
