@@ -45,6 +45,11 @@ def _legs_outputs(u: Shape, decays: Shape, C: Shape, *_: Any, **__: Any) -> int:
     return _chunked(u, C[-1], outputs=True)
 
 
+@register_flop_formula(_ops._legs_last_state)
+def _legs_last_state(*_: Any, **__: Any) -> int:
+    return 0  # it comes only beside _legs_outputs, whose count has the state
+
+
 @register_flop_formula(_ops.convolve)
 def _convolve(u: Shape, kernel: Shape, *_: Any, **__: Any) -> int:
     return _direct(u, kernel[-1])

@@ -209,9 +209,12 @@ class LagSSMLayer(MemoryModule):
         self._settle()
         lengths = checked_lengths(u, self.channels, lengths)
         if steps is None:
-            if self.learn_dt and op == "outputs" and state is None and self._has_closed_taps(u):
+            if self.learn_dt and state is None and self._has_closed_taps(op, u):
                 decays = self._learned_dt() * self._legs_rate
-                return _ops._legs_outputs(u, decays, self.C, self.D, lengths)
+                y = _ops._legs_outputs(u, decays, self.C, self.D, lengths)
+                if op == "outputs":
+                    return y
+                return y, _ops._legs_last_state(u, decays, self.state_size, lengths)
             return self._with_matrices(op, u, *self._matrices(), state, lengths)
         check_tensor("steps", steps)
         if self._legs_rate or not self.learn_dt:
@@ -225,14 +228,14 @@ class LagSSMLayer(MemoryModule):
             op, given, self.memory._native, self.hold, *learned, self.dt, steps
         )
 
-    def _has_closed_taps(self, u: Tensor) -> bool:
+    def _has_closed_taps(self, op: Op, u: Tensor) -> bool:
         """As `has_closed_taps` in csrc/lagssm/nn/routing.h."""
         suits = self.channels >= _core.LEAST_CHANNELS_FOR_CLOSED_TAPS and u.dtype != torch.float64
-        if not (self._legs_rate and suits and u.is_cpu):
+        if not (self._legs_rate and suits and u.is_cpu and op in ("ssm", "outputs")):
             return False
         if not torch.compiler.is_compiling():
             return bool(self._keeper.is_unedited(self._buffers))
-        if is_exporting_to_onnx():
+        if op == "ssm" or is_exporting_to_onnx():  # a compiled layer(u) obeys any later edit
             return False
         self._settle(unedited_for="a compiled call with return_state=False")
         # The little that a graph can check each time it runs.

@@ -5,7 +5,7 @@ import math
 import pytest
 import scipy.linalg
 import torch
-from oracle import by_scipy, error, hippo, legs_system, loop
+from oracle import by_scipy, error, hippo, legs_system, long_loop, loop
 from torch.nn.utils import prune
 
 import lagssm_torch as lag
@@ -142,11 +142,11 @@ def test_it_changes_nothing_but_the_state(kind, given, length, device):
     assert max(map(error, ours, theirs)) < 2e-5
 
 
-def learned_by_loop(layer, u, lengths=None):
+def learned_by_loop(layer, u, lengths=None, part=0):
     G, b = (layer.memory.warp.rate * torch.from_numpy(x) for x in hippo(layer.state_size))
     A = torch.matrix_exp(layer.log_dt.double().exp()[:, None, None] * G)
     B = torch.linalg.solve(G, ((A - torch.eye(len(b))) @ b).T).T
-    return loop(u, A, B, layer.C, layer.D, None, lengths)[0]
+    return loop(u, A, B, layer.C, layer.D, None, lengths)[part]
 
 
 @pytest.mark.parametrize(("size", "length"), [(1, 47), (7, 48), (64, 49), (64, 400), (130, 95)])
@@ -165,15 +165,60 @@ def test_learned_timescales_need_no_matrices(size, length, two_threads):
     assert max(map(error, ours, exact)) < 2e-5
 
 
-def test_the_closed_form_under_gradcheck_and_opcheck():
-    options = dict(dtype=torch.float64, requires_grad=True)
-    u, C, D = (torch.randn(shape, **options) for shape in ((2, 70, 3), (3, 5), (3,)))
-    inputs = u, torch.tensor([0.01, 0.7], **options), C, D, torch.tensor([70, 9])
-    assert torch.autograd.gradcheck(
-        ops._legs_outputs, inputs, fast_mode=True, check_forward_ad=True
+@pytest.mark.parametrize(
+    ("size", "batch", "length"), [(1, 2, 47), (7, 19, 141), (64, 3, 142), (64, 2, 400), (130, 3, 1)]
+)
+def test_nor_does_their_last_state(size, batch, length, two_threads):
+    dt = [1e-5, 1e-3, 0.03, 0.1, 2.0]
+    layer = lag.LagSSMLayer(19, warps.Exponential(1.5), bases.Legendre(size), dt, learn_dt=True)
+    u, lengths = (
+        (torch.randn(batch, length, 19) + 1).requires_grad_(),
+        torch.randint(length, (batch,)),
     )
-    assert torch.autograd.gradgradcheck(ops._legs_outputs, inputs, fast_mode=True)
-    assert set(torch.library.opcheck(ops._legs_outputs.default, inputs).values()) == {"SUCCESS"}
+    lengths[:2] = torch.tensor([length, 0])
+    with torch.profiler.profile() as profile:
+        y, last = layer(u, None, lengths)
+        y.sum().backward(retain_graph=True)
+    assert "lagssm::_flow" not in {event.name for event in profile.events()}
+    leaves, seed = [u, layer.log_dt], torch.randn_like(last)
+    ours, exact = (
+        [x, *torch.autograd.grad(x, leaves, seed.to(x.dtype))]
+        for x in (last, learned_by_loop(layer, u, lengths, part=1))
+    )
+    assert max(map(error, ours, exact)) < 2e-5
+
+
+@pytest.mark.parametrize("spread", [0, 1])
+def test_a_learned_last_state_keeps_its_digits(spread):
+    layer, u = lag.LagSSMLayer(4, dt=1e-4, learn_dt=True), 3 + spread * torch.randn(100_000)
+    A, B = legs_system(64, layer.dt.tolist())
+    last = layer(u.view(1, -1, 1).repeat(1, 1, 4))[1]
+    assert error(last[0, 3], long_loop(u, A[0], B[0], layer.C[3].detach())[1]) < 2e-5
+
+
+def test_learned_layers_stack_under_vmap_and_run_on_fake_tensors():
+    layers = [
+        lag.LagSSMLayer(4, basis=bases.Legendre(5), dt=dt, learn_dt=True) for dt in (0.01, 0.2)
+    ]
+    u = torch.randn(2, 30, 4)
+    results = torch.func.vmap(lambda own: torch.func.functional_call(layers[0], own, u))(
+        torch.func.stack_module_state(layers)
+    )
+    for i, layer in enumerate(layers):
+        assert max(map(error, (part[i] for part in results), layer(u))) < 2e-5
+    with torch._subclasses.FakeTensorMode():
+        assert lag.LagSSMLayer(4, learn_dt=True)(torch.randn(2, 30, 4))[1].shape == (2, 4, 64)
+
+
+@pytest.mark.parametrize("name", ["_legs_outputs", "_legs_last_state"])
+def test_the_closed_form_under_gradcheck_and_opcheck(name):
+    op, options = getattr(ops, name), dict(dtype=torch.float64, requires_grad=True)
+    u, C, D = (torch.randn(shape, **options) for shape in ((2, 70, 3), (3, 5), (3,)))
+    readout = (C, D) if name == "_legs_outputs" else (5,)
+    inputs = u, torch.tensor([0.01, 0.7], **options), *readout, torch.tensor([70, 9])
+    assert torch.autograd.gradcheck(op, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(op, inputs, fast_mode=True)
+    assert set(torch.library.opcheck(op.default, inputs).values()) == {"SUCCESS"}
 
 
 def test_the_closed_form_passes_a_nan_on_and_yields_to_an_edited_generator():

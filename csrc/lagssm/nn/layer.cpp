@@ -37,7 +37,7 @@ ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const at::T
                           ? detail::rate_for_steps(layer.memory(), layer.options.hold())
                           : 0;
   if (!steps.defined()) {
-    if (request == ops::Request::outputs_only && rate > 0 && detail::has_closed_taps(x) &&
+    if (ops::has_outputs(request) && rate > 0 && detail::has_closed_taps(x) &&
         layer.is_unedited()) {
       x.decays = layer.timescales() * rate;
       x.taps = ops::Taps::legs;

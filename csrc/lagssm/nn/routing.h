@@ -23,7 +23,7 @@ LAGSSM_API double rate_for_steps(const Memory& memory, Hold hold);
 
 inline constexpr int64_t kLeastChannelsForClosedTaps = 4;
 
-/// Whether learned timescales of that memory can give y without matrices.
+/// Whether learned timescales of that memory can give y and the last state without matrices.
 bool has_closed_taps(const ops::Operands& x);
 
 /// The general path for `steps`: matrices once for each distinct step. `x` has no A or B.

@@ -24,9 +24,9 @@ Results from_list(const variable_list& list, Request request) {
   return request == Request::all_states ? Results{.states = list[0]} : Results{.state = list[0]};
 }
 
-// Gradients that are themselves differentiable, or batched by vmap.
-Floats backward_by_autograd(const Operands& operands, Request request, const variable_list& grads,
-                            Wanted wanted) {
+// Runs the call again by way of `forward`, which autograd can see through.
+Floats backward_by_autograd(ForwardFunction forward, const Operands& operands, Request request,
+                            const variable_list& grads, Wanted wanted) {
   const bool create_graph = at::GradMode::is_enabled();
   const at::AutoGradMode record(true);
   Operands x = operands;
@@ -35,7 +35,7 @@ Floats backward_by_autograd(const Operands& operands, Request request, const var
     // A fresh view each, or an operand computed from another would pass its gradient on twice.
     if (wanted[i]) inputs.push_back(x.*kFloats[i] = (x.*kFloats[i]).alias());
   }
-  const variable_list results = as_list(in_plain_aten(x, request), request);
+  const variable_list results = as_list(forward(x, request), request);
   variable_list outputs;
   variable_list seeds;
   for (size_t i = 0; i < results.size(); ++i) {
@@ -93,7 +93,9 @@ struct Recurrence : torch::autograd::Function<Recurrence> {
 
     Floats gradients;
     if (at::GradMode::is_enabled() || std::ranges::any_of(grads, is_transformed)) {
-      gradients = backward_by_autograd(x, request, grads, wanted);
+      gradients = backward_by_autograd(in_plain_aten, x, request, grads, wanted);
+    } else if (x.taps == Taps::legs && request == Request::last_state) {
+      gradients = backward_by_autograd(with_matrices, x, request, grads, wanted);
     } else if (std::ranges::any_of(grads, [](const at::Tensor& grad) { return grad.defined(); })) {
       const at::AutoDispatchBelowADInplaceOrView below_autograd;
       gradients = dispatch_backward(x, saved.back(), from_list(grads, request), wanted);

@@ -50,11 +50,19 @@ at::Tensor convolve(const at::Tensor& u, const at::Tensor& kernel, const Optiona
 namespace ops {
 namespace {
 
-at::Tensor dispatch_convolution(const Operands& x) {
-  if (x.taps == Taps::given) return convolve(x.u, x.C, or_none(x.lengths));
-  static const auto op =
-      find_operator<decltype(Adapters<dispatch>::legs_outputs)>("lagssm::_legs_outputs");
-  return op.call(x.u, x.decays, x.C, or_none(x.D), or_none(x.lengths));
+Results dispatch_convolution(const Operands& x, Request request) {
+  using Signatures = Adapters<dispatch>;
+  static const auto outputs =
+      find_operator<decltype(Signatures::legs_outputs)>("lagssm::_legs_outputs");
+  static const auto last_state =
+      find_operator<decltype(Signatures::legs_last_state)>("lagssm::_legs_last_state");
+  const OptionalTensor lengths = or_none(x.lengths);
+  if (x.taps == Taps::given) return {convolve(x.u, x.C, lengths)};
+  Results results;
+  if (has_outputs(request)) results.y = outputs.call(x.u, x.decays, x.C, or_none(x.D), lengths);
+  if (has_last_state(request))
+    results.state = last_state.call(x.u, x.decays, x.state_size().expect_int(), lengths);
+  return results;
 }
 
 Results dispatch_legs(const Operands& x, Request request) {
@@ -78,7 +86,7 @@ Results dispatch_legs(const Operands& x, Request request) {
 }  // namespace
 
 Results dispatch(const Operands& x, Request request) {
-  if (x.taps != Taps::none) return {dispatch_convolution(x)};
+  if (x.taps != Taps::none) return dispatch_convolution(x, request);
   if (x.decays.defined()) return dispatch_legs(x, request);
   const OptionalTensor state = or_none(x.state);
   const OptionalTensor lengths = or_none(x.lengths);

@@ -24,7 +24,7 @@ inline bool has_last_state(Request request) {
   return request == Request::outputs || request == Request::last_state;
 }
 
-/// Operators with no state at all are convolutions, and differ in where their taps come from.
+/// Operators that take no state are convolutions, and differ in where their taps come from.
 enum class Taps : uint8_t {
   none,
   given,  ///< C is the kernel, as it is when A is a shift register

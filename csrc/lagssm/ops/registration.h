@@ -51,6 +51,12 @@ struct Adapters {
         .y;
   }
 
+  static at::Tensor legs_last_state(Tensor u, Tensor decays, int64_t size, Optional lengths) {
+    return forward({{.u = u, .decays = decays}, or_undefined(lengths), size, Taps::legs},
+                   Request::last_state)
+        .state;
+  }
+
   template <Request request>
   static at::Tensor memory(Tensor u, Tensor A, Tensor B, Optional state, Optional lengths) {
     return only(forward(
@@ -109,6 +115,7 @@ void register_forward(torch::Library& library) {
   register_varying<forward>(library);
   register_convolve<forward>(library);
   library.impl("_legs_outputs", &Adapters<forward>::legs_outputs);
+  library.impl("_legs_last_state", &Adapters<forward>::legs_last_state);
 }
 
 /// Checks the arguments of lagssm::_backward, allocates the gradients, and has `fill` compute them.

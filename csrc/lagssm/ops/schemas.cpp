@@ -17,6 +17,7 @@ TORCH_LIBRARY(lagssm, library) {
   define("legs_states(Tensor u, Tensor decays, int size, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("legs_encode(Tensor u, Tensor decays, int size, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("_legs_outputs(Tensor u, Tensor decays, Tensor C, Tensor? D, Tensor? lengths) -> Tensor");
+  define("_legs_last_state(Tensor u, Tensor decays, int size, Tensor? lengths) -> Tensor");
 
   // portable.cpp
   define("ssm_portable(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> (Tensor, Tensor)");

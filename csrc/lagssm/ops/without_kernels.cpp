@@ -26,7 +26,7 @@ Operands with_legs_matrices(Operands x) {
   check_operands(x);
   const at::Tensor decays = to_precise(std::exchange(x.decays, {}));
   const at::Tensor generator =
-      legs_generator(x.C.sym_size(1).guard_int(__FILE__, __LINE__), decays.options());
+      legs_generator(x.state_size().guard_int(__FILE__, __LINE__), decays.options());
   std::tie(x.A, x.B) = exponentiate(generator, -generator.select(1, 0), decays, "zoh");
   x.taps = Taps::none;
   return x;
@@ -46,9 +46,13 @@ Results in_plain_aten(const Operands& operands, Request request) {
   return (x.decays.defined() ? reference : portable)(x, request);
 }
 
+Results with_matrices(const Operands& x, Request request) {
+  return dispatch(with_legs_matrices(x), request);
+}
+
 Results on_other_device(const Operands& x, Request request) {
   if (x.taps == Taps::given) return portable(x, request);
-  if (x.taps == Taps::legs) return dispatch(with_legs_matrices(x), request);
+  if (x.taps == Taps::legs) return with_matrices(x, request);
   if (x.u.is_cuda()) warn_of_no_cuda_kernels();
   if (!x.decays.defined()) return portable(x, request);
   check_operands(x);

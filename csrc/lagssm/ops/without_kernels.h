@@ -14,4 +14,7 @@ Results in_plain_aten(const Operands& operands, Request request);
 /// For a device that we have no kernels for. Differentiable.
 Results on_other_device(const Operands& x, Request request);
 
+/// A call with Taps::legs, by way of its A and B.
+Results with_matrices(const Operands& x, Request request);
+
 }  // namespace lagssm::ops

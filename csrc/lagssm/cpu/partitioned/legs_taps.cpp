@@ -143,6 +143,66 @@ void LegsTaps<T>::learn(int64_t channel, const TapRows<T>& gradient,
   });
 }
 
+template <typename T>
+void LegsTaps<T>::write_responses(Rows<const double> polynomials, Rows<T> out) const {
+  const Buffer<T> by_degree(problem_.size * kLags);
+  for (int64_t n = 0; n < problem_.size; ++n) {
+    const double* const above = polynomials.data + (n + 1) * polynomials.stride;
+    const double* const below = polynomials.data + std::max<int64_t>(n - 1, 0) * polynomials.stride;
+    const double weight = integrals_[n];
+    T* const own = by_degree + n * kLags;
+#pragma omp simd
+    for (int64_t j = 0; j < kLags - 1; ++j)
+      own[j] = static_cast<T>(weight * ((above[j] - below[j]) - (above[j + 1] - below[j + 1])));
+  }
+  primitives<T>().gather(kLags - 1, problem_.size, {by_degree.data(), 1, kLags}, out);
+}
+
+// Counted back from a row's end, its samples weigh the responses. A tile's part is added in
+// float64.
+template <typename T>
+void LegsTaps<T>::encode(const Bundle& rows, const Signal<const T>& u, T* final) const {
+  constexpr int64_t kRows = 16;
+  constexpr int64_t kTileLags = 3 * (kLags - 1);
+  const int64_t width = round_up(problem_.size, kPad);
+  Problem backwards = problem_;
+  backwards.reversed = true;
+  int64_t lags = 0;
+  for (int64_t h = 0; h < rows.channels; ++h) lags = std::max(lags, reach(rows.channel + h));
+  const auto responses = Buffer<T>::zeros(kTileLags * width);
+
+  for (int64_t row = rows.row, end = rows.row + rows.rows; row < end; row += kRows) {
+    Tile tile{rows.channel, rows.channels, row, std::min(kRows, end - row), 0, 3 * kLags};
+    const Buffer<T> samples(tile.sequences() * tile.samples);
+    const Buffer<T> states(tile.sequences() * width);
+    const auto sums = Buffer<double>::zeros(states.size());
+    for (; tile.time < lags; tile.time += kTileLags) {
+      load_tile(backwards, tile, u, samples.data());
+      for_each_run(problem_, tile, kPad, [&](int64_t first, int64_t count) {
+        const int64_t depth = std::min(kTileLags, reach(tile.channel + first) - tile.time);
+        if (depth <= 0) return;
+        Polynomials polynomials(decays_[problem_.group_of(tile.channel + first)], ratios_);
+        for (int64_t j = 0; j < depth; j += kLags - 1)
+          write_responses(polynomials.from(tile.time + j), {responses + j * width, width});
+        primitives<T>().multiply(
+            {.rows = count * tile.rows,
+             .depth = depth,
+             .columns = width,
+             .left = {samples + first * tile.rows * tile.samples, tile.samples},
+             .right = {responses.data(), width},
+             .out = {states.data(), width}});
+        double* const own = sums + first * tile.rows * width;
+        const T* const part = states.data();
+#pragma omp simd
+        for (int64_t i = 0; i < count * tile.rows * width; ++i) own[i] += part[i];
+      });
+    }
+    std::transform(sums.data(), sums + sums.size(), states.data(),
+                   [](double sum) { return static_cast<T>(sum); });
+    store_states<T>(problem_, tile, states.data(), width, final);
+  }
+}
+
 template class LegsTaps<float>;
 template class LegsTaps<double>;
 

@@ -23,8 +23,12 @@ class LegsTaps : public Taps<T> {
   void write(int64_t channel, const TapRows<T>& rows) const override;
   void learn(int64_t channel, const TapRows<T>& gradient,
              const ReadoutSums<T>& sums) const override;
+  void encode(const Bundle& rows, const Signal<const T>& u, T* final) const override;
 
  private:
+  /// A^j B as [j][n], for the lags j between those of the polynomials' values.
+  void write_responses(Rows<const double> polynomials, Rows<T> out) const;
+
   Problem problem_;
   const double* decays_;
   const T* C_;
