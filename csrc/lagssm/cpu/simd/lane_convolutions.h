@@ -46,7 +46,7 @@ struct HalfConvolution {
 
   /// All that reaches the pairs from `pair` on.
   LAGSSM_INLINE void add(const T* signal, const T* taps, int64_t pair, Lookahead& ahead) {
-    fetch<kOutputTile * 3 / 16>(ahead);
+    fetch<(kOutputTile * 3 + 15) / 16>(ahead);  // too few, and fetching falls ever further behind
     LAGSSM_ROLLED for (int64_t s = 0; s < pair; s += kInputTile) {
       add_inputs<1 - kInputTile>(opaque(signal + 2 * s * kLanes<T>),
                                  opaque(taps + 3 * (pair - s) * kLanes<T>), 0, s == 0);
