@@ -8,6 +8,7 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from operator import truediv
 from pathlib import Path
 
 import torch
@@ -49,7 +50,9 @@ def _seconds(work: Work, repeats: int) -> float:
 def medians(methods: Mapping[str, Work], rounds: int) -> dict[str, float]:
     """Seconds a call. Methods take turns, so that a noisy moment falls on all of them.
 
-    A turn repeats a short call for 30 ms. Calls of over a second get three turns at most.
+    Each time is the first method's median, scaled by the median ratio to it within a round, since a
+    shared machine changes speed between rounds. A turn repeats a short call for 30 ms. Calls of over
+    a second get three turns at most.
     """
     warm = {name: min(_seconds(work, 1), _seconds(work, 1)) for name, work in methods.items()}
     samples: dict[str, list[float]] = {name: [] for name in methods}
@@ -57,7 +60,11 @@ def medians(methods: Mapping[str, Work], rounds: int) -> dict[str, float]:
         for name, work in methods.items():
             if turn < 3 or warm[name] < 1:
                 samples[name].append(_seconds(work, math.ceil(0.03 / warm[name])))
-    return {name: statistics.median(values) for name, values in samples.items()}
+    first = next(iter(samples.values()))
+    return {
+        name: statistics.median(first) * statistics.median(map(truediv, values, first))
+        for name, values in samples.items()
+    }
 
 
 def peak_work() -> tuple[Work, int]:
