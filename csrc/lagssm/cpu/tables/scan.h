@@ -81,12 +81,14 @@ const T* scan_partial(const Tables<T>& tables, int64_t rows, int64_t samples, Ro
 template <typename T>
 Tiling chunk_tiling(const Problem& problem, const Tables<T>& tables, bool inner_channels,
                     int64_t usual_chunks, double cost_per_sample) {
+  // Processors that stop at AVX2 mostly have half the second-level cache, or less.
+  const int64_t shrink = inner_channels && primitives<float>().by_lane.lanes == 8 ? 2 : 1;
   const int64_t chunks = std::max<int64_t>(
-      24, usual_chunks * 64 / std::max<int64_t>({64, tables.chunk, tables.width}));
+      24, usual_chunks / shrink * 64 / std::max<int64_t>({64, tables.chunk, tables.width}));
   constexpr int64_t kScanRows = 6;
   const int64_t rows =
       std::min(problem.batch, std::max(kScanRows, chunks / ceil_div(problem.length, tables.chunk)));
-  const int64_t channels = inner_channels ? kPad : (rows < 4 ? 8 / rows : 1);
+  const int64_t channels = inner_channels ? kPad / shrink : (rows < 4 ? 8 / rows : 1);
   return {problem, channels, rows, chunks / rows * tables.chunk, tables.chunk, cost_per_sample};
 }
 
