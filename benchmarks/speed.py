@@ -19,9 +19,8 @@ def cell(result: Result | None) -> str:
     if result is None:
         return ""
     ours = result.nanoseconds[OURS]
-    others = [
-        f"{name} {time / ours:.2f}x" for name, time in result.nanoseconds.items() if name != OURS
-    ]
+    ratios = {name: time / ours for name, time in result.nanoseconds.items() if name != OURS}
+    others = [f"{name} {ratio:.{2 if ratio > 0.1 else 4}f}x" for name, ratio in ratios.items()]
     return "; ".join(filter(None, [f"**{ours:.1f}**", *others, result.note]))
 
 
