@@ -50,9 +50,9 @@ def _seconds(work: Work, repeats: int) -> float:
 def medians(methods: Mapping[str, Work], rounds: int) -> dict[str, float]:
     """Seconds a call. Methods take turns, so that a noisy moment falls on all of them.
 
-    Each time is the first method's median, scaled by the median ratio to it within a round, since a
-    shared machine changes speed between rounds. A turn repeats a short call for 30 ms. Calls of over
-    a second get three turns at most.
+    A shared machine changes speed between rounds, so each time is the first method's median, scaled
+    by the median ratio to it within a round. A turn repeats a short call for 30 ms. Calls of over a
+    second get three turns at most.
     """
     warm = {name: min(_seconds(work, 1), _seconds(work, 1)) for name, work in methods.items()}
     samples: dict[str, list[float]] = {name: [] for name in methods}
