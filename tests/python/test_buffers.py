@@ -370,3 +370,14 @@ def test_an_edited_generator_is_obeyed_or_refused():
     assert torch.equal(layer.resampled(2).generator, layer.generator)
     with pytest.raises(RuntimeError, match="generator or impulse was edited"):
         CALLS["steps"](layer)
+
+
+def test_a_stray_byte_in_fresh_memory_does_not_pass_for_an_average():
+    for position in range(len(lag.TimeVaryingLayer(2).signature)):
+        with torch.device("meta"):
+            layer = lag.TimeVaryingLayer(2)
+        for name, parameter in layer.named_parameters():
+            setattr(layer, name, torch.nn.Parameter(torch.empty_like(parameter, device="cpu")))
+        layer.signature = (torch.arange(len(layer.signature)) == position).byte()
+        with pytest.raises(RuntimeError, match="reset_parameters"):
+            layer(torch.ones(1, 3, 2))

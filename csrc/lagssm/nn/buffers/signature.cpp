@@ -36,7 +36,9 @@ bool Signature::was_averaged_into(const at::Tensor& given) const {
   for (size_t i = 0; i < text_.size(); ++i) {
     if (changes.try_emplace(text_[i], garbled[i]).first->second != garbled[i]) return false;
   }
-  return garbled.find_first_not_of(garbled[0]) != std::string::npos;  // not merely cleared
+  // Fresh memory that is clear but for a few bytes would pass, where those fall on rare letters.
+  return std::ranges::none_of(
+      garbled, [&](char byte) { return 4 * std::ranges::count(garbled, byte) > 3 * length(); });
 }
 
 bool Signature::is_readable(const at::Tensor& given) {
