@@ -24,7 +24,7 @@ from ._inputs import (
     checked_lengths,
 )
 from ._module import MemoryModule, Op, placed_like
-from ._tracing import has_no_data, is_exporting_to_onnx
+from ._tracing import has_no_data, is_exporting_to_onnx, is_unedited_while_compiling
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -235,14 +235,15 @@ class LagSSMLayer(MemoryModule):
             return False
         if not torch.compiler.is_compiling():
             return bool(self._keeper.is_unedited(self._buffers))
-        if op == "ssm" or is_exporting_to_onnx():  # a compiled layer(u) obeys any later edit
+        if is_exporting_to_onnx() or (op == "ssm" and not is_unedited_while_compiling(self)):
             return False
-        self._settle(unedited_for="a compiled call with return_state=False")
+        if op == "outputs":
+            self._settle(unedited_for="a compiled call with return_state=False")
         # The little that a graph can check each time it runs.
         total = self._buffer("generator").sum() - self._buffer("impulse").sum()
         torch._assert_async(
             (total / (self._legs_rate * _legs_total(self.state_size)) - 1).abs() < 1e-11,
-            "generator or impulse was edited after a call with return_state=False was compiled",
+            "generator or impulse was edited after a call was compiled; compile it again",
         )
         return True
 

@@ -242,6 +242,22 @@ def test_the_closed_form_passes_a_nan_on_and_yields_to_an_edited_generator():
         torch.compile(layer, fullgraph=True, backend="eager")(u, return_state=False)
 
 
+@pytest.mark.parametrize("edited", [False, True])
+def test_a_compiled_learned_layer_gives_the_eager_state_and_gradients(edited):
+    layer, u = MODULES["learned"](), torch.randn(2, 90, 16, requires_grad=True)
+    if edited:
+        layer.generator[1, 0] = 0
+    torch.compiler.reset()
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager")
+    ours, eager = (
+        [y, last, *torch.autograd.grad(y.sin().sum() + last.sin().sum(), [u, *layer.parameters()])]
+        for y, last in (compiled(u), layer(u))
+    )
+    assert all(map(torch.equal, ours[:2], eager[:2]))
+    assert max(map(error, ours, eager)) < 1e-5
+    assert error(ours[1], loop(u, layer.A, layer.B, layer.C, layer.D)[1]) < 2e-5
+
+
 @pytest.mark.parametrize("size", [1, 17, 64, 256])
 def test_learned_matrices_keep_their_digits(size):
     dt = [1e-6, 1e-3, 0.1, 1.0]
