@@ -1,3 +1,4 @@
+include_directories(.) # for oracle.h
 
 function(add_suite name library)
   add_executable(${name}_test ${ARGN})
@@ -7,19 +8,19 @@ function(add_suite name library)
   add_test(NAME ${name} COMMAND ${name}_test)
 endfunction()
 
-add_suite(operators lagssm_internal operators_test.cpp)
+add_suite(operators lagssm_internal ops/operators_test.cpp)
 # On the shared library, so that a public name which it does not export fails to link.
-add_suite(modules lagssm::lagssm memory_test.cpp layer_test.cpp stack_test.cpp checkpoint_test.cpp
-          stream_test.cpp)
+add_suite(modules lagssm::lagssm nn/memory_test.cpp nn/layer_test.cpp nn/stack_test.cpp
+          nn/checkpoint_test.cpp nn/stream_test.cpp)
 target_compile_definitions(modules_test PRIVATE LAGSSM_FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")
 set_tests_properties(modules PROPERTIES ENVIRONMENT
                      "LSAN_OPTIONS=suppressions=${CMAKE_CURRENT_SOURCE_DIR}/leaks.txt")
 
 if(NOT LAGSSM_SANITIZE AND NOT APPLE) # it stands in for glibc's malloc, as the sanitizers do
-  add_suite(real_time lagssm::lagssm real_time_test.cpp)
+  add_suite(real_time lagssm::lagssm nn/real_time_test.cpp)
 endif()
 
-add_executable(primitives_test primitives_test.cpp)
+add_executable(primitives_test core/primitives_test.cpp)
 target_link_libraries(primitives_test PRIVATE lagssm_internal GTest::gtest_main)
 foreach(isa avx512 avx2 baseline neon)
   add_test(NAME ${isa} COMMAND primitives_test)
@@ -29,12 +30,12 @@ endforeach()
 
 if(LAGSSM_PYTHON)
   # Python's tests drive C++ through this, wherever the two must agree.
-  add_executable(counterpart counterpart.cpp)
+  add_executable(counterpart helpers/counterpart.cpp)
   target_compile_options(counterpart PRIVATE -O0)
   target_link_libraries(counterpart PRIVATE lagssm::lagssm)
 
   # A device for them too.
-  add_library(plain_device MODULE plain_device.cpp)
+  add_library(plain_device MODULE helpers/plain_device.cpp)
   target_compile_options(plain_device PRIVATE -O0)
   target_link_libraries(plain_device PRIVATE lagssm::torch)
 endif()

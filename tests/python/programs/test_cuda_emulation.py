@@ -40,7 +40,8 @@ def counted(tmp_path_factory):
 
 @pytest.mark.parametrize("name", FILES.split())
 def test_the_device_tests_pass(emulated, name):
-    printed = emulated("-m", "pytest", "-q", "--emulated", f"tests/python/test_{name}.py")
+    (path,) = ROOT.glob(f"tests/python/*/test_{name}.py")
+    printed = emulated("-m", "pytest", "-q", "--emulated", path)
     assert re.search(r"\d+ passed", printed) and "skipped" not in printed
 
 

@@ -89,7 +89,7 @@ def test_each_instruction_set_is_accurate(name):
         "-m",
         "pytest",
         "-q",
-        ROOT / "tests/python/test_operators.py",
+        ROOT / "tests/python/operators/test_operators.py",
         "-k",
         "2e_5 or boundaries or tiles",
     )

@@ -97,6 +97,14 @@ def test_a_released_checkpoint_predicts_and_resumes(tmp_path, capsys):
     assert len(lag.read_extras(tmp_path / "checkpoint.pt")["losses"]) == 28
 
 
+def test_so_does_one_of_the_second_release(tmp_path, capsys):
+    data = ROOT / "tests/fixtures/0.1.0/example.npz"
+    shutil.copy(ROOT / "tests/fixtures/6af8a06/example.checkpoint.pt", tmp_path / "checkpoint.pt")
+    assert len(predicted(capsys, tmp_path, data)) == 20
+    train.main(["--resume", "--out", str(tmp_path), "--data", str(data)])
+    assert len(lag.read_extras(tmp_path / "checkpoint.pt")["losses"]) == 28
+
+
 def test_training_on_a_device(trained, device, tmp_path, capsys):
     flags = ["--data", str(trained / "moved"), *SMALL, "--epochs", "20", "--segments", "2"]
     train.main([*flags, "--device", device, "--out", str(tmp_path)])

@@ -1,4 +1,4 @@
-"""What lagssm 0.1.0 saved opens whole, and gives the outputs that it gave then."""
+"""What lagssm 0.1.0 saved at commit 64fadbf opens whole, and gives the outputs it gave then."""
 
 import copy
 

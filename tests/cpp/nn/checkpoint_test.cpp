@@ -71,6 +71,17 @@ TEST_F(Checkpoint, OpensEveryReleasedFile) {
   expect_as_released(block, "block");
 }
 
+TEST_F(Checkpoint, OpensAReleasedStack) {
+  const std::string file = LAGSSM_FIXTURES "/6af8a06/stack.checkpoint.pt";
+  const LagSSMStackOptions options(read_layer_options(file, "blocks.0.layer"), 2);
+  LagSSMStack from_checkpoint(options);
+  LagSSMStack from_archive(options);
+  const NamedTensors saved = load_checkpoint(*from_checkpoint, file);
+  torch::load(from_archive, LAGSSM_FIXTURES "/6af8a06/stack.archive.pt");
+  for (LagSSMStack stack : {from_checkpoint, from_archive})
+    EXPECT_LT(error(std::get<0>(stack(saved.at("u"))), saved.at("y")), 1e-6);
+}
+
 TEST_F(Checkpoint, SavesMendedBuffers) {
   LagSSMLayer saved(fixture_options());
   LagSSMLayer loaded(fixture_options());
