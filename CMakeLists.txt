@@ -4,6 +4,7 @@ string(REGEX MATCH "[0-9.]+" version "${version_line}")
 set(CMAKE_OSX_DEPLOYMENT_TARGET 13.3 CACHE STRING "The first macOS with std::to_chars for doubles")
 project(lagssm VERSION ${version} LANGUAGES CXX)
 
+option(LAGSSM_TORCH "Build what needs torch; without it, only lagssm::core" ON)
 option(LAGSSM_PYTHON "Build the Python bindings" OFF)
 option(LAGSSM_TESTS "Build the C++ tests and examples" OFF)
 set(LAGSSM_SANITIZE "" CACHE STRING "Sanitizers, such as address,undefined")
@@ -31,33 +32,27 @@ if(LAGSSM_SANITIZE)
 endif()
 
 include(cmake/platform.cmake)
-include(cmake/torch.cmake)
 include(cmake/dependencies.cmake)
+include(cmake/core.cmake)
+if(NOT LAGSSM_TORCH)
+  return()
+endif()
+include(cmake/torch.cmake)
 include(cmake/cuda.cmake)
 
 add_library(lagssm_headers INTERFACE)
 target_include_directories(lagssm_headers INTERFACE csrc)
 target_link_libraries(lagssm_headers INTERFACE lagssm::torch lagssm_eigen)
 
-# Each room compiles as one unit: parsing torch's and Eigen's headers is most of the build.
-function(lagssm_room name)
-  file(GLOB_RECURSE sources CONFIGURE_DEPENDS csrc/lagssm/${name}/*.cpp)
-  list(FILTER sources EXCLUDE REGEX "simd/primitives.cpp$") # compiled for each instruction set
-  add_library(lagssm_${name} OBJECT ${sources})
-  set_target_properties(lagssm_${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
-  target_link_libraries(lagssm_${name} PRIVATE lagssm_headers ZLIB::ZLIB)
-endfunction()
-
 # The library's code with nothing hidden, for tests of what it does not export.
 add_library(lagssm_internal INTERFACE)
 target_link_libraries(lagssm_internal INTERFACE lagssm_headers ZLIB::ZLIB)
-foreach(room memory cpu ops nn)
-  lagssm_room(${room})
-  target_sources(lagssm_internal INTERFACE $<TARGET_OBJECTS:lagssm_${room}>)
-endforeach()
+lagssm_room(ops lagssm_headers)
+lagssm_room(nn lagssm_headers ZLIB::ZLIB)
+target_sources(lagssm_internal INTERFACE ${lagssm_core_objects} $<TARGET_OBJECTS:lagssm_ops>
+                                         $<TARGET_OBJECTS:lagssm_nn>)
 target_compile_definitions(lagssm_ops PRIVATE LAGSSM_VERSION="${PROJECT_VERSION}"
                                               LAGSSM_WITH_CUDA=$<BOOL:${LAGSSM_WITH_CUDA}>)
-target_compile_options(lagssm_cpu PRIVATE -fopenmp-simd -ftree-vectorize) # the threads are torch's
 
 add_library(lagssm SHARED)
 add_library(lagssm::lagssm ALIAS lagssm)
@@ -69,22 +64,8 @@ if(NOT APPLE) # templates of the standard library and of torch ignore the visibi
   target_link_options(lagssm PRIVATE "LINKER:--version-script=${PROJECT_SOURCE_DIR}/cmake/exports.map")
 endif()
 
-function(lagssm_instruction_set name)
-  add_library(lagssm_${name} OBJECT csrc/lagssm/cpu/simd/primitives.cpp)
-  target_compile_definitions(lagssm_${name} PRIVATE LAGSSM_ISA=${name})
-  target_compile_options(lagssm_${name} PRIVATE -ffp-contract=fast -fopenmp-simd ${ARGN})
-  target_include_directories(lagssm_${name} PRIVATE csrc)
-  target_sources(lagssm_internal INTERFACE $<TARGET_OBJECTS:lagssm_${name}>)
-endfunction()
-
-lagssm_instruction_set(DEFAULT) # NEON on ARM; first, so that the linker prefers its inline code
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  lagssm_instruction_set(AVX2 -mavx2 -mfma -mtune=haswell)
-  lagssm_instruction_set(AVX512 -mavx512f -mavx512bw -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512 -mprefer-vector-width=512)
-endif()
-
 if(LAGSSM_WITH_CUDA)
-  lagssm_room(cuda)
+  lagssm_room(cuda lagssm_headers)
   target_sources(lagssm PRIVATE $<TARGET_OBJECTS:lagssm_cuda>)
   lagssm_add_cuda_kernels()
 endif()

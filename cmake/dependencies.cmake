@@ -20,7 +20,7 @@ target_compile_definitions(lagssm_eigen INTERFACE ${LAGSSM_EIGEN_DEFINITIONS} EI
 
 # The wheel stands in for missing headers. At run time, libz.so.1 is the system's.
 find_package(ZLIB QUIET)
-if(NOT ZLIB_FOUND)
+if(LAGSSM_TORCH AND NOT ZLIB_FOUND)
   find_library(ZLIB_LIBRARY z HINTS "${zlib_prefix}" PATH_SUFFIXES lib lib64)
   set(ZLIB_ROOT "${zlib_prefix}")
   find_package(ZLIB REQUIRED)

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 
 #ifdef __CUDACC__
 #define LAGSSM_HOST_DEVICE __host__ __device__
@@ -26,7 +27,7 @@ struct Signal {
   int64_t batch_stride = 0;
   int64_t time_stride = 0;
   int64_t channel_stride = 0;
-  const int64_t* row_offsets = nullptr;  ///< in place of batch_stride, where rows are pieces
+  const int64_t* row_offsets = nullptr;  ///< if given, where each row starts; replaces batch_stride
 
   T* at(int64_t row, int64_t time, int64_t channel) const {
     const int64_t offset = row_offsets != nullptr ? row_offsets[row] : row * batch_stride;
@@ -39,6 +40,14 @@ struct Channels {
   int64_t end = INT64_MAX;
 };
 
+/// The threads that a caller lends to the CPU's kernels. By default, just its own.
+struct Threads {
+  int64_t count = 1;
+
+  /// Calls work(0) to work(workers - 1) on those threads, and waits for them all.
+  void (*run)(int64_t workers, const std::function<void(int64_t)>& work) = nullptr;
+};
+
 struct Problem {
   int64_t batch = 0;
   int64_t length = 0;
@@ -47,9 +56,11 @@ struct Problem {
   int64_t groups = 0;  ///< timescales: runs of channels that share A and B
   const int64_t* lengths = nullptr;
   bool reversed = false;  ///< each row runs from its end to its start
-  Channels own{};         ///< where the CPU's plan gives the other channels to another algorithm
+  Channels own{};         ///< those to compute; the plan may give the rest to another algorithm
+  Threads threads{};
 
-  /// Where rows are pieces of a call's: each one's first `sample`, and the step to its next.
+  /// If the rows are pieces cut from a larger call: where each starts in it, as `sample` counts,
+  /// and whether it runs forward (1) or backward (-1) from there.
   const int64_t* origins = nullptr;
   int64_t direction = 1;
 

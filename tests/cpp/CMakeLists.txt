@@ -20,8 +20,8 @@ if(NOT LAGSSM_SANITIZE AND NOT APPLE) # it stands in for glibc's malloc, as the 
   add_suite(real_time lagssm::lagssm nn/real_time_test.cpp)
 endif()
 
-add_executable(primitives_test core/primitives_test.cpp)
-target_link_libraries(primitives_test PRIVATE lagssm_internal GTest::gtest_main)
+add_executable(primitives_test core/primitives_test.cpp core/alone_test.cpp)
+target_link_libraries(primitives_test PRIVATE lagssm::core GTest::gtest_main)
 foreach(isa avx512 avx2 baseline neon)
   add_test(NAME ${isa} COMMAND primitives_test)
   set_tests_properties(${isa} PROPERTIES ENVIRONMENT LAGSSM_ISA=${isa}

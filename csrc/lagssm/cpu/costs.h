@@ -60,7 +60,8 @@ class Costs {
         static_cast<double>(call_.lanes);
     const double own = forward * (call_.backward ? kBackward : 1);
     const int64_t shared_by =
-        std::min(workers_for(own * static_cast<double>(problem_.channels * call_.lanes) / 2),
+        std::min(workers_for(problem_.threads,
+                             own * static_cast<double>(problem_.channels * call_.lanes) / 2),
                  problem_.batch * problem_.channels);
     return own * static_cast<double>(threads) / static_cast<double>(std::max(threads, shared_by));
   }
@@ -85,7 +86,9 @@ class Costs {
   }
 
   /// How many threads one long signal is worth.
-  int64_t workers() const { return workers_for(static_cast<double>(problem_.length * width_)); }
+  int64_t workers() const {
+    return workers_for(problem_.threads, static_cast<double>(problem_.length * width_));
+  }
 
  private:
   static constexpr int64_t kLargestChunk = 256;

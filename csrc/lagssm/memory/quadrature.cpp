@@ -2,9 +2,10 @@
 
 #include <Eigen/LU>
 #include <map>
-#include <mutex>
 #include <numbers>
 #include <utility>
+
+#include "lagssm/lock.h"
 
 namespace lagssm {
 namespace {
@@ -73,9 +74,8 @@ Rule make_lobatto(Index count) {
 
 template <Rule (*make)(Index)>
 const Rule& remembered(Index count) {
-  static std::mutex mutex;
+  const Lock lock;
   static std::map<Index, Rule> rules;
-  const std::scoped_lock lock(mutex);
   const auto found = rules.find(count);
   return found != rules.end() ? found->second : rules.emplace(count, make(count)).first->second;
 }

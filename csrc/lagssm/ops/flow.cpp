@@ -10,6 +10,7 @@
 #include "lagssm/cpu/support/square_matrices.h"
 #include "lagssm/cpu/varying_steps/legs_flow.h"
 #include "lagssm/ops/autograd.h"
+#include "lagssm/ops/cpu/threads.h"
 #include "lagssm/ops/views.h"
 
 namespace lagssm::ops {
@@ -28,10 +29,13 @@ at::Tensor cpu_flow(const at::Tensor& M, const at::Tensor& dt) {
   at::Tensor result = M.new_empty({dt.size(0), size, size});
   auto* const out = data_of<double>(result);
   const double rate = size > 1 ? cpu::legs_rate_of(data_of<const double>(matrix), size - 1) : 0;
-  if (rate > 0 && cpu::legs_flow(size - 1, rate, dt.size(0), data_of<const double>(steps), out))
+  const Threads threads = torch_threads();
+  if (rate > 0 &&
+      cpu::legs_flow(threads, size - 1, rate, dt.size(0), data_of<const double>(steps), out))
     return result;
-  cpu::run_workers(cpu::workers_for(static_cast<double>(8 * result.numel() * size)), dt.size(0),
-                   [&](const cpu::Share& share) {
+  cpu::run_workers(threads,
+                   cpu::workers_for(threads, static_cast<double>(8 * result.numel() * size)),
+                   dt.size(0), [&](const cpu::Share& share) {
                      for (int64_t g = share.begin; g < share.end; ++g) {
                        cpu::exponential(data_of<const double>(matrix), size,
                                         data_of<const double>(steps)[g], out + g * size * size);

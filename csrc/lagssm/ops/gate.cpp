@@ -8,6 +8,7 @@
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/ops/autograd.h"
+#include "lagssm/ops/cpu/threads.h"
 #include "lagssm/ops/views.h"
 
 namespace lagssm::ops {
@@ -31,7 +32,8 @@ at::Tensor by_rows(cpu::InstructionSet::Gate kernel, const at::Tensor& mixed,
   const auto* const all_mixed = data_of<const float>(mixed);
   const auto* const all_other = data_of<const float>(other);
   auto* const out = data_of<float>(result);
-  cpu::run_workers(cpu::workers_for(static_cast<double>(32 * other.numel())),
+  const Threads threads = torch_threads();
+  cpu::run_workers(threads, cpu::workers_for(threads, static_cast<double>(32 * other.numel())),
                    other.numel() / channels, [&](const cpu::Share& rows) {
                      kernel(rows.end - rows.begin, channels, all_mixed + 2 * rows.begin * channels,
                             all_other + rows.begin * channels, out + rows.begin * like.size(-1));

@@ -11,6 +11,7 @@
 
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/cpu/tables/snapshot.h"
+#include "lagssm/ops/cpu/threads.h"
 #include "lagssm/ops/portable_tables.h"
 #include "lagssm/ops/views.h"
 
@@ -128,8 +129,9 @@ Items updated(const at::Tensor& A, int64_t extent, const Renew& renewed,
   const CacheKey key{typeid(Item), A.const_data_ptr(), A.size(0), A.size(2), extent};
   const Items known = TableCache::instance().find(key);
   Items current = known;
-  cpu::run_workers(cpu::workers_for(static_cast<double>(A.numel() * cost(known))), key.groups,
-                   [&](const cpu::Share& share) {
+  const Threads threads = torch_threads();
+  cpu::run_workers(threads, cpu::workers_for(threads, static_cast<double>(A.numel() * cost(known))),
+                   key.groups, [&](const cpu::Share& share) {
                      for (int64_t group = share.begin; group < share.end; ++group) {
                        if (auto item = renewed(group, static_cast<const Item*>(known[group].get())))
                          current[group] = std::move(item);

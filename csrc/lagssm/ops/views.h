@@ -1,8 +1,8 @@
 // From checked tensors to the plain views that kernels take.
 #pragma once
 
+#include "lagssm/ops/cpu/threads.h"
 #include "lagssm/ops/operands.h"
-#include "lagssm/problem.h"
 
 namespace lagssm::ops {
 
@@ -43,7 +43,8 @@ inline Problem problem_of(const Operands& x) {
           .groups = x.A.defined()        ? x.A.size(0)
                     : x.decays.defined() ? x.decays.size(-1)
                                          : 1,
-          .lengths = data_of<const int64_t>(x.lengths)};
+          .lengths = data_of<const int64_t>(x.lengths),
+          .threads = torch_threads()};
 }
 
 /// With no samples, the final state is the initial one, and its gradient passes straight back.

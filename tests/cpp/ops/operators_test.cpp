@@ -96,13 +96,13 @@ struct Reaches : cpu::TapProfile {
 TEST(Operators, ThePlanFollowsTheShapeAndTheReach) {
   using enum cpu::Algorithm;
   using Picks = std::vector<cpu::Algorithm>;
-  at::set_num_threads(2);
   const auto picked = [](int64_t batch, int64_t length, int64_t channels, cpu::Call call,
                          const Reaches& taps = {INT64_MAX, INT64_MAX}) {
     call.taps = [&]() -> const cpu::TapProfile& { return taps; };
     Picks picks;
-    for (const cpu::Plan& plan : cpu::plan({batch, length, channels, 64, channels}, call))
-      picks.push_back(plan.algorithm);
+    Problem problem{batch, length, channels, 64, channels};
+    problem.threads.count = 2;
+    for (const cpu::Plan& plan : cpu::plan(problem, call)) picks.push_back(plan.algorithm);
     return picks;
   };
   const cpu::Call plain{

@@ -39,7 +39,7 @@ def test_every_call_agrees(hold, learn_dt, tmp_path):
     given["u"][1, 11:] *= 1e3
     files = tmp_path / "from.pt", tmp_path / "to.pt"
     lag.save_checkpoint(block, files[0], given)
-    run(ROOT / "build/dev/tests/cpp/helpers/counterpart", *files, hold, learn_dt)
+    run(ROOT / "build/dev/tests/cpp/counterpart", *files, hold, learn_dt)
     in_cpp, in_python = lag.read_extras(files[1]), every_call(block, **given)
     assert in_cpp.keys() == in_python.keys()
     for name, result in in_python.items():
@@ -55,7 +55,7 @@ def test_a_stack_with_resets_agrees(hold, bidirectional, tmp_path):
     given = dict(lengths=torch.tensor([30, 11]), resets=torch.rand(2, 30) < 0.2)
     files = tmp_path / "from.pt", tmp_path / "to.pt"
     lag.save_checkpoint(stack, files[0], given | dict(u=u, steps=steps))
-    run(ROOT / "build/dev/tests/cpp/helpers/counterpart", *files, "stack")
+    run(ROOT / "build/dev/tests/cpp/counterpart", *files, "stack")
     in_cpp = lag.load_checkpoint(stack, files[1])
     timed = stack.blocks[0].layer.resampled(3)(u, steps=steps, **given)[0]
     for name, result in zip(("y", "states", "timed"), (*stack(u, **given), timed), strict=True):

@@ -2,9 +2,10 @@
 
 #include <cmath>
 #include <map>
-#include <mutex>
 #include <numbers>
 #include <vector>
+
+#include "lagssm/lock.h"
 
 namespace lagssm::cpu {
 namespace {
@@ -24,9 +25,8 @@ void list_twiddles(int64_t size, double turns, std::vector<T>& twiddles) {
 
 template <typename T>
 const T* twiddles_for(int64_t size) {
-  static std::mutex mutex;
+  const Lock lock;
   static auto* const by_size = new std::map<int64_t, std::vector<T>>;  // outlives static callers
-  const std::scoped_lock lock(mutex);
   std::vector<T>& twiddles = (*by_size)[size];
   if (twiddles.empty()) {
     twiddles.reserve(2 * size);

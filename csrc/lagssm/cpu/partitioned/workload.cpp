@@ -59,14 +59,14 @@ Workload::Workload(const Problem& problem, const TapProfile& taps, const Job& jo
     columns_.back().channel = first;
     cost_ += columns_.back().setup + columns_.back().cost;
   }
-  share_out();
+  share_out(problem.threads);
 }
 
 // Columns whose taps die away cost less, so shares are equal in cost and not in rows.
-void Workload::share_out() {
+void Workload::share_out(const Threads& threads) {
   int64_t bundles = 0;
   for (const Column& column : columns_) bundles += column.bundles;
-  const int64_t count = std::min(workers_for(cost_ * 8), bundles);
+  const int64_t count = std::min(workers_for(threads, cost_ * 8), bundles);
   places_.push_back({0, 0});
   double before = 0;
   for (size_t i = 0; i < columns_.size(); ++i) {

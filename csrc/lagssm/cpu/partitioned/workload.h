@@ -61,7 +61,7 @@ class Workload {
   };
 
   int64_t workers() const { return std::ssize(places_) - 1; }
-  void share_out();
+  void share_out(const Threads& threads);
 
   int64_t batch_;
   int64_t lanes_;

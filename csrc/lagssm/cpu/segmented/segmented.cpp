@@ -43,7 +43,7 @@ Buffer<double> long_power(const Tables<T>& tables, int64_t chunks) {
 template <typename T>
 void link_segments(const Problem& segments, const TableSet<T>& tables, T* states) {
   const int64_t size = segments.size;
-  run_workers(segments.groups, segments.groups, [&](const Share& share) {
+  run_workers(segments.threads, segments.groups, segments.groups, [&](const Share& share) {
     const Tables<T>& own = *tables[share.begin];
     const Buffer<double> power = long_power(own, segments.length / own.chunk);
     for (int64_t h = segments.first_channel(share.begin); h < segments.first_channel(share.end);
@@ -70,8 +70,13 @@ void run_row(const Problem& problem, const TableSet<T>& tables, const Forward<T>
   const int64_t state_size = problem.channels * problem.size;
   std::vector<int64_t> lengths(count, segment);
   lengths.back() = length - (count - 1) * segment;
-  const Problem segments{count,        segment,        problem.channels,
-                         problem.size, problem.groups, lengths.data()};
+  const Problem segments{.batch = count,
+                         .length = segment,
+                         .channels = problem.channels,
+                         .size = problem.size,
+                         .groups = problem.groups,
+                         .lengths = lengths.data(),
+                         .threads = problem.threads};
 
   Forward<T> split = args;
   split.u = as_segments(problem, args.u, row, segment);

@@ -88,7 +88,7 @@ void stepped_forward(const Problem& problem, const double* A, const double* B,
       ceil_div(problem.batch * ceil_div(problem.channels, problem.groups), kSteppedSequences);
   const auto cost = static_cast<double>(2 * problem.batch * problem.length * problem.channels *
                                         problem.size * problem.size);
-  drive<T>(problem, {workers_for(cost), problem.groups * blocks}, {},
+  drive<T>(problem, {workers_for(problem.threads, cost), problem.groups * blocks}, {},
            [&](int64_t) { return SteppedWorker<T>{problem, A, B, args, blocks}; });
 }
 

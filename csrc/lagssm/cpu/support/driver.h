@@ -34,7 +34,7 @@ void drive(const Problem& problem, const Schedule& schedule, const ReadoutSums<S
   const PartialSums<Sum> of_C(totals.C, problem.channels * problem.size, parts);
   const PartialSums<Sum> of_D(totals.D, problem.channels, parts);
   const PartialSums<Sum> of_decays(totals.decays, problem.channels, parts);
-  run_workers(schedule.workers, schedule.tasks, [&](const Share& share) {
+  run_workers(problem.threads, schedule.workers, schedule.tasks, [&](const Share& share) {
     auto worker = start(share.worker);
     for (int64_t task = share.begin; task < share.end; ++task) {
       const int64_t part = schedule.parts > 0 ? task % parts : share.worker;

@@ -1,13 +1,14 @@
+// How kernels share work between the threads that their caller lends them.
 #pragma once
 
-#include <cstdint>
-#include <functional>
+#include "lagssm/problem.h"
 
 namespace lagssm::cpu {
 
-/// How many of torch's threads a job of this many multiply-adds is worth.
-int64_t workers_for(double multiply_adds);
+/// How many of the threads a job of this many multiply-adds is worth.
+int64_t workers_for(const Threads& threads, double multiply_adds);
 
+/// One worker's tasks: those from `begin` up to `end`.
 struct Share {
   int64_t worker;
   int64_t begin;
@@ -16,6 +17,7 @@ struct Share {
 
 /// Gives each worker a fixed, even, non-empty share of [0, tasks), so results repeat exactly.
 /// Subnormal numbers, which are slow, count as zero meanwhile; each thread's mode is restored.
-void run_workers(int64_t workers, int64_t tasks, const std::function<void(const Share&)>& work);
+void run_workers(const Threads& threads, int64_t workers, int64_t tasks,
+                 const std::function<void(const Share&)>& work);
 
 }  // namespace lagssm::cpu

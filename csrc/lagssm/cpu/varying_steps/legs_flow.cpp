@@ -23,14 +23,15 @@ double legs_rate_of(const double* M, int64_t size) {
   return fits ? rate : 0;
 }
 
-bool legs_flow(int64_t size, double rate, int64_t count, const double* dt, double* out) {
+bool legs_flow(const Threads& threads, int64_t size, double rate, int64_t count, const double* dt,
+               double* out) {
   const double longest = LegsTriangle<double>::longest(size);
   if (!std::all_of(dt, dt + count, [&](double step) { return step > 0 && rate * step <= longest; }))
     return false;
   const int64_t side = size + 1;
   const int64_t width = round_up(size, kPad);
-  run_workers(workers_for(static_cast<double>(2 * count * size * size * size)), count,
-              [&](const Share& share) {
+  run_workers(threads, workers_for(threads, static_cast<double>(2 * count * size * size * size)),
+              count, [&](const Share& share) {
                 const LegsTriangle<double> triangle(size);
                 const auto identity = Buffer<double>::zeros(size * width);
                 const Buffer<double> columns(size * width);  // of A - I

@@ -2,7 +2,7 @@
 // form: no products of matrices, as in scaling and squaring.
 #pragma once
 
-#include <cstdint>
+#include "lagssm/problem.h"
 
 namespace lagssm::cpu {
 
@@ -10,6 +10,7 @@ namespace lagssm::cpu {
 double legs_rate_of(const double* M, int64_t size);
 
 /// False, and nothing is written, if any decay is beyond the closed form of stepper.h.
-bool legs_flow(int64_t size, double rate, int64_t count, const double* dt, double* out);
+bool legs_flow(const Threads& threads, int64_t size, double rate, int64_t count, const double* dt,
+               double* out);
 
 }  // namespace lagssm::cpu

@@ -197,7 +197,7 @@ void drive_legs(const Problem& problem, const LegsSteps& steps, const Arguments&
                       static_cast<double>(problem.size * problem.size);
   const auto total_C = Buffer<double>::zeros(args.grad_C ? problem.channels * problem.size : 0);
   const auto total_D = Buffer<double>::zeros(args.grad_D ? problem.channels : 0);
-  drive<double>(problem, {workers_for(cost), problem.batch * problem.groups},
+  drive<double>(problem, {workers_for(problem.threads, cost), problem.batch * problem.groups},
                 {total_C.data(), total_D.data()},
                 [&](int64_t) { return LegsWorker<T, Arguments>{problem, steps, args}; });
   add_scaled(args.grad_C, 1.0, total_C.data(), total_C.size());
