@@ -5,6 +5,7 @@
 
 #include "lagssm/nn/stream/weights.h"
 #include "lagssm/ops/operands.h"
+#include "lagssm/ops/support/errors.h"
 #include "python/bindings.h"
 
 namespace lagssm::python {
@@ -16,7 +17,7 @@ class SharedStream {
   explicit SharedStream(Stream stream) : stream_(std::move(stream)) {}
 
   Stream& idle() {
-    TORCH_CHECK(!busy_, "lagssm: another thread is using this Stream; give each thread its own");
+    LAGSSM_CHECK(!busy_, "another thread is using this Stream; give each thread its own");
     return stream_;
   }
 
@@ -26,7 +27,7 @@ class SharedStream {
     constexpr int64_t kWorthReleasing = 1 << 14;
     py::detail::make_caster<at::Tensor> caster;
     if (!caster.load(given, false)) {
-      throw py::type_error(c10::str("u must be a tensor, got ", Py_TYPE(given.ptr())->tp_name));
+      throw py::type_error(text("u must be a tensor, got ", Py_TYPE(given.ptr())->tp_name));
     }
     const at::Tensor& u = static_cast<at::Tensor&>(caster);
     Stream& stream = idle();

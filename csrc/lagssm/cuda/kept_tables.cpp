@@ -6,7 +6,7 @@
 #include <list>
 #include <mutex>
 
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::cuda {
 namespace {

@@ -3,7 +3,7 @@
 #include "lagssm/cuda/legs_sequence.h"
 #include "lagssm/cuda/transposed.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/indices.h"
+#include "lagssm/ops/support/indices.h"
 
 namespace lagssm::cuda {
 namespace {

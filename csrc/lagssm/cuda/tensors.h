@@ -4,7 +4,7 @@
 #include <ATen/ops/empty.h>
 
 #include "lagssm/cuda/launch.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::cuda {
 

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <limits>
 
+#include "lagssm/ops/support/errors.h"
+
 namespace lagssm::cuda {
 namespace {
 
@@ -20,9 +22,9 @@ bool has_segments(const Chunking& chunking) {
 Chunking chunking_of(const ops::Operands& x) {
   const Problem problem = ops::problem_of(x);
   const int64_t chunks = ceil_div(problem.length, kChunk);
-  TORCH_CHECK(problem.batch * chunks <= std::numeric_limits<int32_t>::max(),
-              "lagssm: on CUDA, u must have under 2^31 chunks of ", kChunk,
-              " samples in a channel, got shape ", x.u.sizes());
+  LAGSSM_CHECK(problem.batch * chunks <= std::numeric_limits<int32_t>::max(),
+               "on CUDA, u must have under 2^31 chunks of ", kChunk,
+               " samples in a channel, got shape ", x.u.sizes());
   return {problem, static_cast<int>(round_up(problem.size, kPiece)), static_cast<unsigned>(chunks)};
 }
 

@@ -7,6 +7,7 @@
 #include <cmath>
 #include <cstdint>
 #include <limits>
+#include <locale>
 #include <sstream>
 #include <stdexcept>
 #include <string>
@@ -37,10 +38,12 @@ class LAGSSM_API ConvergenceError : public std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
-/// Joins its arguments. Doubles take the shortest form that reads back exactly.
+/// Joins its arguments, the same in any locale. Doubles take the shortest form that reads back
+/// exactly.
 template <typename... Parts>
 std::string text(const Parts&... parts) {
   std::ostringstream out;
+  out.imbue(std::locale::classic());
   const auto append = [&out]<typename Part>(const Part& part) {
     if constexpr (std::is_floating_point_v<Part>) {
       std::array<char, 32> digits{};

@@ -2,8 +2,8 @@
 
 #include "lagssm/nn/routing.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/gate.h"
-#include "lagssm/ops/indices.h"
+#include "lagssm/ops/cpu/gate.h"
+#include "lagssm/ops/support/indices.h"
 
 namespace lagssm {
 
@@ -15,10 +15,10 @@ LagSSMBlockImpl::LagSSMBlockImpl(LagSSMLayerOptions options, double dropout)
 LagSSMBlockImpl::LagSSMBlockImpl(int64_t channels,
                                  std::shared_ptr<torch::nn::Module> sequence_layer, double dropout)
     : options(channels), dropout(dropout), given_(std::move(sequence_layer)) {
-  TORCH_CHECK(channels >= 1, "lagssm: channels must be at least 1, got ", channels);
-  TORCH_CHECK(dynamic_cast<SequenceLayer*>(given_.get()) != nullptr,
-              "lagssm: sequence_layer must derive from lagssm::SequenceLayer, got ",
-              given_ ? given_->name() : "null");
+  LAGSSM_CHECK(channels >= 1, "channels must be at least 1, got ", channels);
+  LAGSSM_CHECK(dynamic_cast<SequenceLayer*>(given_.get()) != nullptr,
+               "sequence_layer must derive from lagssm::SequenceLayer, got ",
+               given_ ? given_->name() : "null");
   register_parts();
 }
 
@@ -28,8 +28,7 @@ void LagSSMBlockImpl::reset() {
 }
 
 void LagSSMBlockImpl::register_parts() {
-  TORCH_CHECK_VALUE(dropout >= 0 && dropout <= 1, "lagssm: dropout must be from 0 to 1, got ",
-                    dropout);
+  LAGSSM_CHECK_VALUE(dropout >= 0 && dropout <= 1, "dropout must be from 0 to 1, got ", dropout);
   const int64_t channels = options.channels();
   if (!given_) layer = LagSSMLayer(options);
   register_module("layer", given_ ? given_ : layer.ptr());

@@ -6,6 +6,7 @@
 #include "lagssm/nn/checkpoint/replacement.h"
 #include "lagssm/nn/layer.h"
 #include "lagssm/nn/tensors.h"
+#include "lagssm/ops/support/errors.h"
 
 namespace lagssm {
 namespace {
@@ -38,7 +39,7 @@ void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path
   try {
     detail::replace_file(path, [&](const auto& file) { detail::write_archive(tensors, file); });
   } catch (const std::system_error& error) {
-    TORCH_CHECK(false, "lagssm: cannot write checkpoint ", path, ": ", error.what());
+    LAGSSM_CHECK(false, "cannot write checkpoint ", path, ": ", error.what());
   }
 }
 
@@ -53,8 +54,7 @@ NamedTensors load_checkpoint(torch::nn::Module& model, const std::filesystem::pa
   for (const auto& [prefix, layer] : layers) layer->make_loadable(saved, prefix);
   for (const auto& [name, tensor] : own) {
     detail::check_saved_shape(name, saved.at(name), tensor.sizes());
-    TORCH_CHECK(!tensor.is_meta(), "lagssm: ", name,
-                " is on the meta device, and cannot be filled");
+    LAGSSM_CHECK(!tensor.is_meta(), name, " is on the meta device, and cannot be filled");
   }
 
   const at::NoGradGuard no_grad;
@@ -81,15 +81,15 @@ LagSSMLayerOptions read_layer_options(const std::filesystem::path& path, const s
   const at::Tensor C = part("C");
   const at::Tensor log_dt = part("log_dt");
   const at::Tensor dt = log_dt.defined() ? log_dt.to(at::kDouble).exp() : part("dt");
-  TORCH_CHECK(signature.defined() && C.dim() == 2 && dt.dim() == 1 && dt.numel() > 0,
-              "lagssm: ", path, " has no LagSSMLayer named '", layer,
-              "'; expected its signature, C, and dt or log_dt");
+  LAGSSM_CHECK(signature.defined() && C.dim() == 2 && dt.dim() == 1 && dt.numel() > 0, path,
+               " has no LagSSMLayer named '", layer,
+               "'; expected its signature, C, and dt or log_dt");
 
   constexpr std::string_view kHold = ", hold=";
   const std::string description = detail::Signature::description_in(signature);
   const size_t hold = description.rfind(kHold);
-  TORCH_CHECK(hold != std::string::npos, "lagssm: the signature of '", layer, "' in ", path,
-              " is garbled, as by weight averaging. Load it into its model, and save that");
+  LAGSSM_CHECK(hold != std::string::npos, "the signature of '", layer, "' in ", path,
+               " is garbled, as by weight averaging. Load it into its model, and save that");
   try {
     return LagSSMLayerOptions(C.size(0))
         .memory(parse_memory(description.substr(0, hold)))
@@ -98,7 +98,7 @@ LagSSMLayerOptions read_layer_options(const std::filesystem::path& path, const s
         .learn_dt(log_dt.defined())
         .bidirectional(part("C_reverse").defined());
   } catch (const std::invalid_argument& error) {
-    TORCH_CHECK(false, "lagssm: cannot build '", layer, "' from ", path, ": ", error.what());
+    LAGSSM_CHECK(false, "cannot build '", layer, "' from ", path, ": ", error.what());
   }
 }
 

@@ -3,9 +3,9 @@
 #include "lagssm/nn/buffers/keeper.h"
 #include "lagssm/nn/routing.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/devices.h"
-#include "lagssm/ops/indices.h"
-#include "lagssm/ops/timescales.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/support/indices.h"
+#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm {
 namespace {
@@ -16,9 +16,9 @@ std::vector<double> initial_dt(const LagSSMLayerOptions& options) {
     const int64_t groups = std::min<int64_t>(options.channels(), 16);
     return detail::to_numbers(at::logspace(-3, -1, groups, 10, at::kDouble));
   }
-  TORCH_CHECK(std::ssize(given) <= options.channels(),
-              "lagssm: dt must have from 1 to channels = ", options.channels(), " values, got ",
-              given.size());
+  LAGSSM_CHECK(std::ssize(given) <= options.channels(),
+               "dt must have from 1 to channels = ", options.channels(), " values, got ",
+               given.size());
   for (const double value : given) require_positive("dt", value);
   return given;
 }
@@ -83,10 +83,10 @@ void LagSSMLayerImpl::reset() {
   register_readout(options.channels(), memory().size() + (options.hold() == Hold::foh ? 1 : 0));
   std::vector<double> fixed = initial_dt(options);
   if (options.learn_dt()) {
-    TORCH_CHECK(memory().is_exact(),
-                "lagssm: learn_dt needs A = expm(dt G), which holds only for the Exponential warp "
-                "with Legendre, Laguerre or MultiResolution; got ",
-                memory().describe());
+    LAGSSM_CHECK(memory().is_exact(),
+                 "learn_dt needs A = expm(dt G), which holds only for the Exponential warp "
+                 "with Legendre, Laguerre or MultiResolution; got ",
+                 memory().describe());
     log_dt = register_parameter(
         "log_dt", at::empty({std::ssize(fixed)}, at::promote_types(C.scalar_type(), at::kFloat)));
     fixed.clear();
@@ -161,7 +161,7 @@ at::Tensor LagSSMLayerImpl::outputs(const at::Tensor& u, const OptionalTensor& s
 
 at::Tensor LagSSMLayerImpl::kernel(int64_t length) {
   detail::require_one_way(options.bidirectional(), "give one causal kernel");
-  TORCH_CHECK(length >= 0, "lagssm: length must be at least 0, got ", length);
+  LAGSSM_CHECK(length >= 0, "length must be at least 0, got ", length);
   const at::Tensor impulse = at::arange(length, C.options().dtype(at::kLong)).eq(0).to(C.dtype());
   const at::Tensor u =
       impulse.view({1, length, 1}).expand({1, length, options.channels()}).contiguous();

@@ -4,7 +4,8 @@
 
 #include "lagssm/nn/buffers/keeper.h"
 #include "lagssm/nn/checkpoint/format.h"
-#include "lagssm/ops/devices.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/support/errors.h"
 
 namespace lagssm::detail {
 namespace {
@@ -119,8 +120,8 @@ void KeptBuffers::load_from(torch::nn::Module& module,
     at::Tensor& value = saved[own.key()];
     archive.read(own.key(), value);
     check_saved_shape(own.key(), value, own->sizes());
-    TORCH_CHECK(value.dtype() == own->dtype(), "lagssm: ", own.key(),
-                " in the checkpoint has dtype ", value.dtype(), ", expected ", own->dtype());
+    LAGSSM_CHECK(value.dtype() == own->dtype(), own.key(), " in the checkpoint has dtype ",
+                 value.dtype(), ", expected ", own->dtype());
   }
   // Module::load would put the saved buffers back as they were rounded or garbled.
   for (const auto& group : {parameters, buffers}) {

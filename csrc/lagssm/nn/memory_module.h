@@ -4,6 +4,7 @@
 #include <torch/nn/cloneable.h>
 #include <torch/nn/pimpl.h>
 
+#include "lagssm/memory/types.h"
 #include "lagssm/nn/checkpoint.h"
 #include "lagssm/nn/sequence_layer.h"
 
@@ -95,7 +96,7 @@ class MemoryModule : public torch::nn::Cloneable<Derived>,
 
  protected:
   void register_readout(int64_t channels, int64_t size) {
-    TORCH_CHECK(channels >= 1, "lagssm: channels must be at least 1, got ", channels);
+    TORCH_CHECK(channels >= 1, text("lagssm: channels must be at least 1, got ", channels));
     C = this->register_parameter("C", at::randn({channels, size}));
     D = this->register_parameter("D", at::randn({channels}));
   }

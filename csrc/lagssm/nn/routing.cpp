@@ -5,8 +5,8 @@
 
 #include "lagssm/nn/tensors.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/devices.h"
-#include "lagssm/ops/timescales.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm::detail {
 namespace {
@@ -44,11 +44,11 @@ bool has_closed_taps(const ops::Operands& x) {
 
 ops::Results run_with_steps(const Dynamics& dynamics, const at::Tensor& dt, ops::Operands x,
                             const at::Tensor& steps, ops::Request request) {
-  TORCH_CHECK_VALUE(!steps.requires_grad() || !at::GradMode::is_enabled(),
-                    "lagssm: steps gets a gradient only for Exponential + Legendre under zoh, but "
-                    "this layer has ",
-                    dynamics.memory.describe(), " under ", hold_name(dynamics.hold),
-                    "; pass steps.detach()");
+  LAGSSM_CHECK_VALUE(!steps.requires_grad() || !at::GradMode::is_enabled(),
+                     "steps gets a gradient only for Exponential + Legendre under zoh, but "
+                     "this layer has ",
+                     dynamics.memory.describe(), " under ", hold_name(dynamics.hold),
+                     "; pass steps.detach()");
   const auto [distinct, choice] =
       at::_unique(ops::checked_steps(steps, x.u, ops::or_none(x.lengths)), true, true);
   const int64_t size = dynamics.memory.size() + (dynamics.hold == Hold::foh ? 1 : 0);
@@ -93,9 +93,9 @@ void check_channels(const at::Tensor& u, int64_t channels) {
 
 at::Tensor as_sequence(const at::Tensor& u, int64_t channels) {
   ops::check_dense("u", u);
-  TORCH_CHECK(u.dim() == 2 && u.size(1) == channels,
-              "lagssm: u must have shape (batch, channels = ", channels, ") for one step, got ",
-              u.sizes());
+  LAGSSM_CHECK(u.dim() == 2 && u.size(1) == channels,
+               "u must have shape (batch, channels = ", channels, ") for one step, got ",
+               u.sizes());
   return u.unsqueeze(1);
 }
 
@@ -109,16 +109,17 @@ OptionalTensor as_sequence_of(const char* name, const OptionalTensor& values, co
 std::vector<at::Tensor> states_by_block(const at::Tensor& states, int64_t depth) {
   if (!states.defined()) return std::vector<at::Tensor>(depth);
   ops::check_dense("states", states);
-  TORCH_CHECK_VALUE(states.dim() == 4 && states.size(0) == depth,
-                    "lagssm: states must have shape (depth = ", depth,
-                    ", batch, channels, N), got ", states.sizes());
+  LAGSSM_CHECK_VALUE(states.dim() == 4 && states.size(0) == depth,
+                     "states must have shape (depth = ", depth, ", batch, channels, N), got ",
+                     states.sizes());
   return states.unbind();
 }
 
 void require_one_way(bool bidirectional, std::string_view action) {
-  TORCH_CHECK_VALUE(!bidirectional, "lagssm: a bidirectional layer cannot ", action,
-                    ": each output depends on later samples too. Give it whole sequences, or use a "
-                    "layer without bidirectional");
+  LAGSSM_CHECK_VALUE(
+      !bidirectional, "a bidirectional layer cannot ", action,
+      ": each output depends on later samples too. Give it whole sequences, or use a "
+      "layer without bidirectional");
 }
 
 }  // namespace lagssm::detail

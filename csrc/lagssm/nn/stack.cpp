@@ -1,6 +1,7 @@
 #include "lagssm/nn/stack.h"
 
 #include "lagssm/nn/routing.h"
+#include "lagssm/ops/support/errors.h"
 
 namespace lagssm {
 namespace {
@@ -26,8 +27,7 @@ LagSSMStackImpl::LagSSMStackImpl(LagSSMStackOptions options) : options(std::move
 }
 
 void LagSSMStackImpl::reset() {
-  TORCH_CHECK_VALUE(options.depth() >= 1, "lagssm: depth must be at least 1, got ",
-                    options.depth());
+  LAGSSM_CHECK_VALUE(options.depth() >= 1, "depth must be at least 1, got ", options.depth());
   blocks = register_module("blocks", torch::nn::ModuleList());
   for (int64_t i = 0; i < options.depth(); ++i)
     blocks->push_back(LagSSMBlock(options.layer(), options.dropout()));

@@ -8,9 +8,9 @@
 
 #include "lagssm/nn/routing.h"
 #include "lagssm/nn/stream/weights.h"
-#include "lagssm/ops/autograd.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/plain.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm {
 namespace {
@@ -55,22 +55,20 @@ struct Stream::Inner {
   at::Tensor checked(const char* name, const at::Tensor& tensor) const {
     const at::ScalarType type = tensor.scalar_type();
     const bool is_single = type == at::kFloat || type == at::kHalf || type == at::kBFloat16;
-    TORCH_CHECK(module_type == at::kDouble ? type == at::kDouble : is_single, "lagssm: ", name,
-                " must have the module's dtype (", module_type, "), got ", type);
-    TORCH_CHECK(tensor.is_cpu(), "lagssm: ", name, " must be on the CPU, where a Stream runs, got ",
-                tensor.device());
-    TORCH_CHECK(
+    LAGSSM_CHECK(module_type == at::kDouble ? type == at::kDouble : is_single, name,
+                 " must have the module's dtype (", module_type, "), got ", type);
+    LAGSSM_CHECK(tensor.is_cpu(), name, " must be on the CPU, where a Stream runs, got ",
+                 tensor.device());
+    LAGSSM_CHECK(
         !(tensor.requires_grad() && at::GradMode::is_enabled()) && !ops::has_tangent(tensor),
-        "lagssm: a Stream gives no gradients, but ", name,
-        " requires one. Detach it, or use no_grad");
+        "a Stream gives no gradients, but ", name, " requires one. Detach it, or use no_grad");
     const at::Tensor values = ops::as_contiguous(tensor, state_type());
     return values.is_neg() ? values.resolve_neg() : values;
   }
 
   at::Tensor run(const at::Tensor& given, int64_t length) {
-    TORCH_CHECK(
-        !at::tracer::impl::is_dispatch_enabled(),
-        "lagssm: a Stream cannot be traced; trace the module, with its state as an argument");
+    LAGSSM_CHECK(!at::tracer::impl::is_dispatch_enabled(),
+                 "a Stream cannot be traced; trace the module, with its state as an argument");
     const at::Tensor u = checked("u", given);
     const at::Tensor y = at::detail::empty_cpu(u.sizes(), state_type());
     with_chain([&]<typename T>(cpu::Chain<T>& own) {
@@ -90,9 +88,9 @@ Stream::Stream(const std::vector<LagSSMBlock>& blocks, int64_t batch)
 
 Stream::Stream(const std::vector<detail::StreamWeights>& stages, int64_t batch) {
   constexpr int64_t kMostRows = int64_t{1} << 24;
-  TORCH_CHECK_VALUE(batch >= 1 && batch <= kMostRows, "lagssm: batch must be from 1 to ", kMostRows,
-                    ", got ", batch);
-  TORCH_CHECK_VALUE(!stages.empty(), "lagssm: module must hold at least one block, got none");
+  LAGSSM_CHECK_VALUE(batch >= 1 && batch <= kMostRows, "batch must be from 1 to ", kMostRows,
+                     ", got ", batch);
+  LAGSSM_CHECK_VALUE(!stages.empty(), "module must hold at least one block, got none");
   const at::Tensor& C = stages.front().C;
   AnyChain chain = C.scalar_type() == at::kDouble
                        ? AnyChain(cpu::Chain<double>(detail::stages_of<double>(stages), batch))
@@ -117,7 +115,7 @@ Stream& Stream::operator=(Stream&& other) noexcept = default;
 Stream::~Stream() = default;
 
 Stream::Inner& Stream::inner() const {
-  TORCH_CHECK(inner_, "lagssm: this Stream was moved from");
+  LAGSSM_CHECK(inner_, "this Stream was moved from");
   return *inner_;
 }
 
@@ -126,17 +124,17 @@ int64_t Stream::channels() const { return inner().channels; }
 
 at::Tensor Stream::operator()(const at::Tensor& u) {
   detail::check_plain("u", u);
-  TORCH_CHECK_VALUE(u.dim() == 3 && u.size(0) == batch() && u.size(2) == channels(),
-                    "lagssm: u must have shape (batch = ", batch(),
-                    ", length, channels = ", channels(), "), got ", u.sizes());
+  LAGSSM_CHECK_VALUE(u.dim() == 3 && u.size(0) == batch() && u.size(2) == channels(),
+                     "u must have shape (batch = ", batch(), ", length, channels = ", channels(),
+                     "), got ", u.sizes());
   return inner().run(u, u.size(1));
 }
 
 at::Tensor Stream::step(const at::Tensor& u) {
   detail::check_plain("u", u);
-  TORCH_CHECK_VALUE(u.dim() == 2 && u.size(0) == batch() && u.size(1) == channels(),
-                    "lagssm: u must have shape (batch = ", batch(), ", channels = ", channels(),
-                    ") for one step, got ", u.sizes());
+  LAGSSM_CHECK_VALUE(u.dim() == 2 && u.size(0) == batch() && u.size(1) == channels(),
+                     "u must have shape (batch = ", batch(), ", channels = ", channels(),
+                     ") for one step, got ", u.sizes());
   return inner().run(u, 1);
 }
 
@@ -154,8 +152,8 @@ void Stream::reset() noexcept {
 
 void Stream::reset(at::IntArrayRef rows) {
   for (const int64_t row : rows) {
-    TORCH_CHECK_VALUE(row >= 0 && row < batch(),
-                      "lagssm: rows must be from 0 to batch - 1 = ", batch() - 1, ", got ", row);
+    LAGSSM_CHECK_VALUE(row >= 0 && row < batch(),
+                       "rows must be from 0 to batch - 1 = ", batch() - 1, ", got ", row);
   }
   for (const int64_t row : rows) inner().with_chain([&](auto& chain) { chain.reset(row); });
 }
@@ -173,17 +171,17 @@ std::vector<at::Tensor> Stream::states() const {
 
 void Stream::set_states(const std::vector<at::Tensor>& states) {
   const std::vector<int64_t>& sizes = inner().state_sizes;
-  TORCH_CHECK_VALUE(states.size() == sizes.size(), "lagssm: state must have one entry for each of ",
-                    sizes.size(), " modules, got ", states.size());
+  LAGSSM_CHECK_VALUE(states.size() == sizes.size(), "state must have one entry for each of ",
+                     sizes.size(), " modules, got ", states.size());
   std::vector<at::Tensor> values(states.size());  // all are checked before any is taken
   for (size_t i = 0; i < states.size(); ++i) {
     if (!states[i].defined()) continue;
-    const std::string name = sizes.size() > 1 ? c10::str("state[", i, "]") : "state";
+    const std::string name = sizes.size() > 1 ? text("state[", i, "]") : "state";
     const std::array shape{batch(), channels(), sizes[i]};
     detail::check_plain(name.c_str(), states[i]);
-    TORCH_CHECK_VALUE(states[i].sizes().equals(shape), "lagssm: ", name,
-                      " must have shape (batch, channels, N) = ", at::IntArrayRef(shape), ", got ",
-                      states[i].sizes());
+    LAGSSM_CHECK_VALUE(states[i].sizes().equals(shape), name,
+                       " must have shape (batch, channels, N) = ", at::IntArrayRef(shape), ", got ",
+                       states[i].sizes());
     values[i] = inner().checked(name.c_str(), states[i].detach());
   }
   reset();
@@ -197,9 +195,9 @@ void Stream::set_states(const std::vector<at::Tensor>& states) {
 
 at::Tensor Stream::state() const {
   if (inner().is_stack) return at::stack(states());
-  TORCH_CHECK(inner().state_sizes.size() == 1,
-              "lagssm: state() is for one layer or block, or a stack, but this Stream has ",
-              inner().state_sizes.size(), "; call states()");
+  LAGSSM_CHECK(inner().state_sizes.size() == 1,
+               "state() is for one layer or block, or a stack, but this Stream has ",
+               inner().state_sizes.size(), "; call states()");
   return states().front();
 }
 

@@ -2,27 +2,26 @@
 
 #include <ATen/EmptyTensor.h>
 
-#include "lagssm/ops/devices.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm {
 namespace {
 
 Array to_array(const char* name, const at::Tensor& points) {
-  TORCH_CHECK(points.dim() == 1, "lagssm: ", name, " must have one dimension, got shape ",
-              points.sizes());
-  TORCH_CHECK(!points.requires_grad(), "lagssm: ", name, " gets no gradient, but it requires one");
+  LAGSSM_CHECK(points.dim() == 1, name, " must have one dimension, got shape ", points.sizes());
+  LAGSSM_CHECK(!points.requires_grad(), name, " gets no gradient, but it requires one");
   const at::Tensor values = points.cpu().to(at::kDouble).contiguous();
   return Array::Map(ops::data_of<const double>(values), values.numel());
 }
 
 at::Tensor read_back(const at::Tensor& state, const Matrix& functions) {
   const Index size = functions.rows();
-  TORCH_CHECK(state.dim() > 0 && (state.size(-1) == size || state.size(-1) == size + 1),
-              "lagssm: state must have shape (..., ", size, "), or one more under foh, got ",
-              state.sizes());
-  TORCH_CHECK(state.is_floating_point(), "lagssm: state must have a floating dtype, got ",
-              state.dtype());
+  LAGSSM_CHECK(state.dim() > 0 && (state.size(-1) == size || state.size(-1) == size + 1),
+               "state must have shape (..., ", size, "), or one more under foh, got ",
+               state.sizes());
+  LAGSSM_CHECK(state.is_floating_point(), "state must have a floating dtype, got ", state.dtype());
   const at::Tensor precise = ops::to_precise(state.narrow(-1, 0, size));
   return precise.matmul(to_tensor(functions).to(precise.device()))
       .to(state.dtype())

@@ -3,7 +3,7 @@
 #include "lagssm/nn/buffers/keeper.h"
 #include "lagssm/nn/routing.h"
 #include "lagssm/ops/resets.h"
-#include "lagssm/ops/timescales.h"
+#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm {
 namespace {

@@ -1,9 +1,9 @@
-#include "lagssm/ops/autograd.h"
-
 #include <torch/csrc/autograd/autograd.h>
+#include <torch/csrc/autograd/custom_function.h>
 
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/registration.h"
+#include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/without_kernels.h"
 
 namespace lagssm::ops {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "lagssm/ops/operands.h"
+#include "lagssm/ops/support/errors.h"
 
 namespace lagssm::ops {
 

@@ -3,7 +3,8 @@
 
 #include "lagssm/cpu/plan.h"
 #include "lagssm/cpu/simd/primitives.h"
-#include "lagssm/ops/devices.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/support/errors.h"
 
 namespace lagssm {
 
@@ -27,8 +28,8 @@ int64_t spin(int64_t rounds) {
 int64_t force_algorithm(std::optional<std::string_view> name) {
   if (!name) return cpu::force_algorithm(std::nullopt);
   const auto* const found = std::ranges::find(cpu::kAlgorithmNames, *name);
-  TORCH_CHECK(found != cpu::kAlgorithmNames.end(), "lagssm: name must be one of ",
-              c10::Join(", ", cpu::kAlgorithmNames), ", got ", *name);
+  LAGSSM_CHECK(found != cpu::kAlgorithmNames.end(), "name must be one of ",
+               c10::Join(", ", cpu::kAlgorithmNames), ", got ", *name);
   return cpu::force_algorithm(static_cast<cpu::Algorithm>(found - cpu::kAlgorithmNames.begin()));
 }
 

@@ -130,23 +130,22 @@ Floats dispatch_backward(const Operands& x, const at::Tensor& states, const Resu
 
 Request request_in_pieces(std::string_view name, Operands& x) {
   const auto* const found = std::ranges::find(kRequestNames, name);
-  TORCH_CHECK(found != kRequestNames.end(),
-              "lagssm: request must be ssm, outputs, states or encode, got ", name);
+  LAGSSM_CHECK(found != kRequestNames.end(), "request must be ssm, outputs, states or encode, got ",
+               name);
   const auto request = static_cast<Request>(found - kRequestNames.begin());
   const bool reads = has_outputs(request);
-  TORCH_CHECK(x.C.defined() == reads && (reads || !x.D.defined()), "lagssm: ", name,
-              reads ? " needs C, got none" : " takes no C or D, but got one");
+  LAGSSM_CHECK(x.C.defined() == reads && (reads || !x.D.defined()), name,
+               reads ? " needs C, got none" : " takes no C or D, but got one");
   if (!x.decays.defined()) {
     x.size.reset();
     return request;
   }
-  TORCH_CHECK(!x.A.defined() && !x.B.defined(),
-              "lagssm: decays take the place of A and B, but got both");
+  LAGSSM_CHECK(!x.A.defined() && !x.B.defined(), "decays take the place of A and B, but got both");
   if (x.decays.dim() == 1) {
     x.taps = Taps::legs;
-    TORCH_CHECK(
+    LAGSSM_CHECK(
         !x.state.defined() && (request == Request::outputs_only || request == Request::last_state),
-        "lagssm: decays of shape (G,) serve outputs and encode with no state, got ", name,
+        "decays of shape (G,) serve outputs and encode with no state, got ", name,
         x.state.defined() ? " with one" : "");
   }
   return request;
@@ -154,10 +153,10 @@ Request request_in_pieces(std::string_view name, Operands& x) {
 
 Floats checked_backward(BackwardFunction fill, Operands x, const at::Tensor& states,
                         const Results& grads, Wanted wanted) {
-  TORCH_CHECK(grads.y.defined() || grads.state.defined() || grads.states.defined(),
-              "lagssm: _backward needs grad_y, grad_state or grad_states, got none");
+  LAGSSM_CHECK(grads.y.defined() || grads.state.defined() || grads.states.defined(),
+               "_backward needs grad_y, grad_state or grad_states, got none");
   if (!x.A.defined() && !x.C.defined()) {
-    TORCH_CHECK(!grads.y.defined(), "lagssm: a gradient of y needs C");
+    LAGSSM_CHECK(!grads.y.defined(), "a gradient of y needs C");
     x.size = (grads.state.defined() ? grads.state : grads.states)
                  .sym_size(-1)
                  .guard_int(__FILE__, __LINE__);
@@ -165,11 +164,11 @@ Floats checked_backward(BackwardFunction fill, Operands x, const at::Tensor& sta
   if (!x.A.defined() && !x.B.defined() && x.C.defined() &&
       (!x.decays.defined() || x.decays.dim() == 1)) {
     x.taps = x.decays.defined() ? Taps::legs : Taps::given;
-    TORCH_CHECK(!x.state.defined() && !grads.state.defined() && !grads.states.defined(),
-                "lagssm: a convolution has no state, but _backward got one");
+    LAGSSM_CHECK(!x.state.defined() && !grads.state.defined() && !grads.states.defined(),
+                 "a convolution has no state, but _backward got one");
   }
-  TORCH_CHECK(!x.is_in_pieces() || !x.u.is_cuda(),
-              "lagssm: _backward has no CUDA kernel for resets or backwards");
+  LAGSSM_CHECK(!x.is_in_pieces() || !x.u.is_cuda(),
+               "_backward has no CUDA kernel for resets or backwards");
   check_operands(x);
   check_gradients(x, states, grads, wanted);
 

@@ -4,6 +4,7 @@
 #include <torch/library.h>
 
 #include "lagssm/ops/operands.h"
+#include "lagssm/ops/support/errors.h"
 
 namespace lagssm::ops {
 
@@ -23,7 +24,7 @@ struct Adapters {
 
   static Results read_out(Request request, Tensor u, Tensor A, Tensor B, Tensor C, Optional D,
                           Optional state, Optional lengths) {
-    TORCH_CHECK(C.defined(), "lagssm: C must be a tensor, got an undefined one");
+    LAGSSM_CHECK(C.defined(), "C must be a tensor, got an undefined one");
     return forward({{u, A, B, C, or_undefined(D), or_undefined(state)}, or_undefined(lengths)},
                    request);
   }

@@ -4,12 +4,12 @@
 
 #include "lagssm/ops/autocast.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/devices.h"
-#include "lagssm/ops/flipping.h"
-#include "lagssm/ops/portable.h"
-#include "lagssm/ops/reference.h"
+#include "lagssm/ops/portable/flipping.h"
+#include "lagssm/ops/portable/portable.h"
+#include "lagssm/ops/portable/reference.h"
 #include "lagssm/ops/registration.h"
-#include "lagssm/ops/timescales.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm::ops {
 namespace {
@@ -42,8 +42,8 @@ bool is_cuda_portable() {
   static const bool is_set = [] {
     const char* const given = std::getenv("LAGSSM_CUDA_PORTABLE");
     const std::string_view value = given != nullptr ? given : "";
-    TORCH_CHECK(value.empty() || value == "0" || value == "1",
-                "lagssm: LAGSSM_CUDA_PORTABLE must be 1, 0 or unset, got '", value, "'");
+    LAGSSM_CHECK(value.empty() || value == "0" || value == "1",
+                 "LAGSSM_CUDA_PORTABLE must be 1, 0 or unset, got '", value, "'");
     return value == "1";
   }();
   return is_set;

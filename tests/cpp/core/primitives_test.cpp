@@ -9,7 +9,7 @@
 
 #include "lagssm/cpu/partitioned/partitioned.h"
 #include "lagssm/cpu/support/flush_subnormals.h"
-#include "lagssm/cpu/tables/snapshot.h"
+#include "lagssm/cpu/support/snapshot.h"
 #include "lagssm/cpu/varying_steps/stepper.h"
 
 namespace lagssm::cpu {
@@ -314,17 +314,17 @@ TYPED_TEST(Vectors, NormalizeAndGelu) {
 TEST(Snapshot, SeesAnEditOfAnyEntry) {
   constexpr int64_t kSize = 19;
   auto A = numbers<double>(kSize * kSize);
-  auto B = numbers<double>(kSize);
   for (int64_t i = 0; i < kSize * kSize; ++i) A[i] = i % kSize > i / kSize ? 0 : A[i];
-  const Snapshot snapshot(A.data(), B.data(), kSize);
-  EXPECT_TRUE(snapshot.matches(A.data(), B.data()));
-  EXPECT_TRUE(std::equal(A.begin(), A.end(), snapshot.A().data()));
-  for (auto* values : {&A, &B}) {
-    for (double& entry : *values) {
-      const double before = std::exchange(entry, std::nextafter(entry, 9));
-      ASSERT_FALSE(snapshot.matches(A.data(), B.data()));
-      entry = before;
-    }
+  const auto bytes = [](const std::vector<double>& values) {
+    return std::string_view(reinterpret_cast<const char*>(values.data()), 8 * values.size());
+  };
+  const std::vector<double> copy = A;
+  const Snapshot snapshot(bytes(copy));
+  EXPECT_TRUE(snapshot.matches(bytes(A)));
+  for (double& entry : A) {
+    const double before = std::exchange(entry, std::nextafter(entry, 9));
+    ASSERT_FALSE(snapshot.matches(bytes(A)));
+    entry = before;
   }
 }
 

@@ -5,7 +5,7 @@
 #include <random>
 
 #include "lagssm/cpu/plan.h"
-#include "lagssm/ops/portable.h"
+#include "lagssm/ops/portable/portable.h"
 #include "oracle.h"
 
 namespace lagssm::testing {

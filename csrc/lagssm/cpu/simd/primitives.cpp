@@ -69,22 +69,20 @@ double absorb(int64_t size, double* state, double u, const double* B, const T* C
   return sum;
 }
 
-bool has_rows(int64_t size, const double* matrix, const int64_t* lengths, const double* packed) {
-  static constexpr double kZeros[kLanes<double>] = {};
-  const auto bits = [](const double* from) { return reinterpret_cast<Vec<uint64_t>>(load(from)); };
-  const int64_t whole = size / kLanes<double> * kLanes<double>;
+bool has_lines(int64_t count, const char* given, const char* copy, const uint8_t* is_zero) {
+  static constexpr char kZeros[kCacheLine] = {};
+  const auto bits = [](const char* from) {
+    Vec<uint64_t> vector;
+    __builtin_memcpy(&vector, from, sizeof(vector));
+    return vector;
+  };
   Vec<uint64_t> changes{};
-  uint64_t change = 0;
-  for (int64_t row = 0; row < size; matrix += size, packed += lengths[row++]) {
-    const int64_t length = lengths[row];
-    // With no branch on the length, which differs from row to row.
-    _Pragma("GCC unroll 4") for (int64_t m = 0; m < whole; m += kLanes<double>) changes |=
-        bits(matrix + m) ^ bits(opaque(m < length ? packed + m : kZeros));
-    for (int64_t m = whole; m < size; ++m) {
-      change |= __builtin_bit_cast(uint64_t, matrix[m]) ^
-                (m < lengths[row] ? __builtin_bit_cast(uint64_t, packed[m]) : 0);
-    }
+  _Pragma("GCC unroll 8") for (int64_t line = 0; line < count; ++line) {
+    const char* const expected = opaque(is_zero[line] ? kZeros : copy + line * kCacheLine);
+    LAGSSM_UNROLL for (int byte = 0; byte < kCacheLine; byte += sizeof(changes)) changes |=
+        bits(given + line * kCacheLine + byte) ^ bits(expected + byte);
   }
+  uint64_t change = 0;
   LAGSSM_UNROLL for (int lane = 0; lane < kLanes<uint64_t>; ++lane) change |= changes[lane];
   return change == 0;
 }
@@ -121,6 +119,6 @@ constexpr Primitives<T> kPrimitives{
 }  // namespace
 
 extern const InstructionSet kInstructionSet{
-    kName, kPrimitives<float>, kPrimitives<double>, has_rows, gate, gate_backward};
+    kName, kPrimitives<float>, kPrimitives<double>, has_lines, gate, gate_backward};
 
 }  // namespace lagssm::cpu::LAGSSM_ISA

@@ -100,14 +100,16 @@ struct Primitives {
   StreamPrimitives<T> stream;
 };
 
+inline constexpr int64_t kCacheLine = 64;  ///< in bytes
+
 struct InstructionSet {
   const char* name;
   Primitives<float> single;
   Primitives<double> twice;
 
-  /// Whether the rows of a square matrix are, bit for bit, those `packed` and then zeros.
-  bool (*has_rows)(int64_t size, const double* matrix, const int64_t* lengths,
-                   const double* packed);
+  /// Whether `count` cache lines of `given` equal those of `copy`, bit for bit. The lines of `copy`
+  /// that `is_zero` marks are taken to be zeros, and are not read.
+  bool (*has_lines)(int64_t count, const char* given, const char* copy, const uint8_t* is_zero);
 
   /// Rows of `mixed` hold values and then gates. Forward, `other` is x; backward, the gradient.
   using Gate = void (*)(int64_t rows, int64_t channels, const float* mixed, const float* other,

@@ -3,12 +3,13 @@
 #include <ATen/ops/tensor.h>
 
 #include "lagssm/nn/buffers/learned_matrices.h"
-#include "lagssm/nn/buffers/plain_values.h"
 #include "lagssm/nn/buffers/rounding.h"
 #include "lagssm/nn/routing.h"
 #include "lagssm/nn/tensors.h"
-#include "lagssm/ops/table_cache.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/cache/cache.h"
+#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/support/plain.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::detail {
 namespace {
@@ -17,11 +18,7 @@ constexpr const char* kFillThem = "Call reset_parameters() on the layer, or load
 
 // Tracers and transforms pass stand-ins, whose values cannot be read or kept.
 bool has_plain_values(const at::Tensor& tensor) {
-  return !tensor.defined() ||
-         (tensor.has_storage() && !tensor.is_meta() && !tensor.requires_grad() &&
-          !tensor.key_set().has_any(c10::python_ks) &&
-          !tensor.key_set().has(c10::DispatchKey::Functionalize) &&
-          !tensor._fw_grad(/*level=*/0).defined());
+  return !tensor.defined() || (ops::is_plain(tensor) && !ops::is_differentiated(tensor));
 }
 
 bool have_plain_values(const Buffers& buffers) {
@@ -100,7 +97,7 @@ BufferKeeper::BufferKeeper(const std::string& memory)
 
 BufferKeeper::~BufferKeeper() {
   learned_.reset();
-  ops::release_tables(record_->held.A);
+  ops::release_cached(record_->held.A);
 }
 
 std::shared_ptr<const BufferKeeper::Record> BufferKeeper::record() const {
@@ -116,7 +113,7 @@ bool BufferKeeper::is_complete(const Buffers& buffers) const {
 }
 
 Buffers BufferKeeper::built(const std::vector<double>& dt) const {
-  const OutsideAnyMode outside;
+  const ops::OutsideAnyMode outside;
   Buffers buffers{signature_.tensor()};
   if (build_) std::tie(buffers.A, buffers.B) = build_(dt);
   if (names_.size() == kBuffers.size()) buffers.dt = at::tensor(dt, at::kDouble);
@@ -136,14 +133,14 @@ bool BufferKeeper::is_settled(const Buffers& buffers) const {
 }
 
 bool BufferKeeper::is_signed(const Buffers& buffers) const {
-  const OutsideAnyMode outside;
+  const ops::OutsideAnyMode outside;
   return !has_plain_values(buffers.signature) || signature_.equals(buffers.signature);
 }
 
 void BufferKeeper::accept(const Buffers& buffers) {
   const bool is_plain = have_plain_values(buffers);
   if (!is_plain && !buffers.signature.is_meta()) return;  // the real ones will be back
-  const OutsideAnyMode outside;
+  const ops::OutsideAnyMode outside;
   Record next{knowledge()};
   if (is_plain) {
     for (const auto each : kBuffers) {
@@ -159,7 +156,7 @@ void BufferKeeper::accept(const Buffers& buffers) {
     record_.swap(swapped);
   }
   swapped.reset();
-  ops::release_tables({});  // those of an A that has just been let go
+  ops::release_cached({});  // those of an A that has just been let go
 }
 
 BufferKeeper::Findings BufferKeeper::examine(const Buffers& given) const {
@@ -224,33 +221,33 @@ Buffers BufferKeeper::with_own_signature(Buffers given) const {
 std::string BufferKeeper::rounding_fault(const Buffers& given, const Findings& found) const {
   const size_t index = std::max<size_t>(first_within(given, 4), 1);
   const at::Tensor& matrix = given.*kBuffers[index];
-  return c10::str(
-      names_[index], " was rounded to ",
-      matrix.element_size() < 8 ? c10::toString(matrix.scalar_type()) : "half precision",
-      ", expected Double, and cannot be rebuilt, because ",
-      found.dt_is_lost ? "dt was rounded too. Construct the layer with the dt that it was saved "
-                         "with. Or load"
-                       : "it is not this memory's. Keep matrices of your own in float64. Load",
-      " the weights unrounded and then cast with .to(), which spares the buffers");
+  return text(names_[index], " was rounded to ",
+              matrix.element_size() < 8 ? c10::toString(matrix.scalar_type()) : "half precision",
+              ", expected Double, and cannot be rebuilt, because ",
+              found.dt_is_lost
+                  ? "dt was rounded too. Construct the layer with the dt that it was saved "
+                    "with. Or load"
+                  : "it is not this memory's. Keep matrices of your own in float64. Load",
+              " the weights unrounded and then cast with .to(), which spares the buffers");
 }
 
 Buffers BufferKeeper::mended(const Buffers& given, std::string& warning) const {
   if (!have_plain_values(given)) {
     const size_t half = first_within(given, 2);
-    TORCH_CHECK(half == 0 || given.A.is_meta(), "lagssm: ", names_[half], " was rounded to ",
-                (given.*kBuffers[half]).scalar_type(), ", expected Double, and cannot be rebuilt ",
-                "while it is traced or transformed. Call the layer once beforehand");
+    LAGSSM_CHECK(half == 0 || given.A.is_meta(), names_[half], " was rounded to ",
+                 (given.*kBuffers[half]).scalar_type(), ", expected Double, and cannot be rebuilt ",
+                 "while it is traced or transformed. Call the layer once beforehand");
     return given;
   }
-  const OutsideAnyMode outside;
+  const ops::OutsideAnyMode outside;
   const std::shared_ptr<const Record> before = record();
   const bool was_filled = before->knowledge.was_filled;
   const auto require_own = [&](bool is_own) {
     if (is_own) return;
-    TORCH_CHECK(!Signature::is_readable(given.signature),
-                "lagssm: signature: ", signature_.mismatch(given.signature));
-    TORCH_CHECK(false, "lagssm: the layer's buffers were never filled, or hold another memory. ",
-                kFillThem);
+    LAGSSM_CHECK(!Signature::is_readable(given.signature),
+                 "signature: ", signature_.mismatch(given.signature));
+    LAGSSM_CHECK(false, "the layer's buffers were never filled, or hold another memory. ",
+                 kFillThem);
   };
   if (!is_complete(given)) {
     require_own(signature_.equals(given.signature) ||
@@ -267,10 +264,9 @@ Buffers BufferKeeper::mended(const Buffers& given, std::string& warning) const {
   if (is_fitting && is_rounded) return rebuilt(given, found.dt);
   require_own(found.is_signed || is_fitting ||
               (was_filled && signature_.was_averaged_into(given.signature)));
-  TORCH_CHECK(are_timescales(found.dt), "lagssm: dt must be positive and finite, got [", found.dt,
-              "]", was_filled ? "" : c10::str(". ", kFillThem));
-  TORCH_CHECK(!found.dt_is_lost && first_within(given, 2) == 0,
-              "lagssm: ", rounding_fault(given, found));
+  LAGSSM_CHECK(are_timescales(found.dt), "dt must be positive and finite, got ",
+               at::ArrayRef(found.dt), was_filled ? "" : text(". ", kFillThem));
+  LAGSSM_CHECK(!found.dt_is_lost && first_within(given, 2) == 0, rounding_fault(given, found));
 
   // A and B follow dt, unless they changed as well, or are the user's own.
   const at::Tensor& old_A = before->held.A;
@@ -280,10 +276,10 @@ Buffers BufferKeeper::mended(const Buffers& given, std::string& warning) const {
     return rebuilt(given, found.dt);
   }
   if (first_within(given, 4) != 0) {
-    warning = c10::str("lagssm: ", rounding_fault(given, found));
+    warning = text("lagssm: ", rounding_fault(given, found));
   } else if (!was_filled && !is_fitting) {
-    warning = c10::str("lagssm: ", names_[1], " and ", names_[2], " are not this memory's. If you ",
-                       "did not edit them, they were never filled. ", kFillThem);
+    warning = text("lagssm: ", names_[1], " and ", names_[2], " are not this memory's. If you ",
+                   "did not edit them, they were never filled. ", kFillThem);
   }
   Buffers result = with_own_signature(given);
   if (given.dt.defined() && !is_float64_vector(given.dt)) {
@@ -294,9 +290,9 @@ Buffers BufferKeeper::mended(const Buffers& given, std::string& warning) const {
 
 Buffers BufferKeeper::loadable(const Buffers& saved, const std::string& prefix) const {
   if (!have_plain_values(saved)) return saved;
-  const OutsideAnyMode outside;
+  const ops::OutsideAnyMode outside;
   const auto require_own = [&](bool is_own) {
-    TORCH_CHECK(is_own, "lagssm: ", prefix, "signature: ", signature_.mismatch(saved.signature));
+    LAGSSM_CHECK(is_own, prefix, "signature: ", signature_.mismatch(saved.signature));
   };
   Buffers whole = saved;
   if (!saved.signature.defined()) whole.signature = signature_.tensor();
@@ -310,24 +306,24 @@ Buffers BufferKeeper::loadable(const Buffers& saved, const std::string& prefix) 
     if (is_fitting && is_rounded) return rebuilt(saved, found.dt);
     require_own(found.is_signed || is_fitting ||
                 (found.dt_is_lost && !Signature::is_readable(whole.signature)));
-    TORCH_CHECK(are_timescales(found.dt), "lagssm: ", prefix,
-                "dt must be positive and finite, got [", found.dt, "]");
+    LAGSSM_CHECK(are_timescales(found.dt), prefix, "dt must be positive and finite, got ",
+                 at::ArrayRef(found.dt));
   } else {
     require_own(signature_.equals(whole.signature) ||
                 signature_.was_averaged_into(whole.signature));
   }
-  TORCH_CHECK(!found.dt_is_lost && first_within(saved, 4) == 0, "lagssm: ", prefix,
-              rounding_fault(saved, found));
-  TORCH_CHECK(!saved.dt.defined() || saved.dt.scalar_type() == at::kDouble, "lagssm: ", prefix,
-              "dt was rounded to ", saved.dt.scalar_type(), ", expected Double");
+  LAGSSM_CHECK(!found.dt_is_lost && first_within(saved, 4) == 0, prefix,
+               rounding_fault(saved, found));
+  LAGSSM_CHECK(!saved.dt.defined() || saved.dt.scalar_type() == at::kDouble, prefix,
+               "dt was rounded to ", saved.dt.scalar_type(), ", expected Double");
   return with_own_signature(saved);
 }
 
 void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& action) const {
   if (!have_plain_values(buffers) && !(buffers.A.defined() && buffers.A.requires_grad())) return;
-  TORCH_CHECK(is_unedited(buffers), "lagssm: ", action,
-              " works from the layer's memory and dt, so it would ignore that ", names_[1], " or ",
-              names_[2], " was edited. Undo the edit, or call reset_parameters()");
+  LAGSSM_CHECK(is_unedited(buffers), action,
+               " works from the layer's memory and dt, so it would ignore that ", names_[1], " or ",
+               names_[2], " was edited. Undo the edit, or call reset_parameters()");
 }
 
 TensorPair BufferKeeper::kept_matrices(const Buffers& buffers, const at::Tensor& log_dt) const {
@@ -338,15 +334,14 @@ TensorPair BufferKeeper::kept_matrices(const Buffers& buffers, const at::Tensor&
 
 bool BufferKeeper::is_unedited(const Buffers& buffers) const {
   if (!have_plain_values(buffers)) return false;
-  const OutsideAnyMode outside;
+  const ops::OutsideAnyMode outside;
   const int64_t edits = edits_of(buffers.A) + edits_of(buffers.B);
   const std::shared_ptr<const Record> current = record();
   std::unique_lock lock(mutex_);
   const std::shared_ptr<const Record> last = last_unedited_;
   lock.unlock();
   const auto is_as_before = [&](const at::Tensor& now, const at::Tensor& before) {
-    return now.is_cpu() ? is_same_bytes(now, before)
-                        : is_same_data(now, before) && edits == last->edits;
+    return now.is_cpu() ? now.equal(before) : is_same_data(now, before) && edits == last->edits;
   };
   const bool is_ours = is_complete(buffers) && !buffers.A.requires_grad();
   if (is_ours && last && last->knowledge.dt == current->knowledge.dt &&

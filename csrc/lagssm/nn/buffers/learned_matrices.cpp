@@ -4,9 +4,8 @@
 #include <ATen/TracerMode.h>
 
 #include "lagssm/memory/hold.h"
-#include "lagssm/nn/buffers/plain_values.h"
-#include "lagssm/ops/autograd.h"
-#include "lagssm/ops/timescales.h"
+#include "lagssm/ops/support/plain.h"
+#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm::detail {
 
@@ -18,8 +17,8 @@ bool LearnedMatrices::can_serve(const at::Tensor& log_dt) {
 
 TensorPair LearnedMatrices::of(const Buffers& buffers, const at::Tensor& log_dt) {
   const std::scoped_lock lock(mutex_);
-  if (!log_dt_.defined() || !is_same_bytes(log_dt, log_dt_)) {
-    const OutsideAnyMode outside;
+  if (!log_dt_.defined() || !log_dt.equal(log_dt_)) {
+    const ops::OutsideAnyMode outside;
     const at::Tensor copy = log_dt.detach().clone(at::MemoryFormat::Contiguous);
     matrices_ =
         ops::exponentiate(buffers.A, buffers.B, copy.to(at::kDouble).exp(), hold_name(hold_));

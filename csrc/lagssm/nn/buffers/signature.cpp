@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <map>
 
+#include "lagssm/ops/support/errors.h"
+
 namespace lagssm::detail {
 namespace {
 
@@ -19,7 +21,7 @@ std::string text_of(const at::Tensor& given) {
 
 }  // namespace
 
-Signature::Signature(const std::string& memory) : text_(c10::str(kSignatureStart, memory)) {}
+Signature::Signature(const std::string& memory) : text_(text(kSignatureStart, memory)) {}
 
 at::Tensor Signature::tensor() const {
   return at::tensor(std::vector<uint8_t>(text_.begin(), text_.end()), at::kByte);
@@ -54,8 +56,8 @@ std::string Signature::mismatch(const at::Tensor& given) const {
   if (!is_readable(given)) {  // Python cannot raise a message that is not UTF-8
     std::ranges::replace_if(theirs, [](char c) { return c < ' ' || c > '~'; }, '?');
   }
-  return c10::str("the checkpoint was saved with another memory, '", theirs,
-                  "', but this layer has '", text_, "'");
+  return text("the checkpoint was saved with another memory, '", theirs, "', but this layer has '",
+              text_, "'");
 }
 
 }  // namespace lagssm::detail

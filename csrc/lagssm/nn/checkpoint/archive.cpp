@@ -7,6 +7,7 @@
 
 #include "lagssm/nn/checkpoint/format.h"
 #include "lagssm/nn/checkpoint/pickle.h"
+#include "lagssm/ops/support/errors.h"
 
 namespace lagssm::detail {
 namespace {
@@ -16,8 +17,7 @@ constexpr size_t kZipDescriptor = 24;
 
 std::string first_bytes(const std::filesystem::path& path, size_t count) {
   std::ifstream file(path, std::ios::binary);
-  TORCH_CHECK(file && std::filesystem::is_regular_file(path), "lagssm: cannot open checkpoint ",
-              path);
+  LAGSSM_CHECK(file && std::filesystem::is_regular_file(path), "cannot open checkpoint ", path);
   std::string bytes(count, '\0');
   bytes.resize(file.read(bytes.data(), std::ssize(bytes)).gcount());
   return bytes;
@@ -52,7 +52,7 @@ void write_archive(const NamedTensors& tensors, const std::filesystem::path& pat
   const std::string pickle = to_pickle(tensors);
   writer.writeRecord("data.pkl", pickle.data(), pickle.size());
   for (int64_t key = 0; const auto& [name, tensor] : tensors) {
-    writer.writeRecord(c10::str("data/", key++), tensor.const_data_ptr(), tensor.nbytes());
+    writer.writeRecord(text("data/", key++), tensor.const_data_ptr(), tensor.nbytes());
   }
   writer.writeEndOfFile();
   file.close();
@@ -67,9 +67,9 @@ NamedTensors read_archive(const std::filesystem::path& path) {
   } catch (const c10::OutOfMemoryError&) {
     throw;
   } catch (const c10::Error&) {
-    TORCH_CHECK(false, "lagssm: ", path.string(), " is damaged");
+    LAGSSM_CHECK(false, path.string(), " is damaged");
   }
-  TORCH_CHECK(false, "lagssm: ", foreign_file(path.string()));
+  LAGSSM_CHECK(false, foreign_file(path.string()));
 }
 
 }  // namespace lagssm::detail

@@ -5,6 +5,8 @@
 
 #include <set>
 
+#include "lagssm/ops/support/errors.h"
+
 namespace lagssm::detail {
 namespace {
 
@@ -15,7 +17,7 @@ int64_t checksum(const NamedTensors& tensors) {
   for (const auto& [name, tensor] : tensors) {
     if (name == "checksum") continue;
     const at::Tensor packed = tensor.contiguous();
-    crc = extend_crc(crc, c10::str(name, tensor.sizes()));
+    crc = extend_crc(crc, text(name, tensor.sizes()));
     crc = extend_crc(crc, {static_cast<const char*>(packed.const_data_ptr()), packed.nbytes()});
   }
   return crc;
@@ -28,10 +30,10 @@ bool is_dense(const at::Tensor& tensor) {
 
 void add_packed(NamedTensors& to, const std::string& prefix, const NamedTensors& from) {
   for (const auto& [name, tensor] : from) {
-    TORCH_CHECK(is_dense(tensor), "lagssm: ", prefix, name, " must be a dense tensor, got ",
-                tensor.toString());
-    TORCH_CHECK(!tensor.is_meta(), "lagssm: ", prefix, name,
-                " has no data to save: it is on the meta device, or offloaded");
+    LAGSSM_CHECK(is_dense(tensor), prefix, name, " must be a dense tensor, got ",
+                 tensor.toString());
+    LAGSSM_CHECK(!tensor.is_meta(), prefix, name,
+                 " has no data to save: it is on the meta device, or offloaded");
     // A copy, so that a view does not drag its whole storage into the file.
     to[prefix + name] = tensor.detach()
                             .to(tensor.options().device(at::kCPU), false, /*copy=*/true,
@@ -49,7 +51,7 @@ NamedTensors under(const std::string& prefix, const NamedTensors& tensors) {
 }
 
 std::string listed(const std::set<std::string>& names) {
-  return c10::str("[", c10::Join(", ", std::vector(names.begin(), names.end())), "]");
+  return text("[", c10::Join(", ", std::vector(names.begin(), names.end())), "]");
 }
 
 }  // namespace
@@ -64,19 +66,19 @@ NamedTensors sealed(const Contents& contents) {
 
 Contents unsealed(const NamedTensors& tensors, const std::string& file) {
   const auto number = [&](const char* name) {
-    TORCH_CHECK(tensors.contains(name) && tensors.at(name).dim() == 0,
-                "lagssm: ", foreign_file(file));
+    LAGSSM_CHECK(tensors.contains(name) && tensors.at(name).dim() == 0, foreign_file(file));
     return tensors.at(name).item<int64_t>();
   };
   const int64_t version = number("format_version");
-  TORCH_CHECK(version == kFormatVersion, "lagssm: ", file, " has format version ", version,
-              ", expected ", kFormatVersion, "; upgrade lagssm");
+  LAGSSM_CHECK(version == kFormatVersion, file, " has format version ", version, ", expected ",
+               kFormatVersion, "; upgrade lagssm");
   for (const auto& [name, tensor] : tensors) {
-    TORCH_CHECK(is_dense(tensor) && tensor.is_cpu() && tensor.nbytes() <= tensor.storage().nbytes(),
-                "lagssm: ", foreign_file(file));
+    LAGSSM_CHECK(
+        is_dense(tensor) && tensor.is_cpu() && tensor.nbytes() <= tensor.storage().nbytes(),
+        foreign_file(file));
   }
-  TORCH_CHECK(number("checksum") == checksum(tensors), "lagssm: ", file,
-              " is damaged: its checksum does not match its tensors");
+  LAGSSM_CHECK(number("checksum") == checksum(tensors), file,
+               " is damaged: its checksum does not match its tensors");
   return {under("model.", tensors), under("extra.", tensors)};
 }
 
@@ -111,15 +113,14 @@ NamedTensors under_names(const NamedTensors& saved, const std::vector<std::strin
   for (const auto& [plain, name] : spare) {
     if (plain != "n_averaged") unexpected.insert(name);  // AveragedModel's count is no weight
   }
-  TORCH_CHECK(lacking.empty() && unexpected.empty(), "lagssm: ", file,
-              " is for another model: it lacks ", listed(lacking), " and has unexpected ",
-              listed(unexpected));
+  LAGSSM_CHECK(lacking.empty() && unexpected.empty(), file, " is for another model: it lacks ",
+               listed(lacking), " and has unexpected ", listed(unexpected));
   return matched;
 }
 
 void check_saved_shape(const std::string& name, const at::Tensor& saved, at::IntArrayRef expected) {
-  TORCH_CHECK(saved.sizes() == expected, "lagssm: size mismatch for ", name,
-              ": the checkpoint has shape ", saved.sizes(), ", expected ", expected);
+  LAGSSM_CHECK(saved.sizes() == expected, "size mismatch for ", name, ": the checkpoint has shape ",
+               saved.sizes(), ", expected ", expected);
 }
 
 bool starts_as_archive(std::string_view start) {

@@ -2,6 +2,8 @@
 
 #include <ATen/ops/empty.h>
 
+#include "lagssm/ops/support/errors.h"
+
 namespace lagssm::detail {
 namespace {
 
@@ -43,10 +45,10 @@ constexpr std::array kTypedStorages{at::kDouble, at::kFloat, at::kHalf,         
                                     at::kLong,   at::kInt,   at::kShort,        at::kChar,
                                     at::kByte,   at::kBool,  at::kComplexFloat, at::kComplexDouble};
 
-std::string storage_class(at::ScalarType type) { return c10::str("torch\n", type, "Storage\n"); }
+std::string storage_class(at::ScalarType type) { return text("torch\n", type, "Storage\n"); }
 
 std::string dtype_global(at::ScalarType type) {
-  return c10::str("torch\n", c10::getDtypeNames(type).first, "\n");
+  return text("torch\n", c10::getDtypeNames(type).first, "\n");
 }
 
 class PickleWriter {

@@ -14,6 +14,8 @@
 #include <cstring>
 #include <fstream>
 
+#include "lagssm/ops/support/errors.h"
+
 namespace lagssm::detail {
 namespace {
 
@@ -33,7 +35,7 @@ fs::path past_links(fs::path path) {
 int create_beside(const fs::path& target, mode_t mode, fs::path& created) {
   static std::atomic<int64_t> count = 0;
   for (;;) {
-    created = target.parent_path() / c10::str("lagssm-", getpid(), "-", count++, ".partial");
+    created = target.parent_path() / text("lagssm-", getpid(), "-", count++, ".partial");
     const int file = open(created.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
     if (file >= 0 || errno != EEXIST) return file;
   }
@@ -67,7 +69,7 @@ void copy_into(const fs::path& target, const fs::path& source) {
   out.close();
   if (!out) {
     throw std::system_error(errno, std::generic_category(),
-                            c10::str("the whole new file is kept as ", source.string()));
+                            text("the whole new file is kept as ", source.string()));
   }
 }
 

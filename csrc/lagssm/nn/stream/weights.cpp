@@ -6,7 +6,8 @@
 #include "lagssm/nn/routing.h"
 #include "lagssm/nn/stack.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/plain.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::detail {
 namespace {
@@ -15,9 +16,8 @@ namespace {
 template <typename Impl>
 const Impl& exactly(const torch::nn::Module& module, const std::string& name,
                     const char* expected) {
-  TORCH_CHECK(typeid(module) == typeid(Impl), "lagssm: a Stream cannot copy ", name,
-              ", which is a ", type_name(typeid(module)), "; expected ", expected,
-              ", and no subclass");
+  LAGSSM_CHECK(typeid(module) == typeid(Impl), "a Stream cannot copy ", name, ", which is a ",
+               type_name(typeid(module)), "; expected ", expected, ", and no subclass");
   return dynamic_cast<const Impl&>(module);
 }
 
@@ -39,9 +39,9 @@ StreamWeights weights_of_stage(const torch::nn::Module& module, const std::strin
   const auto& norm = exactly<torch::nn::LayerNormImpl>(*block.norm, name + ".norm", "a LayerNorm");
   const auto& mix = exactly<torch::nn::LinearImpl>(*block.mix, name + ".mix", "a Linear");
   const at::IntArrayRef normalized = norm.options.normalized_shape();
-  TORCH_CHECK(normalized.equals({block.options.channels()}), "lagssm: ", name,
-              ".norm must normalize (channels,) = [", block.options.channels(), "], got ",
-              normalized);
+  LAGSSM_CHECK(normalized.equals({block.options.channels()}), name,
+               ".norm must normalize (channels,) = [", block.options.channels(), "], got ",
+               normalized);
   weights.mix_weight = mix.weight;
   weights.mix_bias = mix.bias;
   weights.norm_weight = norm.weight;
@@ -54,7 +54,7 @@ std::vector<StreamWeights> weights_of_list(const torch::nn::ModuleListImpl& list
                                            const char* name) {
   std::vector<StreamWeights> weights;
   for (const auto& each : list)
-    weights.push_back(weights_of_stage(*each, c10::str(name, "[", weights.size(), "]")));
+    weights.push_back(weights_of_stage(*each, text(name, "[", weights.size(), "]")));
   return weights;
 }
 
@@ -62,10 +62,10 @@ std::vector<StreamWeights> weights_of_list(const torch::nn::ModuleListImpl& list
 StreamWeights checked_copy(const StreamWeights& weights, at::ScalarType type) {
   const int64_t channels = weights.C.size(0);
   const auto copied = [&](const char* part, const at::Tensor& tensor, at::ScalarType wanted) {
-    const std::string name = c10::str(part, " of ", weights.name);
+    const std::string name = text(part, " of ", weights.name);
     check_plain(name.c_str(), tensor);
-    TORCH_CHECK(!tensor.is_meta(), "lagssm: ", name,
-                " is on the meta device, so a Stream has nothing to copy. Load it first");
+    LAGSSM_CHECK(!tensor.is_meta(), name,
+                 " is on the meta device, so a Stream has nothing to copy. Load it first");
     return tensor.detach().cpu().to(wanted).resolve_neg().contiguous();
   };
   StreamWeights copy{.name = weights.name,
@@ -80,8 +80,8 @@ StreamWeights checked_copy(const StreamWeights& weights, at::ScalarType type) {
   const auto of_block = [&](const char* part, const at::Tensor& tensor, at::IntArrayRef shape,
                             double if_absent) {
     if (!tensor.defined()) return at::full(shape, if_absent, type);
-    TORCH_CHECK(tensor.sizes().equals(shape), "lagssm: ", part, " of ", weights.name,
-                " must have shape ", shape, ", got ", tensor.sizes());
+    LAGSSM_CHECK(tensor.sizes().equals(shape), part, " of ", weights.name, " must have shape ",
+                 shape, ", got ", tensor.sizes());
     return copied(part, tensor, type);
   };
   copy.mix_weight = of_block("mix.weight", weights.mix_weight, {2 * channels, channels}, 0);
@@ -124,12 +124,11 @@ typename cpu::Chain<T>::Stages stages_of(const std::vector<StreamWeights>& weigh
   auto stages = std::make_shared<std::vector<cpu::Stage<T>>>();
   std::vector<StreamWeights> copies;
   for (const StreamWeights& each : weights) {
-    TORCH_CHECK(each.C.dim() == 2 && each.C.size(0) > 0 && each.C.size(0) == first.size(0),
-                "lagssm: C of ", each.name, " must have shape (channels = ", first.size(0),
-                ", N), as the first has, got ", each.C.sizes());
-    TORCH_CHECK(each.C.dtype() == first.dtype(), "lagssm: ", each.name,
-                " must have the dtype of the first (", first.scalar_type(), "), got ",
-                each.C.scalar_type());
+    LAGSSM_CHECK(each.C.dim() == 2 && each.C.size(0) > 0 && each.C.size(0) == first.size(0),
+                 "C of ", each.name, " must have shape (channels = ", first.size(0),
+                 ", N), as the first has, got ", each.C.sizes());
+    LAGSSM_CHECK(each.C.dtype() == first.dtype(), each.name, " must have the dtype of the first (",
+                 first.scalar_type(), "), got ", each.C.scalar_type());
     const StreamWeights copy = checked_copy(each, c10::CppTypeToScalarType<T>::value);
     // Blocks mostly have one memory, and reading its tables is most of a short call.
     const auto twin = std::ranges::find_if(copies, [&](const StreamWeights& earlier) {
@@ -139,9 +138,10 @@ typename cpu::Chain<T>::Stages stages_of(const std::vector<StreamWeights>& weigh
     stages->emplace_back(view, twin == copies.end()
                                    ? cpu::stream_tables(view)
                                    : (*stages)[twin - copies.begin()].layer.by_group);
-    TORCH_CHECK(stages->back().layer.is_finite(), "lagssm: a Stream cannot copy ", each.name,
-                ": its A, B, C and D must be finite, and the powers of A must not overflow within ",
-                2 * stages->back().layer.chunk, " samples");
+    LAGSSM_CHECK(
+        stages->back().layer.is_finite(), "a Stream cannot copy ", each.name,
+        ": its A, B, C and D must be finite, and the powers of A must not overflow within ",
+        2 * stages->back().layer.chunk, " samples");
     copies.push_back(copy);
   }
   return stages;
@@ -152,13 +152,10 @@ template cpu::Chain<double>::Stages stages_of<double>(const std::vector<StreamWe
 
 void check_plain(const char* name, const at::Tensor& tensor) {
   ops::check_dense(name, tensor);
-  constexpr c10::DispatchKeySet kWrapped(
-      {c10::DispatchKey::Python, c10::DispatchKey::Batched, c10::DispatchKey::FuncTorchBatched,
-       c10::DispatchKey::FuncTorchGradWrapper, c10::DispatchKey::Functionalize,
-       c10::DispatchKey::ZeroTensor});
-  TORCH_CHECK(!tensor.key_set().has_any(kWrapped), "lagssm: ", name,
-              " must be a plain tensor for a Stream, got one that is traced, transformed, sharded "
-              "or otherwise wrapped");
+  LAGSSM_CHECK(tensor.is_meta() || ops::is_plain(tensor.is_neg() ? tensor.resolve_neg() : tensor),
+               name,
+               " must be a plain tensor for a Stream, got one that is traced, transformed, sharded "
+               "or otherwise wrapped");
 }
 
 }  // namespace lagssm::detail

@@ -1,6 +1,6 @@
 // Signals are held as (slots, batch, time) and states as (G, sequences of a timescale, chunks, N).
 // No size depends on a value, and no branch on a symbolic size, so one graph serves every length.
-#include "lagssm/ops/portable.h"
+#include "lagssm/ops/portable/portable.h"
 
 #include <ATen/Context.h>
 #include <ATen/Functions.h>
@@ -10,13 +10,13 @@
 #include <bit>
 
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/flipping.h"
-#include "lagssm/ops/indices.h"
-#include "lagssm/ops/portable_convolve.h"
-#include "lagssm/ops/portable_resets.h"
-#include "lagssm/ops/portable_tables.h"
+#include "lagssm/ops/portable/convolve.h"
+#include "lagssm/ops/portable/flipping.h"
+#include "lagssm/ops/portable/resets.h"
+#include "lagssm/ops/portable/tables.h"
 #include "lagssm/ops/registration.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/indices.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 namespace {
@@ -306,7 +306,7 @@ Results portable_in_float64(const Operands& x, Request request) {
 }
 
 Results portable_with_matrices(const Operands& x, Request request) {
-  TORCH_CHECK(!x.decays.defined(), "lagssm: the portable form needs A and B, but got decays");
+  LAGSSM_CHECK(!x.decays.defined(), "the portable form needs A and B, but got decays");
   return portable(x, request);
 }
 

@@ -1,13 +1,13 @@
-#include "lagssm/ops/reference.h"
+#include "lagssm/ops/portable/reference.h"
 
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
 
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/devices.h"
-#include "lagssm/ops/flipping.h"
-#include "lagssm/ops/indices.h"
+#include "lagssm/ops/portable/flipping.h"
 #include "lagssm/ops/registration.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/support/indices.h"
 
 namespace lagssm::ops {
 namespace {

@@ -17,10 +17,10 @@
 #include "lagssm/cpu/varying_steps/varying_steps.h"
 #include "lagssm/memory/quadrature.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/cpu_pieces.h"
+#include "lagssm/ops/cpu/pieces.h"
+#include "lagssm/ops/cpu/tables.h"
 #include "lagssm/ops/registration.h"
-#include "lagssm/ops/table_cache.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 namespace {
@@ -93,7 +93,7 @@ template <typename T>
 class Supplies {
  public:
   Supplies(const Operands& x, const Problem& problem)
-      : x_(x), problem_(problem), cache_(x.A, x.B) {}
+      : x_(x), problem_(problem), cache_(x.A, x.B, x.C, x.D) {}
 
   cpu::TableSet<T> tables(const Problem& part, int64_t chunk) {
     return cache_.for_chunks(part, chunk);
@@ -107,7 +107,7 @@ class Supplies {
     } else if (x_.taps == Taps::legs) {
       taps_ = std::make_unique<cpu::LegsTaps<T>>(problem_, data_of<const double>(x_.decays), C);
     } else {
-      taps_ = std::make_unique<cpu::ResponseTaps<T>>(problem_, cache_.for_taps(problem_.length), C);
+      taps_ = std::make_unique<cpu::ResponseTaps<T>>(problem_, cache_.for_taps(problem_), C);
     }
     return *taps_;
   }
@@ -117,7 +117,7 @@ class Supplies {
     auto* const responses = dynamic_cast<cpu::ResponseTaps<T>*>(taps_.get());
     if (responses != nullptr && cpu::keeps_readout(part, plan)) {
       responses->use({});
-      responses->use(cache_.taps(part, *responses, data_of<const T>(x_.C)));
+      responses->use(cache_.taps(part, *responses));
     }
     return *taps_;
   }
@@ -125,7 +125,7 @@ class Supplies {
   cpu::ReadoutSet<T> readouts(const Problem& part, const cpu::Plan& plan,
                               const cpu::TableSet<T>& tables, const cpu::Forward<T>& args) {
     if (!args.y.data || args.weights.data || !cpu::keeps_readout(part, plan)) return {};
-    return cache_.readouts(part, tables, args.C, args.D);
+    return cache_.readouts(part, tables);
   }
 
   cpu::Call call(const Results& results) {

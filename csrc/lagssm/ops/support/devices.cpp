@@ -1,16 +1,16 @@
-#include "lagssm/ops/devices.h"
+#include "lagssm/ops/support/devices.h"
 
 #include <ATen/ops/ones.h>
 
-#include <map>
-#include <mutex>
+#include <atomic>
+
+#include "lagssm/ops/support/plain.h"
 
 namespace lagssm::ops {
 namespace {
 
 bool computes_in_float64(at::Device device) {
-  const c10::impl::ForceDispatchKeyGuard outside_any_mode(
-      c10::default_included_set, c10::default_excluded_set | c10::python_ks);
+  const OutsideAnyMode outside;
   try {
     return at::ones({1}, at::dtype(at::kDouble).device(device)).scalar_type() == at::kDouble;
   } catch (const std::exception&) {
@@ -23,14 +23,10 @@ bool computes_in_float64(at::Device device) {
 bool has_float64(at::Device device) {
   if (device.is_cpu() || device.is_cuda() || device.is_meta()) return true;
   if (device.is_mps()) return false;
-  static std::mutex mutex;
-  static std::map<at::DeviceType, bool> known;
-  std::unique_lock lock(mutex);
-  if (known.contains(device.type())) return known[device.type()];
-  lock.unlock();  // a backend written in Python would wait for the interpreter
-  const bool answer = computes_in_float64(device);
-  lock.lock();
-  return known[device.type()] = answer;
+  static std::array<std::atomic<std::optional<bool>>, c10::COMPILE_TIME_MAX_DEVICE_TYPES> known;
+  std::atomic<std::optional<bool>>& answer = known.at(static_cast<size_t>(device.type()));
+  if (!answer.load()) answer = computes_in_float64(device);
+  return answer.load() == true;
 }
 
 Results by_way_of_the_cpu(Results (*forward)(const Operands&, Request), const Operands& x,

@@ -1,17 +1,19 @@
-#include "lagssm/ops/flow.h"
+#include "lagssm/ops/time/flow.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <ATen/ops/eye.h>
 #include <ATen/ops/matrix_exp.h>
+#include <torch/csrc/autograd/custom_function.h>
 #include <torch/library.h>
 
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/cpu/support/square_matrices.h"
 #include "lagssm/cpu/varying_steps/legs_flow.h"
-#include "lagssm/ops/autograd.h"
 #include "lagssm/ops/cpu/threads.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/support/plain.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 namespace {
@@ -21,8 +23,8 @@ at::Tensor plain_flow(const at::Tensor& M, const at::Tensor& dt) {
 }
 
 at::Tensor cpu_flow(const at::Tensor& M, const at::Tensor& dt) {
-  TORCH_CHECK(M.dim() == 2 && M.size(0) == M.size(1) && dt.dim() == 1,
-              "lagssm: M must be square and dt a vector, got ", M.sizes(), " and ", dt.sizes());
+  LAGSSM_CHECK(M.dim() == 2 && M.size(0) == M.size(1) && dt.dim() == 1,
+               "M must be square and dt a vector, got ", M.sizes(), " and ", dt.sizes());
   const at::Tensor matrix = M.contiguous();
   const at::Tensor steps = dt.contiguous();
   const int64_t size = M.size(0);

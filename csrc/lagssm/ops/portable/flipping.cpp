@@ -1,4 +1,4 @@
-#include "lagssm/ops/flipping.h"
+#include "lagssm/ops/portable/flipping.h"
 
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>

@@ -1,4 +1,4 @@
-#include "lagssm/ops/timescales.h"
+#include "lagssm/ops/time/timescales.h"
 
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
@@ -7,10 +7,10 @@
 #include "lagssm/memory/hold.h"
 #include "lagssm/ops/autocast.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/devices.h"
-#include "lagssm/ops/flipping.h"
-#include "lagssm/ops/flow.h"
-#include "lagssm/ops/indices.h"
+#include "lagssm/ops/portable/flipping.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/support/indices.h"
+#include "lagssm/ops/time/flow.h"
 
 namespace lagssm::ops {
 namespace {
@@ -75,8 +75,7 @@ at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
   check_lengths(or_undefined(lengths), u);
   check_shape("steps", steps, "(batch, length)", {u.sym_size(0), u.sym_size(1)});
   check_device("steps", steps, u);
-  TORCH_CHECK(!steps.is_complex(), "lagssm: steps must have a real dtype, got ",
-              steps.scalar_type());
+  LAGSSM_CHECK(!steps.is_complex(), "steps must have a real dtype, got ", steps.scalar_type());
   check_step_values("steps", steps.unsqueeze(2), or_undefined(lengths));
   at::Tensor precise = to_precise(steps).clone();
   if (!lengths) return precise;
@@ -135,15 +134,15 @@ at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,
   check_input(u);
   at::Tensor counts = at::arange(at::Scalar(u.sym_size(1)), u.options().dtype(at::kLong));
   if (const at::Tensor seen = or_undefined(start); seen.defined()) {
-    TORCH_CHECK(at::isIntegralType(seen.scalar_type(), false),
-                "lagssm: start must have an integer dtype, got ", seen.scalar_type());
+    LAGSSM_CHECK(at::isIntegralType(seen.scalar_type(), false),
+                 "start must have an integer dtype, got ", seen.scalar_type());
     if (seen.dim() > 0) check_shape("start", seen, "(batch,)", {u.sym_size(0)});
     check_device("start", seen, u);
     check_step_values("start", seen.reshape({-1, 1, 1}), {});
     counts = counts + seen.reshape({-1, 1});
   } else {
-    TORCH_CHECK(!or_undefined(state).defined(),
-                "lagssm: with a state, start must say how many samples it has seen, got none");
+    LAGSSM_CHECK(!or_undefined(state).defined(),
+                 "with a state, start must say how many samples it has seen, got none");
   }
   return counts.expand_symint({u.sym_size(0), u.sym_size(1)});
 }

@@ -1,4 +1,4 @@
-#include "lagssm/ops/portable_resets.h"
+#include "lagssm/ops/portable/resets.h"
 
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>

@@ -1,4 +1,4 @@
-#include "lagssm/ops/indices.h"
+#include "lagssm/ops/support/indices.h"
 
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>

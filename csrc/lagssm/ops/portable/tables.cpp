@@ -1,15 +1,13 @@
-#include "lagssm/ops/portable_tables.h"
+#include "lagssm/ops/portable/tables.h"
 
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
-#include <ATen/TensorSubclassLikeUtils.h>
-#include <ATen/TracerMode.h>
 
 #include <bit>
 
-#include "lagssm/ops/autograd.h"
-#include "lagssm/ops/devices.h"
-#include "lagssm/ops/table_cache.h"
+#include "lagssm/ops/cache/cache.h"
+#include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/support/plain.h"
 
 namespace lagssm::ops {
 namespace {
@@ -23,8 +21,7 @@ at::Tensor without_dust(const at::Tensor& table) {
 
 // Plain values on the CPU, which nothing differentiates, batches or traces.
 bool is_constant(const at::Tensor& tensor) {
-  return tensor.is_cpu() && !at::isTensorSubclassLike(tensor) && !tensor.requires_grad() &&
-         !has_tangent(tensor) && !tensor.is_neg() && !at::tracer::impl::is_dispatch_enabled();
+  return is_plain(tensor) && tensor.is_cpu() && !is_differentiated(tensor) && !is_traced();
 }
 
 }  // namespace
@@ -78,14 +75,11 @@ PortableTables PortableTables::for_call(const at::Tensor& A, const at::Tensor& B
   if (!is_constant(A) || !is_constant(B) || !options.device().is_cpu() || length < 1)
     return built();
 
-  // Later calls may be under other transforms, or in none.
-  const c10::impl::ForceDispatchKeyGuard outside(c10::default_included_set,
-                                                 c10::default_excluded_set);
-  const c10::InferenceMode for_training_too(false);
+  const OutsideAnyMode outside;
   const int top = static_cast<int>(std::bit_width<uint64_t>(length.value_or(1))) - 1;
   const int variant =
       (top * 64 + level) * 4 + (streams ? 2 : 0) + (options.dtype() == at::kDouble ? 1 : 0);
-  return *cached_portable_tables(A, B, variant, [&] {
+  return *Cached({A, B}).get<PortableTables>({variant}, [&] {
     PortableTables tables = built();
     tables.complete(top);
     return tables;

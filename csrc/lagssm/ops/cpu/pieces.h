@@ -4,7 +4,7 @@
 #include <ATen/ops/tensor.h>
 
 #include "lagssm/cpu/support/pieces.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 

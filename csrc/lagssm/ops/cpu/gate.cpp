@@ -1,27 +1,24 @@
-#include "lagssm/ops/gate.h"
+#include "lagssm/ops/cpu/gate.h"
 
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
-#include <ATen/TensorSubclassLikeUtils.h>
+#include <torch/csrc/autograd/custom_function.h>
 #include <torch/library.h>
 
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/parallel.h"
-#include "lagssm/ops/autograd.h"
 #include "lagssm/ops/cpu/threads.h"
-#include "lagssm/ops/views.h"
+#include "lagssm/ops/support/plain.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 namespace {
 
 // Whether nothing but autograd needs to see what is done with the tensor.
-bool is_plain_float(const at::Tensor& tensor) {
-  return !at::isTensorSubclassLike(tensor) &&
-         !c10::impl::tls_is_dispatch_key_included(
-             c10::DispatchKey::FuncTorchDynamicLayerFrontMode) &&
-         tensor.is_cpu() && tensor.layout() == at::kStrided && !tensor.is_nested() &&
-         tensor.scalar_type() == at::kFloat && !tensor.is_neg() && !tensor._is_zerotensor() &&
-         !has_tangent(tensor);
+bool is_untraced_float(const at::Tensor& tensor) {
+  return is_plain(tensor) && tensor.is_cpu() && tensor.scalar_type() == at::kFloat &&
+         !has_tangent(tensor) && !is_traced() &&
+         !c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::FuncTorchDynamicLayerFrontMode);
 }
 
 // The result has the shape of `like`, which is `mixed` or `other`.
@@ -53,7 +50,7 @@ struct Gate : torch::autograd::Function<Gate> {
     const at::Tensor& grad = grads[0];
     if (!context->needs_input_grad(1)) return {grad, {}};
     const at::Tensor mixed = context->get_saved_variables()[0];
-    if (at::GradMode::is_enabled() || !is_plain_float(grad) || !is_plain_float(mixed))
+    if (at::GradMode::is_enabled() || !is_untraced_float(grad) || !is_untraced_float(mixed))
       return {grad, at::glu_backward(grad, mixed, -1)};
     return {grad, by_rows(cpu::instruction_set().gate_backward, mixed.contiguous(),
                           grad.contiguous(), mixed)};
@@ -61,8 +58,8 @@ struct Gate : torch::autograd::Function<Gate> {
 };
 
 bool suits_the_kernel(const at::Tensor& x, const at::Tensor& mixed) {
-  return is_plain_float(x) && is_plain_float(mixed) && x.is_contiguous() && mixed.is_contiguous() &&
-         x.numel() > 0 && x.dim() > 0 && x.dim() == mixed.dim() &&
+  return is_untraced_float(x) && is_untraced_float(mixed) && x.is_contiguous() &&
+         mixed.is_contiguous() && x.numel() > 0 && x.dim() > 0 && x.dim() == mixed.dim() &&
          mixed.size(-1) == 2 * x.size(-1) &&
          x.sizes().slice(0, x.dim() - 1) == mixed.sizes().slice(0, x.dim() - 1);
 }
