@@ -29,16 +29,34 @@ def check_tensor(name: str, value: Any) -> None:
 
 
 def checked_lengths(u: Tensor, channels: int, lengths: Lengths) -> Tensor | None:
-    """Checks a sequence, and gives its `lengths` as a tensor."""
-    if not isinstance(u, Tensor) or u.is_nested or u.ndim != 3 or u.shape[2] != channels:
+    """Checks a batch of sequences, or a single one, and gives its `lengths` as a tensor."""
+    if not isinstance(u, Tensor) or u.is_nested or not 2 <= u.ndim <= 3 or u.shape[-1] != channels:
         check_tensor("u", u)
         raise ValueError(
-            f"u must have shape (batch, length, channels = {channels}), got {tuple(u.shape)}"
+            f"u must have shape (batch, length, channels = {channels}) or (length, channels), "
+            f"got {tuple(u.shape)}"
         )
-    return as_lengths(lengths, u)
+    return None if lengths is None else as_lengths(lengths, u)
+
+
+def with_batch(name: str, values: Tensor | None, *shape: str) -> Tensor | None:
+    """An argument that came with a single sequence, in `shape`, as a batch of one."""
+    if values is None:
+        return None
+    check_tensor(name, values)
+    if values.ndim != len(shape):
+        raise ValueError(
+            f"since u has no batch, {name} must have shape ({', '.join(shape)}), "
+            f"got {tuple(values.shape)}"
+        )
+    return values.unsqueeze(0)
 
 
 def as_lengths(lengths: Lengths, u: Tensor) -> Tensor | None:
+    if lengths is not None and u.ndim == 2:
+        raise ValueError(
+            f"with lengths, u must have shape (batch, length, channels), got {tuple(u.shape)}"
+        )
     if lengths is None or isinstance(lengths, Tensor):
         return lengths
     if not isinstance(lengths, Iterable):
@@ -54,25 +72,26 @@ def as_lengths(lengths: Lengths, u: Tensor) -> Tensor | None:
 
 
 def as_sequence(u: Tensor, channels: int) -> Tensor:
-    """One sample, (batch, channels), as a sequence of length 1."""
-    if not isinstance(u, Tensor) or u.is_nested or u.ndim != 2 or u.shape[1] != channels:
+    """One sample, (batch, channels) or (channels,), as a sequence of length 1."""
+    if not isinstance(u, Tensor) or u.is_nested or not 1 <= u.ndim <= 2 or u.shape[-1] != channels:
         check_tensor("u", u)
         raise ValueError(
-            f"u must have shape (batch, channels = {channels}) for one step, got {tuple(u.shape)}"
+            f"u must have shape (batch, channels = {channels}) or (channels,) for one step, "
+            f"got {tuple(u.shape)}"
         )
-    return u.unsqueeze(1)
+    return u.unsqueeze(-2)
 
 
 def as_sequence_of(name: str, values: Tensor | None, u: Tensor) -> Tensor | None:
-    """Likewise for what that sample has one of in each row, if it is present."""
+    """Likewise for a value that each row has, if it is present. `u` is that sequence."""
     if values is None:
         return None
     check_tensor(name, values)
-    if values.shape != u.shape[:1]:
+    if values.shape != u.shape[:-2]:
         raise ValueError(
-            f"{name} must have shape (batch,) = ({len(u)},), got {tuple(values.shape)}"
+            f"{name} must have shape (batch,) = {tuple(u.shape[:-2])}, got {tuple(values.shape)}"
         )
-    return values.unsqueeze(1)
+    return values.unsqueeze(-1)
 
 
 def require_one_way(module: nn.Module, action: str) -> None:

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from . import _core
 from ._buffers import Keeper, drops_values
+from ._call import Request
 from ._convert import precise_device
-from ._inputs import Device, Lengths, check_tensor, checked_lengths
-from ._passes import READING, Op, Pass
+from ._inputs import Device, Lengths, with_batch
 from ._tracing import has_no_data, settle_while_compiling
 
 
@@ -117,19 +117,29 @@ class MemoryModule(nn.Module):
 
     def _run(
         self,
-        op: Op,
+        request: Request,
         u: Tensor,
         state: Tensor | None,
         lengths: Lengths,
         timing: Any,
         resets: Tensor | None,
-    ) -> Any:
-        """Calls the operator, or its like for that `timing`: `steps` or `start`."""
+    ) -> list[Tensor]:
+        """Builds the call, and runs it. `timing` is `steps` or `start`."""
         raise NotImplementedError
+
+    def _run_one_row(
+        self, request: Request, u: Tensor, state: Tensor | None, timing: Any, resets: Tensor | None
+    ) -> list[Tensor]:
+        """The same for a `u` of (length, channels). `timing` must have its batch already."""
+        state = with_batch("state", state, "channels", "N")
+        resets = with_batch("resets", resets, "length,")
+        results = self._run(request, u.unsqueeze(0), state, None, timing, resets)
+        # Counted from the end, since a bidirectional layer's states have a leading 2.
+        return [result.squeeze(-4 if request == "states" else -3) for result in results]
 
     def _run_for_hooks(
         self,
-        op: Op,
+        request: Request,
         u: Tensor,
         state: Tensor | None,
         lengths: Lengths,
@@ -137,21 +147,16 @@ class MemoryModule(nn.Module):
         resets: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         """The result of `states` or `encode`, after the y that a hook on forward expects."""
-        result, dtype = self._run(op, u, state, lengths, timing, resets), self.C.dtype
+        (result,), dtype = self._run(request, u, state, lengths, timing, resets), self.C.dtype
         state = None if state is None else state.to(dtype)  # those two take any dtype
-        return self._run("ssm", u.to(dtype), state, lengths, timing, resets)[0], result
+        return self._run("outputs", u.to(dtype), state, lengths, timing, resets)[0], result
 
-    def _pass(
-        self, op: Op, u: Tensor, state: Tensor | None, lengths: Lengths, resets: Tensor | None
-    ) -> Pass:
-        ends = checked_lengths(u, self.channels, lengths)
-        if resets is not None:
-            check_tensor("resets", resets)
-        if op not in READING:
-            return Pass(u, None, None, state, ends, resets, False)
+    def _readout(self, request: Request) -> tuple[Tensor | None, Tensor | None]:
+        """C and D, if the request needs them."""
+        if request in ("states", "encode"):
+            return None, None
         C, D = self._parameters.get("C"), self._parameters.get("D")  # far quicker than self.C
-        C, D = self.C if C is None else C, self.D if D is None else D
-        return Pass(u, C, D, state, ends, resets, False)
+        return self.C if C is None else C, self.D if D is None else D
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""

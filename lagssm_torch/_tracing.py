@@ -32,29 +32,3 @@ def settle_while_compiling(context: Any) -> None:
     arguments = (context.get_local(name) for name in ("strict", "unedited_for"))
     layer = _traced_layer(context, "self")
     layer._settle_now(*(argument.as_python_constant() for argument in arguments))
-
-
-def is_unedited_while_compiling(layer: Any) -> bool:
-    """Whether the buffers are the memory's as the graph is made. Other tracers cannot tell."""
-    if not torch.compiler.is_dynamo_compiling():
-        return False
-    from torch._dynamo.comptime import comptime  # slow to import
-
-    comptime(_examine)
-    return _last_finding()
-
-
-# Code that runs outside the graph cannot return a value to it, but a constant function can.
-_findings: list[bool] = []
-
-
-def _examine(context: Any) -> None:
-    layer = _traced_layer(context, "layer")
-    _findings.append(layer._keeper.is_unedited(layer._buffers))
-
-
-def _last_finding() -> bool:
-    return _findings.pop()
-
-
-_last_finding._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -100,7 +100,7 @@ class LagSSMBlock(nn.Module):
                 options[name] = as_sequence_of(name, values, x)
         run = call if needs_a_call(self, LagSSMBlock.forward) else LagSSMBlock.forward
         y, last = run(self, x, state, **options)
-        return y.squeeze(1), last
+        return y.squeeze(-2), last
 
     def _normed(self, x: Tensor) -> Tensor:
         # The CPU's autocast has no rule for LayerNorm, which refuses half weights with other input.

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from . import _core
 from ._buffers import Keeper
+from ._call import Call, Request, run
 from ._convert import precise_device, real_number, whole_number
 from ._hooks import call, needs_a_call
 from ._inputs import (
@@ -21,11 +22,12 @@ from ._inputs import (
     as_sequence_of,
     check_tensor,
     checked_channels,
+    checked_lengths,
     require_one_way,
+    with_batch,
 )
 from ._module import MemoryModule, placed_like
-from ._passes import Op, Pass, with_closed_taps, with_decays, with_matrices
-from ._tracing import has_no_data, is_exporting_to_onnx, is_unedited_while_compiling
+from ._tracing import has_no_data, is_exporting_to_onnx
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -52,12 +54,6 @@ def _timescales(dt: Any, channels: int) -> list[float]:
 def group_of_channels(channels: int, groups: int, device: Device) -> Tensor:
     """Each channel's timescale."""
     return torch.arange(channels, device=device) * groups // channels
-
-
-def _legs_total(size: int) -> float:
-    """The sum of all entries of HiPPO-LegS's generator, less those of its input vector."""
-    norms = sum([math.sqrt(2 * n + 1) for n in range(size)])
-    return -(norms**2 + size) / 2 - norms
 
 
 def _warn_if_rounded(log_dt: Tensor) -> None:
@@ -118,7 +114,7 @@ class LagSSMLayer(MemoryModule):
         self.learn_dt = learn_dt
         self.bidirectional = bool(bidirectional)
         # Not 0 where `steps` has its fast kernel.
-        self._legs_rate = _core.rate_for_steps(memory._native, hold)
+        self._legs_rate = _core.rate_for_steps(memory._native, _core.parse_hold(hold))
         self._initial_dt = _timescales(dt, channels)
         self._allocate_timescales(device)
         if bidirectional:
@@ -155,7 +151,7 @@ class LagSSMLayer(MemoryModule):
         steps: Tensor | None = None,
         resets: Tensor | None = None,
         return_state: bool = True,
-        _for: Op | None = None,
+        _for: Request | None = None,
     ) -> tuple[Tensor, Any]:
         """The outputs, in the shape and memory order of `u`, and the last state.
 
@@ -163,9 +159,8 @@ class LagSSMLayer(MemoryModule):
         """
         if _for is not None:
             return self._run_for_hooks(_for, u, state, lengths, steps, resets)
-        if return_state:
-            return self._run("ssm", u, state, lengths, steps, resets)
-        return self._run("outputs", u, state, lengths, steps, resets), None
+        results = self._run("ssm" if return_state else "outputs", u, state, lengths, steps, resets)
+        return results[0], results[1] if return_state else None
 
     def kernel(self, length: int) -> Tensor:
         """The impulse response, (channels, length), with D at lag 0. It has gradients."""
@@ -177,7 +172,7 @@ class LagSSMLayer(MemoryModule):
         if needs_a_call(self, LagSSMLayer.forward):
             y = call(self, impulse, return_state=False)[0]
         else:
-            y = self._run("outputs", impulse, None, None, None, None)
+            y = self._run("outputs", impulse, None, None, None, None)[0]
         return y[0].T.contiguous()
 
     def step(
@@ -202,7 +197,7 @@ class LagSSMLayer(MemoryModule):
             y, last = call(self, u, state, steps=steps, resets=resets)
         else:
             y, last = self._run("ssm", u, state, None, steps, resets)
-        return y.squeeze(1), last
+        return y.squeeze(-2), last
 
     def states(
         self,
@@ -216,7 +211,7 @@ class LagSSMLayer(MemoryModule):
         """Every state: (batch, length, channels, N)."""
         if needs_a_call(self, LagSSMLayer.forward):
             return call(self, u, state, lengths, steps=steps, resets=resets, _for="states")[1]
-        return self._run("states", u, state, lengths, steps, resets)
+        return self._run("states", u, state, lengths, steps, resets)[0]
 
     def encode(
         self,
@@ -230,83 +225,67 @@ class LagSSMLayer(MemoryModule):
         """The last state alone."""
         if needs_a_call(self, LagSSMLayer.forward):
             return call(self, u, state, lengths, steps=steps, resets=resets, _for="encode")[1]
-        return self._run("encode", u, state, lengths, steps, resets)
+        return self._run("encode", u, state, lengths, steps, resets)[0]
 
     def _run(
         self,
-        op: Op,
+        request: Request,
         u: Tensor,
         state: Tensor | None,
         lengths: Lengths,
         steps: Tensor | None,
         resets: Tensor | None,
-    ) -> Any:
-        if self.bidirectional:
-            return self._run_both_ways(op, u, state, lengths, steps, resets)
-        is_plain = lengths is None and steps is None and resets is None
-        if is_plain and op == "ssm" and state is not None and not torch.compiler.is_compiling():
+    ) -> list[Tensor]:
+        is_short = request == "ssm" and state is not None and not self.bidirectional
+        if (
+            is_short
+            and lengths is None
+            and steps is None
+            and resets is None
+            and not torch.compiler.is_compiling()
+        ):
             results = _core.short_forward(self._keeper, self._buffers, self._parameters, u, state)
             if results is not None:
                 return results
-        self._settle()
-        return self._run_one_way(op, self._pass(op, u, state, lengths, resets), steps)
-
-    def _run_both_ways(
-        self,
-        op: Op,
-        u: Tensor,
-        state: Tensor | None,
-        lengths: Lengths,
-        steps: Tensor | None,
-        resets: Tensor | None,
-    ) -> Any:
-        if state is not None:
-            require_one_way(self, "take a state")
-        self._settle()
-        x = self._pass(op, u, None, lengths, resets)
-        mirror = Pass(
-            u, None if x.C is None else self.C_reverse, None, None, x.lengths, resets, True
+        lengths = checked_lengths(u, self.channels, lengths)
+        if u.ndim == 2:
+            steps = with_batch("steps", steps, "length,")
+            return self._run_one_row(request, u, state, steps, resets)
+        if resets is not None:
+            check_tensor("resets", resets)
+        C, D = self._readout(request)
+        fields = self._dynamics(u, lengths, steps)
+        if self.bidirectional:
+            if state is not None:
+                require_one_way(self, "take a state")
+            fields.update(direction="both", C_reverse=None if C is None else self.C_reverse)
+        return run(
+            Call(
+                u, C=C, D=D, state=state, lengths=lengths, resets=resets, request=request, **fields
+            )
         )
-        ahead, back = self._run_one_way(op, x, steps), self._run_one_way(op, mirror, steps)
-        if op == "ssm":
-            return ahead[0] + back[0], torch.stack([ahead[1], back[1]])
-        return ahead + back if op == "outputs" else torch.stack([ahead, back])
 
-    def _run_one_way(self, op: Op, x: Pass, steps: Tensor | None) -> Any:
+    def _dynamics(self, u: Tensor, lengths: Tensor | None, steps: Tensor | None) -> dict[str, Any]:
+        """The one place where a layer chooses them, as `run` in csrc/lagssm/nn/layer.cpp does."""
+        self._settle()
+        # On a GPU, a compiled graph must see the matrix exponential, to keep it out of CUDA graphs.
+        if steps is None and self.learn_dt and u.is_cpu:
+            A, B, log_dt = self.generator, self.impulse, self._log_dt()
+            return dict(dynamics="timescales", A=A, B=B, log_dt=log_dt, hold=self.hold)
         if steps is None:
-            if self.learn_dt and x.state is None and self._has_closed_taps(op, x.u):
-                decays = self._learned_dt() * self._legs_rate
-                return with_closed_taps(op, x, decays, self.state_size)
-            return with_matrices(op, x, *self._matrices())
+            A, B = self._matrices()
+            return dict(dynamics="matrices", A=A, B=B)
         check_tensor("steps", steps)
         if self._legs_rate or not self.learn_dt:
             self._require_unedited()
         if self._legs_rate:
-            decays = _ops._decays(steps, x.u, x.lengths, self.dt, self._legs_rate)
-            return with_decays(op, x, decays, self.state_size)
-        learned = (self.generator, self.impulse) if self.learn_dt else (None, None)
-        return _core.run_with_steps(
-            op, x.checked(), self.memory._native, self.hold, *learned, self.dt, steps
+            decays = _ops._decays(steps, u, lengths, self.dt, self._legs_rate)
+            return dict(dynamics="decays", decays=decays, size=self.state_size)
+        learned = (self.generator, self.impulse) if self.learn_dt else None
+        A, B, choice = _core.choices_for_steps(
+            self.memory._native, _core.parse_hold(self.hold), learned, self.dt, steps, u, lengths
         )
-
-    def _has_closed_taps(self, op: Op, u: Tensor) -> bool:
-        """As `has_closed_taps` in csrc/lagssm/nn/routing.h."""
-        suits = self.channels >= _core.LEAST_CHANNELS_FOR_CLOSED_TAPS and u.dtype != torch.float64
-        if not (self._legs_rate and suits and u.is_cpu and op in ("ssm", "outputs")):
-            return False
-        if not torch.compiler.is_compiling():
-            return bool(self._keeper.is_unedited(self._buffers))
-        if is_exporting_to_onnx() or (op == "ssm" and not is_unedited_while_compiling(self)):
-            return False
-        if op == "outputs":
-            self._settle(unedited_for="a compiled call with return_state=False")
-        # The little that a graph can check each time it runs.
-        total = self._buffer("generator").sum() - self._buffer("impulse").sum()
-        torch._assert_async(
-            (total / (self._legs_rate * _legs_total(self.state_size)) - 1).abs() < 1e-11,
-            "generator or impulse was edited after a call was compiled; compile it again",
-        )
-        return True
+        return dict(dynamics="choices", A=A, B=B, choice=choice)
 
     def _matrices(self) -> tuple[Tensor, Tensor]:
         if self.learn_dt:
@@ -315,10 +294,14 @@ class LagSSMLayer(MemoryModule):
         A, B = self._buffers.get("A"), self._buffers.get("B")
         return (self.A, self.B) if A is None or B is None else (A, B)
 
-    def _learned_dt(self) -> Tensor:
+    def _log_dt(self) -> Tensor:
         log_dt = self.log_dt
         if not torch.compiler.is_dynamo_compiling():
             _warn_if_rounded(log_dt)
+        return log_dt
+
+    def _learned_dt(self) -> Tensor:
+        log_dt = self._log_dt()
         return log_dt.to(precise_device(log_dt.device)).double().exp()
 
     def resampled(self, factor: float) -> Self:

@@ -22,7 +22,7 @@ from .block import LagSSMBlock
 States = Tensor | Sequence[Tensor | None] | None
 
 
-def states_by_block(states: States, depth: int) -> Sequence[Tensor | None]:
+def states_by_block(states: States, depth: int, ndim: int = 4) -> Sequence[Tensor | None]:
     if states is None:
         return [None] * depth
     if isinstance(states, (list, tuple)):
@@ -31,9 +31,9 @@ def states_by_block(states: States, depth: int) -> Sequence[Tensor | None]:
         return states
     check_tensor("states", states)
     stacked: Any = states
-    if stacked.ndim != 4 or stacked.shape[0] != depth:
+    if stacked.ndim != ndim or stacked.shape[0] != depth:
         raise ValueError(
-            f"states must have shape (depth = {depth}, batch, channels, N), "
+            f"states must have shape (depth = {depth}, {'batch, ' * (ndim - 3)}channels, N), "
             f"got {tuple(stacked.shape)}"
         )
     return stacked.unbind()
@@ -84,7 +84,8 @@ class LagSSMStack(nn.Module):
         if states is not None:
             require_one_way(self, "take a state")
         lasts = []
-        for block, state in zip(self.blocks, states_by_block(states, self.depth), strict=True):
+        by_block = states_by_block(states, self.depth, x.ndim + 1)
+        for block, state in zip(self.blocks, by_block, strict=True):
             x, last = block(
                 x, state, lengths, steps=steps, resets=resets, return_state=return_state
             )
@@ -105,4 +106,4 @@ class LagSSMStack(nn.Module):
         steps, resets = as_sequence_of("steps", steps, x), as_sequence_of("resets", resets, x)
         run = call if needs_a_call(self, LagSSMStack.forward) else LagSSMStack.forward
         y, last = run(self, x, states, steps=steps, resets=resets)
-        return y.squeeze(1), last
+        return y.squeeze(-2), last

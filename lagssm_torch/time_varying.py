@@ -8,11 +8,19 @@ from torch import Tensor, nn
 
 from . import _core
 from ._buffers import Keeper
+from ._call import Call, Request, run
 from ._convert import real_number, whole_number
 from ._hooks import call, needs_a_call
-from ._inputs import Device, Lengths, as_sequence, as_sequence_of, checked_channels
+from ._inputs import (
+    Device,
+    Lengths,
+    as_sequence,
+    as_sequence_of,
+    check_tensor,
+    checked_channels,
+    checked_lengths,
+)
 from ._module import MemoryModule
-from ._passes import Op, with_decays
 from .bases import Basis, Legendre
 from .memory import TimeVaryingMemory
 from .warps import Scaled, TimeWarp
@@ -57,13 +65,12 @@ class TimeVaryingLayer(MemoryModule):
         start: Start = None,
         resets: Tensor | None = None,
         return_state: bool = True,
-        _for: Op | None = None,
+        _for: Request | None = None,
     ) -> tuple[Tensor, Any]:
         if _for is not None:
             return self._run_for_hooks(_for, u, state, lengths, start, resets)
-        if return_state:
-            return self._run("ssm", u, state, lengths, start, resets)
-        return self._run("outputs", u, state, lengths, start, resets), None
+        results = self._run("ssm" if return_state else "outputs", u, state, lengths, start, resets)
+        return results[0], results[1] if return_state else None
 
     def step(
         self,
@@ -79,7 +86,7 @@ class TimeVaryingLayer(MemoryModule):
             y, last = call(self, u, state, start=start, resets=resets)
         else:
             y, last = self._run("ssm", u, state, None, start, resets)
-        return y.squeeze(1), last
+        return y.squeeze(-2), last
 
     def states(
         self,
@@ -92,7 +99,7 @@ class TimeVaryingLayer(MemoryModule):
     ) -> Tensor:
         if needs_a_call(self, TimeVaryingLayer.forward):
             return call(self, u, state, lengths, start=start, resets=resets, _for="states")[1]
-        return self._run("states", u, state, lengths, start, resets)
+        return self._run("states", u, state, lengths, start, resets)[0]
 
     def encode(
         self,
@@ -105,7 +112,7 @@ class TimeVaryingLayer(MemoryModule):
     ) -> Tensor:
         if needs_a_call(self, TimeVaryingLayer.forward):
             return call(self, u, state, lengths, start=start, resets=resets, _for="encode")[1]
-        return self._run("encode", u, state, lengths, start, resets)
+        return self._run("encode", u, state, lengths, start, resets)[0]
 
     def reset_parameters(self) -> None:
         """Draws C and D afresh and refills the signature, as is needed after `to_empty`."""
@@ -129,20 +136,33 @@ class TimeVaryingLayer(MemoryModule):
 
     def _run(
         self,
-        op: Op,
+        request: Request,
         u: Tensor,
         state: Tensor | None,
         lengths: Lengths,
         start: Start,
         resets: Tensor | None,
-    ) -> Any:
+    ) -> list[Tensor]:
+        lengths = checked_lengths(u, self.channels, lengths)
+        if u.ndim == 2:
+            return self._run_one_row(request, u, state, start, resets)
         self._settle()
-        x = self._pass(op, u, state, lengths, resets)
         if start is not None and not isinstance(start, Tensor):
             start = torch.full((), whole_number("start", start), device=u.device)
         counts = _ops._sample_counts(u, state, start)
         if resets is not None:
+            check_tensor("resets", resets)
             counts = _ops._since_resets(counts, u, resets)
+        fields: dict[str, Any]
         if self._is_scaled_legendre:
-            return with_decays(op, x, _ops._scaled_decays(counts), self.state_size)
-        return _core.run_at_counts(op, x.checked(), self.memory._native, self.dt, counts)
+            decays = _ops._scaled_decays(counts)
+            fields = dict(dynamics="decays", decays=decays, size=self.state_size)
+        else:
+            A, B, choice = _core.choices_at_counts(self.memory._native, self.dt, counts)
+            fields = dict(dynamics="choices", A=A, B=B, choice=choice)
+        C, D = self._readout(request)
+        return run(
+            Call(
+                u, C=C, D=D, state=state, lengths=lengths, resets=resets, request=request, **fields
+            )
+        )

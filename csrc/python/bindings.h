@@ -8,7 +8,7 @@ namespace py = pybind11;
 
 void bind_memory(py::module_& module);
 void bind_buffers(py::module_& module);
-void bind_routing(py::module_& module);
+void bind_choices(py::module_& module);
 void bind_short_calls(py::module_& module);
 void bind_stream(py::module_& module);
 void bind_checkpoints(py::module_& module);

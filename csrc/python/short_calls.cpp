@@ -1,59 +1,60 @@
-// A layer's usual short call in one visit to C++: its Python would take as long as its kernel.
+// A layer's usual short call, in one visit to C++. Building it in Python and passing it through
+// torch.ops takes several microseconds, which is as long as the kernel of a step.
 #include <ATen/PythonTorchFunctionTLS.h>
 #include <torch/csrc/Exceptions.h>
 #include <torch/csrc/autograd/python_variable.h>
 
-#include "lagssm/nn/buffers/keeper.h"
+#include "lagssm/nn/inputs.h"
+#include "lagssm/ops/support/plain.h"
 #include "python/bindings.h"
 #include "python/buffers.h"
 
 namespace lagssm::python {
 namespace {
 
-// Undefined for anything but a Tensor or a Parameter on the CPU.
-at::Tensor plain(PyObject* object) {
+// Undefined unless the object is a plain CPU tensor, of no subclass but Parameter.
+at::Tensor usual_tensor(PyObject* object) {
   if (object == nullptr || !THPVariable_CheckExact(object)) return {};
   const at::Tensor& tensor = THPVariable_Unpack(object);
-  return tensor.is_cpu() && tensor.layout() == at::kStrided && !tensor.is_nested() ? tensor
-                                                                                   : at::Tensor();
+  return ops::is_plain(tensor) && tensor.is_cpu() ? tensor : at::Tensor();
 }
 
-// Gives None for whatever is unusual or wrong, which Python then handles.
-template <int64_t Dimensions>
+// y and the last state. Or None, for whatever is unusual or wrong, which Python then handles.
+template <bool is_step>
 py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_buffers,
-                      const py::dict& parameters, py::handle given_u, py::handle given_state) {
+                      const py::dict& parameters, py::handle u, py::handle state) {
   const auto parameter = [&](const char* name) {
-    return plain(PyDict_GetItemString(parameters.ptr(), name));
+    return usual_tensor(PyDict_GetItemString(parameters.ptr(), name));
   };
-  const at::Tensor u = plain(given_u.ptr());
-  const at::Tensor state = plain(given_state.ptr());
-  const at::Tensor C = parameter("C");
-  const at::Tensor D = parameter("D");
-  if (!u.defined() || !state.defined() || !C.defined() || !D.defined() || C.dim() != 2 ||
-      u.dim() != Dimensions || u.size(-1) != C.size(0) || at::impl::torch_function_mode_enabled()) {
-    return py::none();
-  }
+  ops::Call call{{.u = usual_tensor(u.ptr()),
+                  .C = parameter("C"),
+                  .D = parameter("D"),
+                  .state = usual_tensor(state.ptr())}};
   const detail::Buffers buffers = buffers_in(keeper, own_buffers);
-  if (!keeper.is_settled(buffers)) return py::none();
-  const auto [A, B] = buffers.dt.defined() ? TensorPair{buffers.A, buffers.B}
-                                           : keeper.kept_matrices(buffers, parameter("log_dt"));
-  if (!A.defined() || !B.defined()) return py::none();
+  const at::Tensor log_dt = buffers.dt.defined() ? at::Tensor() : parameter("log_dt");
+  const bool is_usual = call.u.dim() == (is_step ? 2 : 3) && call.C.dim() == 2 &&
+                        call.u.size(-1) == call.C.size(0) && call.D.defined() &&
+                        call.state.defined() && buffers.A.defined() && buffers.B.defined() &&
+                        (buffers.dt.defined() || (log_dt.defined() && log_dt.element_size() > 2));
+  if (!is_usual || at::impl::torch_function_mode_enabled() || !keeper.is_settled(buffers))
+    return py::none();
+  keeper.set_dynamics(call, buffers, log_dt);
 
-  at::Tensor y;
-  at::Tensor last;
+  ops::Results results;
   {
     const py::gil_scoped_release released;
-    std::tie(y, last) = ssm(Dimensions == 2 ? u.unsqueeze(1) : u, A, B, C, D, state);
-    if (Dimensions == 2) y = y.squeeze(1);
+    if (is_step) call.u = call.u.unsqueeze(1);
+    results = detail::run_for(call.u, call);
+    if (is_step) results.y = results.y.squeeze(1);
   }
-  return py::make_tuple(std::move(y), std::move(last));
+  return py::make_tuple(std::move(results.y), std::move(results.state));
 }
 
 }  // namespace
 
 void bind_short_calls(py::module_& module) {
-  module.def("short_step", torch::wrap_pybind_function(short_call<2>));
-  module.def("short_forward", torch::wrap_pybind_function(short_call<3>));
+  module.def("short_step", torch::wrap_pybind_function(short_call<true>));
+  module.def("short_forward", torch::wrap_pybind_function(short_call<false>));
 }
 
 }  // namespace lagssm::python

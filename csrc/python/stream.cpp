@@ -4,7 +4,7 @@
 #include <torch/csrc/utils/pybind.h>
 
 #include "lagssm/nn/stream/weights.h"
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 #include "lagssm/ops/support/errors.h"
 #include "python/bindings.h"
 

@@ -5,7 +5,7 @@
 #include <gtest/gtest.h>
 #include <torch/csrc/autograd/autograd.h>
 
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm::testing {
 
@@ -24,7 +24,7 @@ inline at::Tensor hippo(int64_t size) {
   return at::diag(n) - at::outer(2 * n + 1, 2 * n + 1).sqrt().tril();
 }
 
-inline ops::Results loop(const ops::Operands& x, int64_t size) {
+inline ops::Results loop(const ops::Call& x, int64_t size) {
   const int64_t channels = x.u.size(2);
   const int64_t groups = x.A.defined() ? x.A.size(0) : x.decays.size(2);
   const at::Tensor group = at::floor_divide(at::arange(channels, at::kLong) * groups, channels);
@@ -76,13 +76,15 @@ struct Case {
   ops::Wanted wanted = ops::Wanted().set();
 };
 
-inline ops::Operands random_operands(const Case& c, ops::Request request) {
+inline ops::Call random_call(const Case& c, ops::Request request) {
   at::manual_seed(c.length);
-  ops::Operands x;
+  ops::Call x;
+  x.request = request;
   x.u = at::randn({c.batch, c.channels, c.length}, c.dtype).transpose(1, 2);
   if (!c.time_inner) x.u = x.u.contiguous();
   if (c.varying) {
     x.decays = at::rand({c.batch, c.length, c.groups}, at::kDouble).sub(0.2).relu();
+    x.dynamics = ops::Dynamics::decays;
     x.size = c.size;
   } else {  // slow decay, so that every chunk matters; triangular for even sizes
     const at::Tensor mixing =
@@ -91,7 +93,7 @@ inline ops::Operands random_operands(const Case& c, ops::Request request) {
           (c.size % 2 == 0 ? 0.1 * mixing.tril() : mixing - mixing.mT());
     x.B = at::randn({c.groups, c.size}, at::kDouble);
   }
-  if (request == ops::Request::outputs) {
+  if (request == ops::Request::ssm) {
     x.C = at::randn({c.channels, c.size}, c.dtype);
     x.D = at::randn({c.channels}, c.dtype);
   }
@@ -104,15 +106,15 @@ inline ops::Operands random_operands(const Case& c, ops::Request request) {
   return x;
 }
 
-/// `forward(x, request)` gives Results, and `backward(x, states, grads, wanted)` gives Floats.
+/// `forward(x)` gives Results, and `backward(x, states, grads, wanted)` gives Floats.
 template <typename Forward, typename Backward>
 void expect_matches_loop(const Case& c, ops::Request request, const Forward& forward,
                          const Backward& backward) {
   SCOPED_TRACE(c10::str(c.batch, "x", c.length, "x", c.channels, " N=", c.size, " request ",
                         static_cast<int>(request)));
   const double tolerance = c.dtype == at::kDouble ? 1e-10 : (c.dtype == at::kFloat ? 2e-5 : 1e-2);
-  const ops::Operands x = random_operands(c, request);
-  ops::Operands tracked = x;
+  const ops::Call x = random_call(c, request);
+  ops::Call tracked = x;
   ops::Wanted wanted;
   std::vector<at::Tensor> leaves;
   for (size_t i = 0; i < ops::kFloats.size(); ++i) {
@@ -120,7 +122,7 @@ void expect_matches_loop(const Case& c, ops::Request request, const Forward& for
     wanted[i] = c.wanted[i] && operand.defined();
     if (wanted[i]) leaves.push_back(operand = operand.detach().requires_grad_());
   }
-  const ops::Results actual = forward(x, request);
+  const ops::Results actual = forward(x);
   const ops::Results expected = loop(tracked, c.size);
   ops::Results seeds;
   at::Tensor loss = at::zeros({}, at::kDouble);
@@ -140,8 +142,8 @@ void expect_matches_loop(const Case& c, ops::Request request, const Forward& for
   }
 }
 
-inline constexpr std::array kRequests{ops::Request::outputs, ops::Request::all_states,
-                                      ops::Request::last_state};
+inline constexpr std::array kRequests{ops::Request::ssm, ops::Request::states,
+                                      ops::Request::encode};
 
 /// Whether `call` throws with a message that contains `part`.
 template <typename Call>

@@ -14,13 +14,13 @@ namespace lagssm::cpu {
 /// In multiply-adds for one channel, unless a member says otherwise.
 class Costs {
  public:
-  Costs(const Problem& problem, const Call& call)
+  Costs(const Problem& problem, const Needs& needs)
       : problem_(problem),
-        call_(call),
+        needs_(needs),
         batch_(static_cast<double>(problem.batch)),
         width_(round_up(problem.size, kPad)),
-        power_(call.triangular ? half_square(width_) : static_cast<double>(width_ * problem.size)) {
-  }
+        power_(needs.triangular ? half_square(width_)
+                                : static_cast<double>(width_ * problem.size)) {}
 
   double chunked(int64_t chunk) const {
     const double reading = static_cast<double>(ceil_div(problem_.length, chunk)) *
@@ -35,19 +35,19 @@ class Costs {
   }
 
   bool direct_wins() const {
-    return call_.outputs && problem_.length <= kLongestDirect && direct() < chunked(best_chunk());
+    return needs_.outputs && problem_.length <= kLongestDirect && direct() < chunked(best_chunk());
   }
 
   /// What runs the channels that the partitioned algorithm does not take.
   Algorithm rival_algorithm() const {
-    return call_.at_rest && direct_wins() ? Algorithm::direct : Algorithm::chunked;
+    return needs_.at_rest && direct_wins() ? Algorithm::direct : Algorithm::chunked;
   }
 
   Workload partitioned(const TapProfile& taps) const {
     return {problem_,
             taps,
-            {true, call_.backward, call_.last_state, call_.channels_inner, call_.lanes,
-             call_.value_bytes}};
+            {true, needs_.backward, needs_.last_state, needs_.channels_inner, needs_.lanes,
+             needs_.value_bytes}};
   }
 
   /// The instructions for one channel that the partitioned algorithm must beat, on so many threads.
@@ -56,12 +56,12 @@ class Costs {
     const double products =
         rival_algorithm() == Algorithm::direct ? direct() : chunked(best_chunk());
     const double forward =
-        (kInstructions * products + samples * (call_.channels_inner ? kTransposing : 0)) /
-        static_cast<double>(call_.lanes);
-    const double own = forward * (call_.backward ? kBackward : 1);
+        (kInstructions * products + samples * (needs_.channels_inner ? kTransposing : 0)) /
+        static_cast<double>(needs_.lanes);
+    const double own = forward * (needs_.backward ? kBackward : 1);
     const int64_t shared_by =
         std::min(workers_for(problem_.threads,
-                             own * static_cast<double>(problem_.channels * call_.lanes) / 2),
+                             own * static_cast<double>(problem_.channels * needs_.lanes) / 2),
                  problem_.batch * problem_.channels);
     return own * static_cast<double>(threads) / static_cast<double>(std::max(threads, shared_by));
   }
@@ -72,7 +72,7 @@ class Costs {
   }
 
   int64_t best_chunk() const {
-    if (!call_.outputs) return encoding_chunk();
+    if (!needs_.outputs) return encoding_chunk();
     int64_t best = kPad;
     for (int64_t chunk = 2 * kPad; chunk <= kLargestChunk; chunk *= 2) {
       if (chunked(chunk) < chunked(best)) best = chunk;
@@ -124,7 +124,7 @@ class Costs {
   }
 
   const Problem& problem_;
-  const Call& call_;
+  const Needs& needs_;
   double batch_;
   int64_t width_;
   double power_;

@@ -18,74 +18,83 @@ constexpr int kNotForced = -1;
 std::atomic<int> forced_algorithm = kNotForced;
 std::atomic<int64_t> forced_calls = 0;
 
-Pass pass_of(const Call& call) {
-  if (!call.backward) return Pass::forward;
-  return call.at_rest && !call.all_states && !call.needs_states ? Pass::reversed : Pass::transposed;
+Pass pass_of(const Needs& needs) {
+  if (!needs.backward) return Pass::forward;
+  return needs.at_rest && !needs.all_states && !needs.needs_states ? Pass::reversed
+                                                                   : Pass::transposed;
 }
 
-bool can_serve(Algorithm algorithm, const Call& call) {
-  if (call.steps_vary) return algorithm == Algorithm::varying_steps;
-  if (call.all_states) return algorithm == Algorithm::all_states;
-  if (call.only_taps) return algorithm == Algorithm::partitioned;
+bool can_serve(Algorithm algorithm, const Needs& needs) {
+  if (needs.steps_vary) return algorithm == Algorithm::varying_steps;
+  if (needs.all_states) return algorithm == Algorithm::all_states;
+  if (needs.only_taps) return algorithm == Algorithm::partitioned;
   switch (algorithm) {
     case Algorithm::partitioned:
-      return call.outputs && (call.backward ? !call.needs_states : call.at_rest);
+      return needs.outputs && (needs.backward ? !needs.needs_states : needs.at_rest);
     case Algorithm::chunked:
       return true;
     case Algorithm::segmented:
-      return pass_of(call) != Pass::transposed;
+      return pass_of(needs) != Pass::transposed;
     case Algorithm::direct:
-      return pass_of(call) != Pass::transposed && call.at_rest;
+      return pass_of(needs) != Pass::transposed && needs.at_rest;
     case Algorithm::stepped:
-      return !call.backward;
-    default:
-      return false;
+      return !needs.backward;
+    case Algorithm::all_states:
+    case Algorithm::varying_steps:
+      break;
   }
+  return false;
 }
 
 // Of an algorithm that can serve the call, and that nothing before it in kPreference has taken.
-bool is_worth_it(Algorithm algorithm, const Problem& problem, const Call& call,
+bool is_worth_it(Algorithm algorithm, const Problem& problem, const Needs& needs,
                  const Costs& costs) {
   switch (algorithm) {
     case Algorithm::stepped:
       return problem.length <= kLongestStepped;
     case Algorithm::partitioned:
-      return call.only_taps || (costs.partitioned_could_win() && call.taps().bounded());
+      return needs.only_taps || (costs.partitioned_could_win() && needs.taps().bounded());
     case Algorithm::direct:
       return costs.direct_wins();
     case Algorithm::segmented:  // the last condition keeps the power of A that links them cheap
       return 2 * problem.batch * problem.channels <= costs.workers() &&
              problem.length >= kSegmentsPerWorker * costs.workers() * kShortestSegment &&
              problem.length >= 32 * problem.size * problem.size;
-    default:
-      return true;
+    case Algorithm::chunked:
+    case Algorithm::all_states:
+    case Algorithm::varying_steps:
+      break;
   }
+  return true;
 }
 
 constexpr std::array kPreference{
     Algorithm::varying_steps, Algorithm::all_states, Algorithm::stepped, Algorithm::partitioned,
     Algorithm::direct,        Algorithm::segmented,  Algorithm::chunked};
 
-Plan plan_for(Algorithm algorithm, const Call& call, const Costs& costs, bool is_forced) {
+Plan plan_for(Algorithm algorithm, const Needs& needs, const Costs& costs, bool is_forced) {
   switch (algorithm) {
     case Algorithm::partitioned:
-      return {algorithm, call.backward ? Pass::reversed : Pass::forward, costs.best_chunk()};
+      return {algorithm, needs.backward ? Pass::reversed : Pass::forward, costs.best_chunk()};
     case Algorithm::chunked:
-      return {algorithm, pass_of(call), costs.best_chunk()};
+      return {algorithm, pass_of(needs), costs.best_chunk()};
     case Algorithm::segmented:
-      return {algorithm, pass_of(call), costs.best_chunk(), kSegmentsPerWorker * costs.workers(),
+      return {algorithm, pass_of(needs), costs.best_chunk(), kSegmentsPerWorker * costs.workers(),
               is_forced ? 1 : kShortestSegment};
     case Algorithm::direct:
-      return {algorithm, pass_of(call), costs.direct_chunk()};
-    default:
-      return {algorithm, pass_of(call)};
+      return {algorithm, pass_of(needs), costs.direct_chunk()};
+    case Algorithm::stepped:
+    case Algorithm::all_states:
+    case Algorithm::varying_steps:
+      break;
   }
+  return {algorithm, pass_of(needs)};
 }
 
 // Each vector of channels goes to the cheaper of two algorithms.
-std::vector<Plan> by_column(const Call& call, const Costs& costs) {
+std::vector<Plan> by_column(const Needs& needs, const Costs& costs) {
   const Algorithm other = costs.rival_algorithm();
-  const Workload workload = costs.partitioned(call.taps());
+  const Workload workload = costs.partitioned(needs.taps());
   const double rival = costs.rival(workload.schedule().workers);
   const auto wins = [&](const Column& column) {
     return column.setup + column.cost < rival * static_cast<double>(column.channels);
@@ -94,12 +103,12 @@ std::vector<Plan> by_column(const Call& call, const Costs& costs) {
   const Column& last = workload.columns().back();
   std::vector<Plan> plans;
   for (const Column& column : workload.columns()) {
-    const bool follows = &column == &last && !plans.empty() && column.channels < call.lanes;
+    const bool follows = &column == &last && !plans.empty() && column.channels < needs.lanes;
     const Algorithm algorithm = follows        ? plans.back().algorithm
                                 : wins(column) ? Algorithm::partitioned
                                                : other;
     if (plans.empty() || plans.back().algorithm != algorithm) {
-      plans.push_back(plan_for(algorithm, call, costs, false));
+      plans.push_back(plan_for(algorithm, needs, costs, false));
       plans.back().channels.begin = column.channel;
     }
     plans.back().channels.end = column.channel + column.channels;
@@ -109,18 +118,18 @@ std::vector<Plan> by_column(const Call& call, const Costs& costs) {
 
 }  // namespace
 
-std::vector<Plan> plan(const Problem& problem, const Call& call) {
-  const Costs costs(problem, call);
+std::vector<Plan> plan(const Problem& problem, const Needs& needs) {
+  const Costs costs(problem, needs);
   const int forced = forced_algorithm.load(std::memory_order_relaxed);
-  if (forced != kNotForced && can_serve(static_cast<Algorithm>(forced), call)) {
+  if (forced != kNotForced && can_serve(static_cast<Algorithm>(forced), needs)) {
     ++forced_calls;
-    return {plan_for(static_cast<Algorithm>(forced), call, costs, true)};
+    return {plan_for(static_cast<Algorithm>(forced), needs, costs, true)};
   }
   const Algorithm algorithm = *std::ranges::find_if(kPreference, [&](auto each) {
-    return can_serve(each, call) && is_worth_it(each, problem, call, costs);
+    return can_serve(each, needs) && is_worth_it(each, problem, needs, costs);
   });
-  if (algorithm == Algorithm::partitioned && !call.only_taps) return by_column(call, costs);
-  return {plan_for(algorithm, call, costs, false)};
+  if (algorithm == Algorithm::partitioned && !needs.only_taps) return by_column(needs, costs);
+  return {plan_for(algorithm, needs, costs, false)};
 }
 
 bool keeps_readout(const Problem& problem, const Plan& plan) {

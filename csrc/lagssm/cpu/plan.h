@@ -32,7 +32,7 @@ enum class Pass : uint8_t {
 };
 
 /// What a call asks for, beyond its sizes.
-struct Call {
+struct Needs {
   bool steps_vary = false;
   bool all_states = false;
   bool outputs = false;
@@ -61,7 +61,7 @@ struct Plan {
 
 /// One for each run of channels. There are several where some timescales' taps die away soon enough
 /// for the partitioned algorithm, and others are better left to the chunked one.
-std::vector<Plan> plan(const Problem& problem, const Call& call);
+std::vector<Plan> plan(const Problem& problem, const Needs& needs);
 
 /// Whether a call is so short that the tables which depend on C are worth keeping for the next.
 bool keeps_readout(const Problem& problem, const Plan& plan);

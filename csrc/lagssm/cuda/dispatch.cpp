@@ -10,24 +10,23 @@
 namespace lagssm::cuda {
 namespace {
 
-ops::Results forward_on_device(const ops::Operands& x, ops::Request request) {
-  if (ops::is_cuda_portable()) return ops::on_other_device(x, request);
-  if (!x.u.is_cuda()) ops::check_operands(x);  // names the operand that is on another device
-  const c10::cuda::CUDAGuard guard(x.u.device());
-  return forward(c10::cuda::getCurrentCUDAStream().stream(), x, request);
+ops::Results forward_on_device(const ops::Call& call) {
+  if (ops::is_cuda_portable() || !ops::has_kernels(call)) return ops::without_kernels(call);
+  if (!call.u.is_cuda()) ops::check_call(call);  // names the operand that is on another device
+  const c10::cuda::CUDAGuard guard(call.u.device());
+  return forward(c10::cuda::getCurrentCUDAStream().stream(), call);
 }
 
-void backward_on_device(const ops::Operands& x, const at::Tensor& states, const ops::Results& grads,
+void backward_on_device(const ops::Call& call, const at::Tensor& states, const ops::Results& grads,
                         const ops::Floats& results) {
-  const c10::cuda::CUDAGuard guard(x.u.device());
-  backward(c10::cuda::getCurrentCUDAStream().stream(), x, states, grads, results);
+  const c10::cuda::CUDAGuard guard(call.u.device());
+  backward(c10::cuda::getCurrentCUDAStream().stream(), call, states, grads, results);
 }
 
 }  // namespace
 
 TORCH_LIBRARY_IMPL(lagssm, CUDA, library) {
-  ops::register_fixed<forward_on_device>(library);
-  ops::register_varying<forward_on_device>(library);
+  ops::register_forward<forward_on_device>(library);
   ops::register_backward<backward_on_device>(library);
 }
 

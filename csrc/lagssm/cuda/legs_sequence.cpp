@@ -8,13 +8,13 @@ namespace {
 template <typename T>
 class VaryingCall {
  public:
-  VaryingCall(Stream stream, const ops::Operands& x) : x_(x) {
-    const Problem problem = ops::problem_of(x);
+  VaryingCall(Stream stream, const ops::Call& call) : call_(call) {
+    const Problem problem = ops::problem_of(call);
     double* const rule =
         ops::data_of<double>(held_.emplace_back(new_precise({2 * problem.size + 3, problem.size})));
     launch(stream, BuildLegsRule{rule, static_cast<int>(problem.size)});
-    args = {problem,    input<double>(x.decays), rule, input(x.u), input(x.C),
-            input(x.D), input(x.state)};
+    args = {problem,       input<double>(call.decays), rule, input(call.u), input(call.C),
+            input(call.D), input(call.state)};
   }
 
   template <typename Number = T>
@@ -26,50 +26,51 @@ class VaryingCall {
   /// The kernel leaves what is past a row's end.
   template <typename Number = T>
   Number* output(const at::Tensor& sequences) const {
-    if (x_.lengths.defined()) ops::copy_or_zero(sequences, {});
+    if (call_.lengths.defined()) ops::copy_or_zero(sequences, {});
     return ops::data_of<Number>(sequences);
   }
 
   at::Tensor new_precise(at::IntArrayRef shape) const {
-    return at::empty(shape, x_.u.options().dtype(at::kDouble));
+    return at::empty(shape, call_.u.options().dtype(at::kDouble));
   }
 
   Legs<T> args{};
 
  private:
-  const ops::Operands& x_;
+  const ops::Call& call_;
   std::vector<at::Tensor> held_;
 };
 
 }  // namespace
 
 template <typename T>
-void varying_forward(Stream stream, const ops::Operands& x, const ops::Results& results) {
-  VaryingCall<T> call(stream, x);
-  call.args.final = ops::data_of<T>(results.state);
-  call.args.states = call.output(results.states);
-  write_as(results.y, x.state_type(), [&](const at::Tensor& y) {
-    call.args.y = call.output(y);
-    launch(stream, call.args);
+void varying_forward(Stream stream, const ops::Call& call, const ops::Results& results) {
+  VaryingCall<T> varying(stream, call);
+  varying.args.final = ops::data_of<T>(results.state);
+  varying.args.states = varying.output(results.states);
+  write_as(results.y, call.state_type(), [&](const at::Tensor& y) {
+    varying.args.y = varying.output(y);
+    launch(stream, varying.args);
   });
 }
 
 template <typename T>
-void varying_backward(Stream stream, const ops::Operands& x, const ops::Results& grads,
+void varying_backward(Stream stream, const ops::Call& call, const ops::Results& grads,
                       const ops::Floats& results) {
-  VaryingCall<T> call(stream, x);
-  Legs<T>& args = call.args;
+  VaryingCall<T> varying(stream, call);
+  Legs<T>& args = varying.args;
   const Problem& problem = args.problem;
   const bool learns_readout = grads.y.defined() && (results.C.defined() || results.D.defined());
   const at::Tensor readouts =
-      learns_readout ? call.new_precise({problem.batch, problem.channels, problem.size + 1})
+      learns_readout ? varying.new_precise({problem.batch, problem.channels, problem.size + 1})
                      : at::Tensor();
-  const at::Tensor slopes = results.decays.defined() ? call.new_precise(x.u.sizes()) : at::Tensor();
-  args.grad_y = call.input(grads.y);
-  args.grad_final = call.input(grads.state);
-  args.grad_states = call.input(grads.states);
+  const at::Tensor slopes =
+      results.decays.defined() ? varying.new_precise(call.u.sizes()) : at::Tensor();
+  args.grad_y = varying.input(grads.y);
+  args.grad_final = varying.input(grads.state);
+  args.grad_states = varying.input(grads.states);
   args.grad_readout = ops::data_of<double>(readouts);
-  args.slopes = call.template output<double>(slopes);
+  args.slopes = varying.template output<double>(slopes);
   if (learns_readout || slopes.defined()) launch(stream, args);
 
   const at::Tensor readout = learns_readout ? readouts.sum(0) : at::Tensor();
@@ -77,10 +78,10 @@ void varying_backward(Stream stream, const ops::Operands& x, const ops::Results&
   ops::copy_or_zero(results.D, learns_readout ? readout.select(1, problem.size) : readout);
   if (!results.u.defined() && !results.state.defined() && !slopes.defined()) return;
 
-  write_as(results.u, x.state_type(), [&](const at::Tensor& grad_u) {
-    write_as(results.state, x.state_type(), [&](const at::Tensor& grad_initial) {
+  write_as(results.u, call.state_type(), [&](const at::Tensor& grad_u) {
+    write_as(results.state, call.state_type(), [&](const at::Tensor& grad_initial) {
       args.is_reversed = true;
-      args.grad_u = call.output(grad_u);
+      args.grad_u = varying.output(grad_u);
       args.grad_initial = ops::data_of<T>(grad_initial);
       launch(stream, args);
     });
@@ -91,11 +92,11 @@ void varying_backward(Stream stream, const ops::Operands& x, const ops::Results&
       sum_by_group(stream, problem.groups, by_channel).t().view(results.decays.sizes()));
 }
 
-template void varying_forward<float>(Stream, const ops::Operands&, const ops::Results&);
-template void varying_forward<double>(Stream, const ops::Operands&, const ops::Results&);
-template void varying_backward<float>(Stream, const ops::Operands&, const ops::Results&,
+template void varying_forward<float>(Stream, const ops::Call&, const ops::Results&);
+template void varying_forward<double>(Stream, const ops::Call&, const ops::Results&);
+template void varying_backward<float>(Stream, const ops::Call&, const ops::Results&,
                                       const ops::Floats&);
-template void varying_backward<double>(Stream, const ops::Operands&, const ops::Results&,
+template void varying_backward<double>(Stream, const ops::Call&, const ops::Results&,
                                        const ops::Floats&);
 
 }  // namespace lagssm::cuda

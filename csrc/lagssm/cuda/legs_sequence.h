@@ -5,10 +5,10 @@
 namespace lagssm::cuda {
 
 template <typename T>
-void varying_forward(Stream stream, const ops::Operands& x, const ops::Results& results);
+void varying_forward(Stream stream, const ops::Call& call, const ops::Results& results);
 
 template <typename T>
-void varying_backward(Stream stream, const ops::Operands& x, const ops::Results& grads,
+void varying_backward(Stream stream, const ops::Call& call, const ops::Results& grads,
                       const ops::Floats& results);
 
 }  // namespace lagssm::cuda

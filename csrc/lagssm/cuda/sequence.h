@@ -3,14 +3,14 @@
 #pragma once
 
 #include "lagssm/cuda/launch.h"
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm::cuda {
 
-ops::Results forward(Stream stream, const ops::Operands& operands, ops::Request request);
+ops::Results forward(Stream stream, const ops::Call& given);
 
 /// Fills the tensors that `results` has.
-void backward(Stream stream, const ops::Operands& operands, const at::Tensor& states,
+void backward(Stream stream, const ops::Call& given, const at::Tensor& states,
               const ops::Results& grads, const ops::Floats& results);
 
 }  // namespace lagssm::cuda

@@ -11,9 +11,9 @@ namespace {
 template <typename T>
 class TransposedPass {
  public:
-  TransposedPass(const Workspace<T>& work, const ops::Operands& x, const ops::Results& grads,
+  TransposedPass(const Workspace<T>& work, const ops::Call& call, const ops::Results& grads,
                  const ops::Floats& results)
-      : work_(work), x_(x), grad_y_(grads.y), results_(results) {
+      : work_(work), call_(call), grad_y_(grads.y), results_(results) {
     if (!grads.state.defined()) return;
     grad_final_ =
         at::constant_pad_nd(grads.state.to(work.kType), {0, work.chunking.width - problem().size})
@@ -24,14 +24,14 @@ class TransposedPass {
     const bool learns_matrices = results_.A.defined() || results_.B.defined();
     const bool goes_back = learns_matrices || results_.u.defined() || results_.state.defined();
     if (results_.A.defined() || (results_.C.defined() && grad_y_.defined())) {
-      starts_ = work_.push(samples_of(x_.u, Order::forward), work_.responses());
-      work_.carry(starts_, false, x_.state, {});
+      starts_ = work_.push(samples_of(call_.u, Order::forward), work_.responses());
+      work_.carry(starts_, false, call_.state, {});
     }
     if (!grad_y_.defined()) {
       ops::copy_or_zero(results_.C, {});
       ops::copy_or_zero(results_.D, {});
     } else if (learns_matrices || results_.C.defined() || results_.D.defined()) {
-      learned_ = work_.learn_readout(samples_of(x_.u, Order::forward), starts_,
+      learned_ = work_.learn_readout(samples_of(call_.u, Order::forward), starts_,
                                      samples_of(grad_y_, Order::forward), results_);
     }
     if (!goes_back) return;
@@ -59,7 +59,7 @@ class TransposedPass {
 
   void carry_gradients() {
     if (grad_y_.defined()) {
-      readout_ = work_.readout(x_.C, x_.D);
+      readout_ = work_.readout(call_.C, call_.D);
       gradients_ = work_.push(samples_of(grad_y_, Order::flipped), work_.rows_of(readout_));
     } else {
       gradients_ = work_.new_states(work_.chunking.items()).zero_();
@@ -94,7 +94,7 @@ class TransposedPass {
   at::Tensor gradient_of_responses() const {
     const auto through = [&](Order order, const at::Tensor& gradients) {
       return sum_by_group(work_.stream, problem().groups,
-                          work_.learn_rows(samples_of(x_.u, order), gradients));
+                          work_.learn_rows(samples_of(call_.u, order), gradients));
     };
     at::Tensor sum = through(Order::flipped, gradients_);
     if (grad_final_.defined()) sum += through(Order::flipped_tail, grad_final_);
@@ -108,7 +108,7 @@ class TransposedPass {
   std::vector<at::Tensor> gradients_of_powers() const {
     std::vector<at::Tensor> powers =
         at::zeros({kChunkLevels + 1, problem().groups, problem().size, problem().size},
-                  x_.u.options().dtype(at::kDouble))
+                  call_.u.options().dtype(at::kDouble))
             .unbind();
     powers.back() += outer(gradients_, starts_);
     if (grad_y_.defined()) {
@@ -147,7 +147,7 @@ class TransposedPass {
   }
 
   const Workspace<T>& work_;
-  const ops::Operands& x_;
+  const ops::Call& call_;
   const at::Tensor& grad_y_;
   const ops::Floats& results_;
   at::Tensor grad_final_;  // padded to the width
@@ -161,14 +161,14 @@ class TransposedPass {
 }  // namespace
 
 template <typename T>
-void transposed_backward(const Workspace<T>& work, const ops::Operands& x,
-                         const ops::Results& grads, const ops::Floats& results) {
-  TransposedPass<T>(work, x, grads, results).run();
+void transposed_backward(const Workspace<T>& work, const ops::Call& call, const ops::Results& grads,
+                         const ops::Floats& results) {
+  TransposedPass<T>(work, call, grads, results).run();
 }
 
-template void transposed_backward(const Workspace<float>&, const ops::Operands&,
-                                  const ops::Results&, const ops::Floats&);
-template void transposed_backward(const Workspace<double>&, const ops::Operands&,
-                                  const ops::Results&, const ops::Floats&);
+template void transposed_backward(const Workspace<float>&, const ops::Call&, const ops::Results&,
+                                  const ops::Floats&);
+template void transposed_backward(const Workspace<double>&, const ops::Call&, const ops::Results&,
+                                  const ops::Floats&);
 
 }  // namespace lagssm::cuda

@@ -19,24 +19,25 @@ bool has_segments(const Chunking& chunking) {
          chunking.problem.batch * chunking.problem.channels < 1024;
 }
 
-Chunking chunking_of(const ops::Operands& x) {
-  const Problem problem = ops::problem_of(x);
+Chunking chunking_of(const ops::Call& call) {
+  const Problem problem = ops::problem_of(call);
   const int64_t chunks = ceil_div(problem.length, kChunk);
   LAGSSM_CHECK(problem.batch * chunks <= std::numeric_limits<int32_t>::max(),
                "on CUDA, u must have under 2^31 chunks of ", kChunk,
-               " samples in a channel, got shape ", x.u.sizes());
+               " samples in a channel, got shape ", call.u.sizes());
   return {problem, static_cast<int>(round_up(problem.size, kPiece)), static_cast<unsigned>(chunks)};
 }
 
 }  // namespace
 
 template <typename T>
-Workspace<T>::Workspace(Stream stream, const ops::Operands& x)
+Workspace<T>::Workspace(Stream stream, const ops::Call& call)
     : stream(stream),
-      chunking(chunking_of(x)),
-      tables(stream, x.A, x.B, kChunkLevels + 1 + (has_segments(chunking) ? kSegmentLevels : 0)),
+      chunking(chunking_of(call)),
+      tables(stream, call.A, call.B,
+             kChunkLevels + 1 + (has_segments(chunking) ? kSegmentLevels : 0)),
       tails_{chunking.problem, chunking.width, 1},
-      options_(x.u.options().dtype(kType)) {}
+      options_(call.u.options().dtype(kType)) {}
 
 template <typename T>
 const Chunking& Workspace<T>::chunking_for(const Samples& samples) const {

@@ -18,8 +18,8 @@ class Workspace {
  public:
   static constexpr at::ScalarType kType = c10::CppTypeToScalarType<T>::value;
 
-  /// `x.lengths` must be contiguous int64, and outlive this.
-  Workspace(Stream stream, const ops::Operands& x);
+  /// `call.lengths` must be contiguous int64, and outlive this.
+  Workspace(Stream stream, const ops::Call& call);
 
   at::Tensor new_states(int64_t items) const;
 

@@ -9,9 +9,10 @@ namespace lagssm {
 /// What the signal is taken to do between samples: stay level, change linearly, or be an impulse.
 enum class Hold : uint8_t { zoh, foh, dirac };
 
+inline constexpr std::array<std::string_view, 3> kHoldNames{"zoh", "foh", "dirac"};
+
 inline const char* hold_name(Hold hold) {
-  constexpr std::array kNames{"zoh", "foh", "dirac"};
-  return kNames.at(static_cast<size_t>(hold));
+  return kHoldNames.at(static_cast<size_t>(hold)).data();  // NOLINT(*-stringview-data-usage)
 }
 
 inline Hold parse_hold(std::string_view name) {

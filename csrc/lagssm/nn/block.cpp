@@ -1,6 +1,6 @@
 #include "lagssm/nn/block.h"
 
-#include "lagssm/nn/routing.h"
+#include "lagssm/nn/inputs.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/cpu/gate.h"
 #include "lagssm/ops/support/indices.h"
@@ -50,7 +50,7 @@ at::Tensor LagSSMBlockImpl::added(const at::Tensor& x, const at::Tensor& y) {
 TensorPair LagSSMBlockImpl::run(const at::Tensor& x, const OptionalTensor& state,
                                 const OptionalTensor& lengths, const OptionalTensor& steps,
                                 const OptionalTensor& resets, bool return_state) {
-  detail::check_channels(x, options.channels());
+  detail::check_sequence(x, options.channels(), lengths);
   const at::Tensor ends = ops::or_undefined(lengths);
   const at::Tensor within = ends.defined() ? ops::within_lengths(x, ends).unsqueeze(2) : ends;
   const auto cleared = [&](const at::Tensor& values) {

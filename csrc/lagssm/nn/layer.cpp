@@ -1,10 +1,12 @@
 #include "lagssm/nn/layer.h"
 
 #include "lagssm/nn/buffers/keeper.h"
-#include "lagssm/nn/routing.h"
+#include "lagssm/nn/choices.h"
+#include "lagssm/nn/inputs.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
+#include "lagssm/ops/time/steps.h"
 #include "lagssm/ops/time/timescales.h"
 
 namespace lagssm {
@@ -23,54 +25,35 @@ std::vector<double> initial_dt(const LagSSMLayerOptions& options) {
   return given;
 }
 
-detail::Dynamics dynamics_of(const LagSSMLayerImpl& layer) {
-  return {layer.memory(), layer.options.hold(), layer.generator, layer.impulse};
-}
-
-// `x` has the signals and the readout.
-ops::Results run_one_way(const LagSSMLayerImpl& layer, ops::Request request, ops::Operands x,
-                         const at::Tensor& steps) {
-  const bool learn_dt = layer.options.learn_dt();
-  const double rate = learn_dt || steps.defined()
-                          ? detail::rate_for_steps(layer.memory(), layer.options.hold())
-                          : 0;
+// The one place where a layer chooses its dynamics. `_run` in layer.py does the same.
+ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const detail::Inputs& given) {
+  const LagSSMLayerOptions& options = layer.options;
+  ops::Call call = detail::call_on(request, given, layer.C, layer.D);
+  if (options.bidirectional()) {
+    detail::require_one_way(call.state.defined(), "take a state");
+    call.direction = ops::Direction::both;
+    if (call.wants_outputs()) call.C_reverse = layer.C_reverse;
+  }
+  const at::Tensor steps = detail::batched_like(given.u, "steps", given.timing, 1, "(length,)");
+  layer.settle();
   if (!steps.defined()) {
-    if (ops::has_outputs(request) && rate > 0 && detail::has_closed_taps(x) &&
-        layer.is_unedited()) {
-      x.decays = layer.timescales() * rate;
-      x.taps = ops::Taps::legs;
-    } else {
-      if (learn_dt && x.state.defined()) std::tie(x.A, x.B) = layer.kept_matrices(layer.log_dt);
-      if (!x.A.defined()) std::tie(x.A, x.B) = layer.matrices();
-    }
-    return ops::dispatch(x, request);
+    layer.set_dynamics(call, layer.log_dt);
+  } else if (const double rate = detail::rate_for_steps(layer.memory(), options.hold()); rate > 0) {
+    layer.require_unedited("steps");
+    call.dynamics = ops::Dynamics::decays;
+    call.decays =
+        ops::decays_of(steps, call.u, ops::or_none(call.lengths), layer.timescales(), rate);
+    call.size = layer.memory().size();
+  } else {
+    std::optional<TensorPair> learned;
+    if (options.learn_dt()) learned.emplace(layer.generator, layer.impulse);
+    if (!learned) layer.require_unedited("steps");
+    call.dynamics = ops::Dynamics::choices;
+    std::tie(call.A, call.B, call.choice) =
+        detail::choices_for_steps(layer.memory(), options.hold(), learned, layer.timescales(),
+                                  steps, call.u, ops::or_none(call.lengths));
   }
-  const at::Tensor dt = layer.timescales();
-  if (rate > 0 || !learn_dt) layer.require_unedited("steps");
-  if (rate == 0) return detail::run_with_steps(dynamics_of(layer), dt, x, steps, request);
-  x.decays = ops::decays_of(steps, x.u, ops::or_none(x.lengths), dt, rate);
-  x.size = layer.memory().size();
-  return ops::dispatch(x, request);
-}
-
-ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const at::Tensor& u,
-                 const OptionalTensor& state, const OptionalTensor& lengths,
-                 const OptionalTensor& steps, const OptionalTensor& resets) {
-  ops::Operands x = detail::operands_of(request, u, layer.C, layer.D, state, lengths, resets);
-  if (x.state.defined()) detail::require_one_way(layer.options.bidirectional(), "take a state");
-  ops::Results results = run_one_way(layer, request, x, ops::or_undefined(steps));
-  if (!layer.options.bidirectional()) return results;
-
-  x.backwards = true;
-  x.C = ops::has_outputs(request) ? layer.C_reverse : at::Tensor();
-  x.D.reset();
-  const ops::Results reversed = run_one_way(layer, request, x, ops::or_undefined(steps));
-  if (results.y.defined()) results.y = results.y + reversed.y;
-  for (const auto member : {&ops::Results::state, &ops::Results::states}) {
-    if ((results.*member).defined())
-      results.*member = at::stack({results.*member, reversed.*member});
-  }
-  return results;
+  return detail::run_for(given.u, call);
 }
 
 }  // namespace
@@ -141,7 +124,8 @@ at::Tensor LagSSMLayerImpl::timescales() const {
 }
 
 TensorPair LagSSMLayerImpl::matrices() const {
-  if (options.learn_dt()) return detail::discretize(dynamics_of(*this), timescales());
+  if (options.learn_dt())
+    return ops::exponentiate(generator, impulse, timescales(), hold_name(options.hold()));
   settle();
   return {A, B};
 }
@@ -149,14 +133,14 @@ TensorPair LagSSMLayerImpl::matrices() const {
 TensorPair LagSSMLayerImpl::forward(const at::Tensor& u, const OptionalTensor& state,
                                     const OptionalTensor& lengths, const OptionalTensor& steps,
                                     const OptionalTensor& resets) {
-  const ops::Results results = run(*this, ops::Request::outputs, u, state, lengths, steps, resets);
+  const ops::Results results = run(*this, ops::Request::ssm, {u, state, lengths, steps, resets});
   return {results.y, results.state};
 }
 
 at::Tensor LagSSMLayerImpl::outputs(const at::Tensor& u, const OptionalTensor& state,
                                     const OptionalTensor& lengths, const OptionalTensor& steps,
                                     const OptionalTensor& resets) {
-  return run(*this, ops::Request::outputs_only, u, state, lengths, steps, resets).y;
+  return run(*this, ops::Request::outputs, {u, state, lengths, steps, resets}).y;
 }
 
 at::Tensor LagSSMLayerImpl::kernel(int64_t length) {
@@ -165,7 +149,7 @@ at::Tensor LagSSMLayerImpl::kernel(int64_t length) {
   const at::Tensor impulse = at::arange(length, C.options().dtype(at::kLong)).eq(0).to(C.dtype());
   const at::Tensor u =
       impulse.view({1, length, 1}).expand({1, length, options.channels()}).contiguous();
-  return run(*this, ops::Request::outputs_only, u, {}, {}, {}, {}).y[0].t().contiguous();
+  return run(*this, ops::Request::outputs, {u, {}, {}, {}, {}}).y[0].t().contiguous();
 }
 
 TensorPair LagSSMLayerImpl::step(const at::Tensor& u, const OptionalTensor& state,
@@ -174,19 +158,19 @@ TensorPair LagSSMLayerImpl::step(const at::Tensor& u, const OptionalTensor& stat
   const at::Tensor sequence = detail::as_sequence(u, options.channels());
   const auto [y, last] = forward(sequence, state, {}, detail::as_sequence_of("steps", steps, u),
                                  detail::as_sequence_of("resets", resets, u));
-  return {y.squeeze(1), last};
+  return {y.squeeze(-2), last};
 }
 
 at::Tensor LagSSMLayerImpl::states(const at::Tensor& u, const OptionalTensor& state,
                                    const OptionalTensor& lengths, const OptionalTensor& steps,
                                    const OptionalTensor& resets) {
-  return run(*this, ops::Request::all_states, u, state, lengths, steps, resets).states;
+  return run(*this, ops::Request::states, {u, state, lengths, steps, resets}).states;
 }
 
 at::Tensor LagSSMLayerImpl::encode(const at::Tensor& u, const OptionalTensor& state,
                                    const OptionalTensor& lengths, const OptionalTensor& steps,
                                    const OptionalTensor& resets) {
-  return run(*this, ops::Request::last_state, u, state, lengths, steps, resets).state;
+  return run(*this, ops::Request::encode, {u, state, lengths, steps, resets}).state;
 }
 
 std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool learn_dt) const {

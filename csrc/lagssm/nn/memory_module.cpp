@@ -94,14 +94,8 @@ void KeptBuffers::refill_buffers(const std::vector<double>& dt) const {
   take_buffers(named, "");
 }
 
-bool KeptBuffers::is_unedited() const {
-  settle();
-  return shared_->keeper->is_unedited(members());
-}
-
-TensorPair KeptBuffers::kept_matrices(const at::Tensor& log_dt) const {
-  settle();
-  return shared_->keeper->kept_matrices(members(), log_dt);
+void KeptBuffers::set_dynamics(ops::Call& call, const at::Tensor& log_dt) const {
+  shared_->keeper->set_dynamics(call, members(), log_dt);
 }
 
 void KeptBuffers::require_unedited(const std::string& action) const {

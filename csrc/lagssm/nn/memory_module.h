@@ -8,6 +8,10 @@
 #include "lagssm/nn/checkpoint.h"
 #include "lagssm/nn/sequence_layer.h"
 
+namespace lagssm::ops {
+struct Call;
+}
+
 namespace lagssm::detail {
 
 class BufferKeeper;
@@ -24,10 +28,8 @@ class LAGSSM_API KeptBuffers {
   /// The same, and also after an edit of the signature, which calls do not read.
   void settle_for_saving() const;
 
-  LAGSSM_LOCAL bool is_unedited() const;
-
-  /// See BufferKeeper::kept_matrices.
-  LAGSSM_LOCAL TensorPair kept_matrices(const at::Tensor& log_dt) const;
+  /// See BufferKeeper::set_dynamics.
+  LAGSSM_LOCAL void set_dynamics(ops::Call& call, const at::Tensor& log_dt) const;
 
   /// Throws if A or B was edited, since `action` would ignore that.
   LAGSSM_LOCAL void require_unedited(const std::string& action) const;

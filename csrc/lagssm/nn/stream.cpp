@@ -6,7 +6,7 @@
 
 #include <variant>
 
-#include "lagssm/nn/routing.h"
+#include "lagssm/nn/inputs.h"
 #include "lagssm/nn/stream/weights.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/plain.h"

@@ -1,24 +1,29 @@
 #include "lagssm/nn/time_varying_layer.h"
 
 #include "lagssm/nn/buffers/keeper.h"
-#include "lagssm/nn/routing.h"
-#include "lagssm/ops/resets.h"
-#include "lagssm/ops/time/timescales.h"
+#include "lagssm/nn/choices.h"
+#include "lagssm/nn/inputs.h"
+#include "lagssm/ops/time/steps.h"
 
 namespace lagssm {
 namespace {
 
-ops::Results run(const TimeVaryingLayerImpl& layer, ops::Request request, const at::Tensor& u,
-                 const OptionalTensor& state, const OptionalTensor& lengths,
-                 const OptionalTensor& start, const OptionalTensor& resets) {
-  ops::Operands x = detail::operands_of(request, u, layer.C, layer.D, state, lengths, resets);
-  at::Tensor counts = ops::sample_counts(u, state, start);
-  if (x.resets.defined()) counts = ops::since_resets(counts, u, x.resets);
-  if (!layer.memory().is_scaled_legendre())
-    return detail::run_at_counts(layer.memory(), layer.options.dt(), x, counts, request);
-  x.decays = ops::scaled_decays(counts);
-  x.size = layer.memory().size();
-  return ops::dispatch(x, request);
+ops::Results run(const TimeVaryingLayerImpl& layer, ops::Request request,
+                 const detail::Inputs& given) {
+  ops::Call call = detail::call_on(request, given, layer.C, layer.D);
+  layer.settle();
+  at::Tensor counts = ops::sample_counts(call.u, given.state, given.timing);
+  if (call.resets.defined()) counts = ops::since_resets(counts, call.u, call.resets);
+  if (layer.memory().is_scaled_legendre()) {
+    call.dynamics = ops::Dynamics::decays;
+    call.decays = ops::scaled_decays(counts);
+    call.size = layer.memory().size();
+  } else {
+    call.dynamics = ops::Dynamics::choices;
+    std::tie(call.A, call.B, call.choice) =
+        detail::choices_at_counts(layer.memory(), layer.options.dt(), counts);
+  }
+  return detail::run_for(given.u, call);
 }
 
 }  // namespace
@@ -46,14 +51,14 @@ void TimeVaryingLayerImpl::reset_parameters() {
 TensorPair TimeVaryingLayerImpl::forward(const at::Tensor& u, const OptionalTensor& state,
                                          const OptionalTensor& lengths, const OptionalTensor& start,
                                          const OptionalTensor& resets) {
-  const ops::Results results = run(*this, ops::Request::outputs, u, state, lengths, start, resets);
+  const ops::Results results = run(*this, ops::Request::ssm, {u, state, lengths, start, resets});
   return {results.y, results.state};
 }
 
 at::Tensor TimeVaryingLayerImpl::outputs(const at::Tensor& u, const OptionalTensor& state,
                                          const OptionalTensor& lengths, const OptionalTensor& start,
                                          const OptionalTensor& resets) {
-  return std::get<0>(forward(u, state, lengths, start, resets));
+  return run(*this, ops::Request::outputs, {u, state, lengths, start, resets}).y;
 }
 
 TensorPair TimeVaryingLayerImpl::step(const at::Tensor& u, const OptionalTensor& state,
@@ -61,19 +66,19 @@ TensorPair TimeVaryingLayerImpl::step(const at::Tensor& u, const OptionalTensor&
   const at::Tensor sequence = detail::as_sequence(u, options.channels());
   const auto [y, last] =
       forward(sequence, state, {}, start, detail::as_sequence_of("resets", resets, u));
-  return {y.squeeze(1), last};
+  return {y.squeeze(-2), last};
 }
 
 at::Tensor TimeVaryingLayerImpl::states(const at::Tensor& u, const OptionalTensor& state,
                                         const OptionalTensor& lengths, const OptionalTensor& start,
                                         const OptionalTensor& resets) {
-  return run(*this, ops::Request::all_states, u, state, lengths, start, resets).states;
+  return run(*this, ops::Request::states, {u, state, lengths, start, resets}).states;
 }
 
 at::Tensor TimeVaryingLayerImpl::encode(const at::Tensor& u, const OptionalTensor& state,
                                         const OptionalTensor& lengths, const OptionalTensor& start,
                                         const OptionalTensor& resets) {
-  return run(*this, ops::Request::last_state, u, state, lengths, start, resets).state;
+  return run(*this, ops::Request::encode, {u, state, lengths, start, resets}).state;
 }
 
 }  // namespace lagssm

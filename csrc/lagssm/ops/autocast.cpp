@@ -5,34 +5,31 @@
 #include <ATen/autocast_mode.h>
 
 #include "lagssm/ops/registration.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 namespace {
 
-Operands widened(const Operands& operands) {
-  Operands x = operands;
+Call widened(Call call) {
   for (const auto member : kFloats) {
-    at::Tensor& operand = x.*member;
-    if (operand.defined() && x.u.defined() && operand.dtype() != x.u.dtype() &&
-        c10::isReducedFloatingType(operand.scalar_type())) {
-      operand = operand.to(at::kFloat);
-    }
+    if (call.u.defined() && (call.*member).dtype() != call.u.dtype())
+      call.*member = at_least_single(call.*member);
   }
-  return x;
+  return call;
 }
 
-Results autocast_forward(const Operands& x, Request request) {
+Results autocast_forward(const Call& call) {
   const c10::impl::ExcludeDispatchKeyGuard below_autocast(c10::autocast_dispatch_keyset);
-  return dispatch(widened(x), request);
+  return run(widened(call));
 }
 
 }  // namespace
 
-Operands under_autocast(const Operands& operands) {
-  const at::DeviceType type = operands.u.defined() ? operands.u.device().type() : at::kCPU;
+Call under_autocast(const Call& call) {
+  const at::DeviceType type = call.u.defined() ? call.u.device().type() : at::kCPU;
   const bool is_on =
       at::autocast::is_autocast_available(type) && at::autocast::is_autocast_enabled(type);
-  return is_on ? widened(operands) : operands;
+  return is_on ? widened(call) : call;
 }
 
 TORCH_LIBRARY_IMPL(lagssm, AutocastCPU, library) { register_forward<autocast_forward>(library); }

@@ -1,10 +1,10 @@
 #pragma once
 
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm::ops {
 
-/// The operands as autocast would pass them on, if it is on. For work that starts above its key.
-Operands under_autocast(const Operands& operands);
+/// The call as autocast would pass it on, if that is on. For work that starts above autocast's key.
+Call under_autocast(const Call& call);
 
 }  // namespace lagssm::ops

@@ -1,6 +1,9 @@
+// The Autograd dispatch key: records a call for lagssm::_run_backward, if anything needs a
+// gradient.
 #include <torch/csrc/autograd/autograd.h>
 #include <torch/csrc/autograd/custom_function.h>
 
+#include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/registration.h"
 #include "lagssm/ops/support/plain.h"
@@ -12,18 +15,16 @@ namespace {
 using torch::autograd::AutogradContext;
 using torch::autograd::variable_list;
 
-// Runs the call again by way of `forward`, which autograd can see through.
-Floats backward_by_autograd(ForwardFunction forward, const Operands& operands, Request request,
-                            const variable_list& grads, Wanted wanted) {
+// For what a backward kernel cannot give: a graph of the gradients, or gradients under vmap.
+Floats backward_in_plain_aten(Call call, const variable_list& grads, Wanted wanted) {
   const bool create_graph = at::GradMode::is_enabled();
   const at::AutoGradMode record(true);
-  Operands x = operands;
   variable_list inputs;
   for (size_t i = 0; i < kFloats.size(); ++i) {
     // A fresh view each, or an operand computed from another would pass its gradient on twice.
-    if (wanted[i]) inputs.push_back(x.*kFloats[i] = (x.*kFloats[i]).alias());
+    if (wanted[i]) inputs.push_back(call.*kFloats[i] = (call.*kFloats[i]).alias());
   }
-  const variable_list results = as_list(forward(x, request), request);
+  const variable_list results = to_list(in_plain_aten(call));
   variable_list outputs;
   variable_list seeds;
   for (size_t i = 0; i < results.size(); ++i) {
@@ -41,7 +42,7 @@ Floats backward_by_autograd(ForwardFunction forward, const Operands& operands, R
   return gradients;
 }
 
-bool is_transformed(const at::Tensor& grad) {
+bool is_batched_or_dual(const at::Tensor& grad) {
   constexpr c10::DispatchKeySet kBatched({c10::DispatchKey::Batched,
                                           c10::DispatchKey::FuncTorchBatched,
                                           c10::DispatchKey::FuncTorchGradWrapper});
@@ -49,79 +50,89 @@ bool is_transformed(const at::Tensor& grad) {
 }
 
 struct Recurrence : torch::autograd::Function<Recurrence> {
-  // `inputs` repeats the operands that are present, so that autograd sees them.
+  // `inputs` repeats the call's floats that are present, so that autograd sees them.
   static variable_list forward(AutogradContext* context, at::TensorList /*inputs*/,
-                               const Operands& x, Request request) {
+                               const Call& call) {
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
-    const Results results = dispatch(x, request);
+    const Results results = run(call);
+    Call options = call;
     variable_list saved;
-    for (const auto member : kFloats) saved.push_back(x.*member);
-    saved.push_back(x.lengths);
-    saved.push_back(x.resets);
-    saved.push_back(x.A.defined() && x.A.requires_grad() ? results.states : at::Tensor());
+    for (const auto member : kTensors) saved.push_back(std::exchange(options.*member, {}));
+    const bool needs_states = is_differentiated(call.A) || is_differentiated(call.log_dt);
+    saved.push_back(needs_states ? results.states : at::Tensor());
     context->save_for_backward(saved);
-    context->saved_data["request"] = static_cast<int64_t>(request);
-    context->saved_data["size"] = x.size;
-    context->saved_data["taps"] = static_cast<int64_t>(x.taps);
-    context->saved_data["backwards"] = x.backwards;
+    torch::jit::Stack arguments = to_arguments(options);
+    arguments[0] = c10::IValue();  // compiled autograd cannot hash an undefined u
+    context->saved_data["options"] = c10::ivalue::Tuple::create(std::move(arguments));
     context->set_materialize_grads(false);  // an unused final state keeps backward on its fast path
-    return as_list(results, request);
+    return to_list(results);
   }
 
   static variable_list backward(AutogradContext* context, const variable_list& grads) {
     const variable_list saved = context->get_saved_variables();
-    const auto request = static_cast<Request>(context->saved_data["request"].toInt());
-    Operands x{{},
-               saved[kFloats.size()],
-               context->saved_data["size"].toOptional<int64_t>(),
-               static_cast<Taps>(context->saved_data["taps"].toInt()),
-               saved[kFloats.size() + 1],
-               context->saved_data["backwards"].toBool()};
+    Call call = from_arguments(context->saved_data["options"].toTupleRef().elements().asArrayRef());
+    for (size_t i = 0; i < kTensors.size(); ++i) call.*kTensors[i] = saved[i];
     Wanted wanted;
-    for (size_t i = 0, edge = 0; i < kFloats.size(); ++i) {
-      x.*kFloats[i] = saved[i];
+    for (size_t i = 0, edge = 0; i < kFloats.size(); ++i)
       wanted[i] = saved[i].defined() && context->needs_input_grad(edge++);
-    }
 
     Floats gradients;
-    if (at::GradMode::is_enabled() || std::ranges::any_of(grads, is_transformed)) {
-      gradients = backward_by_autograd(in_plain_aten, x, request, grads, wanted);
-    } else if (x.taps == Taps::legs && request == Request::last_state) {
-      gradients = backward_by_autograd(with_matrices, x, request, grads, wanted);
-    } else if (std::ranges::any_of(grads, [](const at::Tensor& grad) { return grad.defined(); })) {
+    if (at::GradMode::is_enabled() || std::ranges::any_of(grads, is_batched_or_dual)) {
+      gradients = backward_in_plain_aten(call, grads, wanted);
+    } else if (std::ranges::any_of(grads, &at::Tensor::defined)) {
       const at::AutoDispatchBelowADInplaceOrView below_autograd;
-      gradients = dispatch_backward(x, saved.back(), from_list(grads, request), wanted);
+      gradients = run_backward(call, saved.back(), from_list(grads, call.request), wanted);
     }
     variable_list listed;
     for (const auto member : kFloats) {
-      if ((x.*member).defined()) listed.push_back(gradients.*member);
+      if ((call.*member).defined()) listed.push_back(gradients.*member);
     }
-    listed.resize(listed.size() + 2);  // for x and request
+    listed.emplace_back();  // for `call`
     return listed;
   }
 };
 
-Results autograd_forward(const Operands& x, Request request) {
-  check_dense("u", x.u);  // a nested or sparse one has no kernel to refuse it
-  bool learns = false;
-  for (const auto member : kFloats) {
-    if (has_tangent(x.*member)) return in_plain_aten(x, request);
-    learns = learns || ((x.*member).defined() && (x.*member).requires_grad());
-  }
-  if (!learns || !at::GradMode::is_enabled()) {
-    const at::AutoDispatchBelowADInplaceOrView below_autograd;
-    return dispatch(x, request);
-  }
-  if (!has_kernels(x)) return on_other_device(x, request);
+bool is_fixed(const at::Tensor& matrix) { return is_plain(matrix) && !matrix.requires_grad(); }
+
+Results run_and_record(Call call) {
+  // A and B are usually a module's buffers, which DistributedDataParallel rewrites before each
+  // forward pass. Backward would then refuse them as modified, so it gets copies.
+  if (is_fixed(call.A) && is_fixed(call.B) && !is_traced())
+    std::tie(call.A, call.B) = unchanging_copies(call.A, call.B);
   variable_list inputs;
   for (const auto member : kFloats) {
-    if ((x.*member).defined()) inputs.push_back(x.*member);
+    if ((call.*member).defined()) inputs.push_back(call.*member);
   }
-  return from_list(Recurrence::apply(at::TensorList(inputs), x, request), request);
+  return from_list(Recurrence::apply(at::TensorList(inputs), call), call.request);
+}
+
+void autograd_forward(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
+                      torch::jit::Stack* stack) {
+  const at::ArrayRef<c10::IValue> arguments = torch::jit::last(*stack, kCallArguments);
+  const Call call = from_arguments(arguments);
+  check_dense("u", call.u);  // a nested or sparse one has no kernel to refuse it
+  bool learns = false;
+  bool is_dual = false;
+  for (const auto member : kFloats) {
+    learns = learns || (at::GradMode::is_enabled() && is_differentiated(call.*member));
+    is_dual = is_dual || has_tangent(call.*member);
+  }
+  if (!learns && !is_dual && !call.has_parts()) {
+    const at::AutoDispatchBelowADInplaceOrView below_autograd;
+    return op.redispatchBoxed(keys & c10::after_ADInplaceOrView_keyset, stack);
+  }
+  const Results results = call.has_parts()     ? run_in_parts(run, call)
+                          : is_dual            ? in_plain_aten(call)
+                          : !has_kernels(call) ? without_kernels(call)
+                                               : run_and_record(call);
+  torch::jit::drop(*stack, kCallArguments);
+  stack->emplace_back(to_list(results));
 }
 
 }  // namespace
 
-TORCH_LIBRARY_IMPL(lagssm, Autograd, library) { register_forward<autograd_forward>(library); }
+TORCH_LIBRARY_IMPL(lagssm, Autograd, library) {
+  library.impl("_run", torch::CppFunction::makeFromBoxedFunction<&autograd_forward>());
+}
 
 }  // namespace lagssm::ops

@@ -8,6 +8,7 @@
 #include "lagssm/ops/support/indices.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/support/views.h"
+#include "lagssm/ops/without_kernels.h"
 
 namespace lagssm::ops {
 namespace {
@@ -70,14 +71,81 @@ void check_steps_as(const char* name, const at::Tensor& steps, const at::Tensor&
   }
 }
 
-void check_convolution(const Operands& x) {
-  check_dense("kernel", x.C);
-  LAGSSM_CHECK(x.C.dim() == 2 && x.C.sym_size(0) == x.u.sym_size(2),
-               "kernel must have shape (channels = ", x.u.sym_size(2), ", taps), got ",
-               x.C.sym_sizes());
-  LAGSSM_CHECK(!x.D.defined(), "a kernel takes no D, but got one");
-  check_like_u("kernel", x.C, x.u, false);
-  check_lengths(x.lengths, x.u);
+void check_kernel(const Call& call) {
+  check_dense("kernel", call.C);
+  LAGSSM_CHECK(call.C.dim() == 2 && call.C.sym_size(0) == call.u.sym_size(2),
+               "kernel must have shape (channels = ", call.u.sym_size(2), ", taps), got ",
+               call.C.sym_sizes());
+  LAGSSM_CHECK(call.request == Request::outputs && !call.D.defined() && !call.state.defined(),
+               "a kernel gives outputs alone, and takes no D or state");
+  check_like_u("kernel", call.C, call.u, false);
+}
+
+void check_decays(const Call& call) {
+  check_dense("decays", call.decays);
+  LAGSSM_CHECK(call.decays.dim() == 3, "decays must have shape (batch, length, G), got ",
+               call.decays.sym_sizes());
+  check_shape("decays", call.decays, "(batch, length, G)",
+              {call.u.sym_size(0), call.u.sym_size(1), call.decays.sym_size(2)});
+  check_timescales("decays", call.decays.sym_size(2), call.u.sym_size(2));
+  check_like_u("decays", call.decays, call.u, true);
+  LAGSSM_CHECK(call.size || call.C.dim() == 2, "C must have shape (channels, N), got ",
+               call.C.sym_sizes());
+  check_step_values("decays", call.decays, call.lengths);
+}
+
+// A and B with `dimensions` in A, whose shapes the other two describe.
+void check_matrices(const Call& call, int64_t dimensions, const char* of_A, const char* of_B) {
+  LAGSSM_CHECK(call.A.defined() && call.B.defined(),
+               "A and B must be tensors, got an undefined one");
+  check_dense("A", call.A);
+  LAGSSM_CHECK(call.A.dim() == dimensions && call.A.sym_size(-1) == call.A.sym_size(-2),
+               "A must have shape ", of_A, ", got ", call.A.sym_sizes());
+  if (dimensions > 2) check_timescales("A", call.A.sym_size(-3), call.u.sym_size(2));
+  check_shape("B", call.B, of_B, call.A.sym_sizes().slice(0, dimensions - 1));
+  check_like_u("A", call.A, call.u, true);
+  check_like_u("B", call.B, call.u, true);
+}
+
+void check_dynamics(const Call& call) {
+  const Dynamics dynamics = call.dynamics;
+  const bool has_matrices = dynamics != Dynamics::decays && dynamics != Dynamics::kernel;
+  LAGSSM_CHECK(has_matrices || (!call.A.defined() && !call.B.defined()),
+               dynamics == Dynamics::decays ? "decays take" : "a kernel takes",
+               " the place of A and B, but got both");
+  LAGSSM_CHECK(
+      (dynamics == Dynamics::decays || (!call.decays.defined() && !call.size)) &&
+          (dynamics == Dynamics::timescales || (!call.log_dt.defined() && call.hold == Hold::zoh)),
+      "decays and size are for the dynamics 'decays', and log_dt and hold for "
+      "'timescales', but got one with other dynamics");
+  switch (dynamics) {
+    case Dynamics::matrices:
+      return check_matrices(call, 3, "(G, N, N), one matrix per timescale", "(G, N)");
+    case Dynamics::timescales:
+      check_dense("log_dt", call.log_dt);
+      LAGSSM_CHECK(call.log_dt.dim() == 1 && call.log_dt.is_floating_point(),
+                   "log_dt must be floating, with shape (G,), got ", call.log_dt.scalar_type(), " ",
+                   call.log_dt.sym_sizes());
+      check_timescales("log_dt", call.log_dt.sym_size(0), call.u.sym_size(2));
+      if (has_float64(call.u.device())) check_device("log_dt", call.log_dt, call.u);
+      return check_matrices(call, 2, "(N, N)", "(N,)");
+    case Dynamics::decays:
+      return check_decays(call);
+    case Dynamics::choices:
+      check_shape("choice", call.choice, "(batch, length)", call.u.sym_sizes().slice(0, 2));
+      return check_matrices(call, 4, "(K, G, N, N)", "(K, G, N)");
+    case Dynamics::kernel:
+      return check_kernel(call);
+  }
+}
+
+void check_readout(const char* name, const at::Tensor& C, const Call& call) {
+  check_dense(name, C);
+  LAGSSM_CHECK(C.dim() != 2 || C.sym_size(0) == call.u.sym_size(2),
+               "u must have shape (batch, length, channels) with as many channels as C has rows (",
+               C.sym_size(0), "), got ", call.u.sym_sizes());
+  check_shape(name, C, "(channels, N)", {call.u.sym_size(2), call.state_size()});
+  check_like_u(name, C, call.u, false);
 }
 
 }  // namespace
@@ -144,79 +212,63 @@ void check_state(const at::Tensor& state, const at::Tensor& u, const c10::SymInt
   check_like_u("state", state, u, false);
 }
 
-void check_operands(const Operands& x) {
-  check_input(x.u);
-  check_resets(x.resets, x.u);
-  LAGSSM_CHECK(!x.backwards || !x.state.defined(),
+void check_call(const Call& call) {
+  check_input(call.u);
+  check_lengths(call.lengths, call.u);
+  check_resets(call.resets, call.u);
+  LAGSSM_CHECK(call.direction == Direction::forward || !call.state.defined(),
                "a pass backwards in time takes no state, but got one");
-  if (x.taps == Taps::given) return check_convolution(x);
-  const c10::SymInt channels = x.u.sym_size(2);
-  if (x.decays.defined()) {
-    check_dense("decays", x.decays);
-    if (x.taps == Taps::legs) {
-      LAGSSM_CHECK(x.decays.dim() == 1, "decays must have shape (G,), got ", x.decays.sym_sizes());
-    } else {
-      LAGSSM_CHECK(x.decays.dim() == 3, "decays must have shape (batch, length, G), got ",
-                   x.decays.sym_sizes());
-      check_shape("decays", x.decays, "(batch, length, G)",
-                  {x.u.sym_size(0), x.u.sym_size(1), x.decays.sym_size(2)});
-    }
-    check_timescales("decays", x.decays.sym_size(-1), channels);
-    check_like_u("decays", x.decays, x.u, true);
-    LAGSSM_CHECK(x.size || x.C.dim() == 2, "C must have shape (channels, N), got ",
-                 x.C.sym_sizes());
-  } else {
-    LAGSSM_CHECK(x.A.defined() && x.B.defined(), "A and B must be tensors, got an undefined one");
-    check_dense("A", x.A);
-    LAGSSM_CHECK(x.A.dim() == 3 && x.A.sym_size(1) == x.A.sym_size(2),
-                 "A must have shape (G, N, N), one matrix per timescale, got ", x.A.sym_sizes());
-    check_timescales("A", x.A.sym_size(0), channels);
-    check_shape("B", x.B, "(G, N)", {x.A.sym_size(0), x.A.sym_size(2)});
-    check_like_u("A", x.A, x.u, true);
-    check_like_u("B", x.B, x.u, true);
-  }
-  const c10::SymInt size = x.state_size();
+  check_dynamics(call);
+  if (call.dynamics == Dynamics::kernel) return;
+  const c10::SymInt size = call.state_size();
   LAGSSM_CHECK(size >= 1 && size <= kLargestState,
                "the state size N must be from 1 to 1024 (plus one for first-order hold), got ",
                size);
-  if (x.C.defined()) {
-    LAGSSM_CHECK(
-        x.C.dim() != 2 || x.C.sym_size(0) == channels,
-        "u must have shape (batch, length, channels) with as many channels as C has rows (",
-        x.C.sym_size(0), "), got ", x.u.sym_sizes());
-    check_shape("C", x.C, "(channels, N)", {channels, size});
-    check_like_u("C", x.C, x.u, false);
+  LAGSSM_CHECK(call.wants_outputs() || (!call.C.defined() && !call.D.defined()),
+               "a call for states takes no C or D, but got one");
+  if (call.wants_outputs()) {
+    check_readout("C", call.C, call);
+    if (call.direction == Direction::both) check_readout("C_reverse", call.C_reverse, call);
   }
-  if (x.D.defined()) {
-    check_shape("D", x.D, "(channels,)", {channels});
-    check_like_u("D", x.D, x.u, false);
+  if (call.D.defined()) {
+    check_shape("D", call.D, "(channels,)", {call.u.sym_size(2)});
+    check_like_u("D", call.D, call.u, false);
   }
-  check_state(x.state, x.u, size);
-  check_lengths(x.lengths, x.u);
-  if (x.taps == Taps::none) check_step_values("decays", x.decays, x.lengths);
+  check_state(call.state, call.u, size);
 }
 
-void check_gradients(const Operands& x, const at::Tensor& states, const Results& grads,
+void check_gradients(const Call& call, const at::Tensor& states, const Results& grads,
                      Wanted wanted) {
-  const auto shape = x.u.sym_sizes();
+  LAGSSM_CHECK(!call.has_parts() && has_kernels(call), "this call has no backward kernel");
+  const bool is_for_states = call.request == Request::states;
+  LAGSSM_CHECK((call.wants_outputs() || !grads.y.defined()) &&
+                   (call.wants_last_state() || !grads.state.defined()) &&
+                   is_for_states == grads.states.defined() &&
+                   (is_for_states || grads.y.defined() || grads.state.defined()),
+               "backward needs a gradient of the call's own results, and of no others");
+  const auto shape = call.u.sym_sizes();
   if (grads.y.defined()) {
-    LAGSSM_CHECK(x.C.defined(), "a gradient of y needs C");
     check_shape("the gradient of y", grads.y, "(batch, length, channels)", shape);
-    check_device("the gradient of y", grads.y, x.u);
+    check_device("the gradient of y", grads.y, call.u);
   }
-  check_state(grads.state, x.u, x.state_size());
+  check_state(grads.state, call.u, call.state_size());
   for (const at::Tensor& all : {states, grads.states}) {
     if (!all.defined()) continue;
     check_shape("states", all, "(batch, length, channels, N)",
-                {shape[0], shape[1], shape[2], x.state_size()});
-    check_device("states", all, x.u);
+                {shape[0], shape[1], shape[2], call.state_size()});
+    check_device("states", all, call.u);
   }
   for (size_t i = 0; i < kFloats.size(); ++i) {
-    LAGSSM_CHECK(!wanted[i] || (x.*kFloats[i]).defined(), "no gradient for absent ",
-                 kFloatNames[i]);
+    if (!wanted[i]) continue;
+    const auto member = kFloats[i];
+    const bool is_matrix = member == &Floats::A || member == &Floats::B;
+    LAGSSM_CHECK((call.*member).defined() && member != &Floats::C_reverse &&
+                     !(is_matrix && call.dynamics == Dynamics::timescales),
+                 "this call gives no gradient for ", kFloatNames[i]);
+    LAGSSM_CHECK(
+        !is_for_states || states.defined() || (member != &Floats::A && member != &Floats::log_dt),
+        "the gradient of ", kFloatNames[i], " needs states");
   }
-  LAGSSM_CHECK(!(wanted[1] && grads.states.defined()) || states.defined(),
-               "the gradient of A needs states");
 }
 
 void check_step_values(const char* name, const at::Tensor& given, const at::Tensor& ends) {

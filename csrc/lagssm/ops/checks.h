@@ -1,12 +1,12 @@
 #pragma once
 
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 #include "lagssm/ops/support/errors.h"
 
 namespace lagssm::ops {
 
 /// Shapes, dtypes and devices, on symbolic sizes too. Values too, if the tensors are plain ones.
-void check_operands(const Operands& x);
+void check_call(const Call& call);
 
 void check_dense(const char* name, const at::Tensor& tensor);
 void check_input(const at::Tensor& u);
@@ -19,7 +19,7 @@ void check_shape(const char* name, const at::Tensor& tensor, const char* meaning
                  c10::SymIntArrayRef expected);
 void check_device(const char* name, const at::Tensor& tensor, const at::Tensor& u);
 
-void check_gradients(const Operands& x, const at::Tensor& states, const Results& grads,
+void check_gradients(const Call& call, const at::Tensor& states, const Results& grads,
                      Wanted wanted);
 
 /// The values of steps, (batch, length, any), up to each row's end.

@@ -5,14 +5,14 @@
 namespace lagssm::ops {
 namespace {
 
-Results meta_forward(const Operands& operands, Request request) {
-  check_operands(operands);
-  return empty_results(operands, request);
+Results meta_forward(const Call& call) {
+  check_call(call);
+  return empty_results(call);
 }
 
-// checked_backward has allocated the gradients, and they have no data to fill.
-void meta_backward(const Operands& /*operands*/, const at::Tensor& /*states*/,
-                   const Results& /*grads*/, const Floats& /*results*/) {}
+// The gradients are allocated already, and have no data to fill.
+void meta_backward(const Call& /*call*/, const at::Tensor& /*states*/, const Results& /*grads*/,
+                   const Floats& /*results*/) {}
 
 }  // namespace
 

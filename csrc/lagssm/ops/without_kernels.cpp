@@ -14,26 +14,16 @@
 namespace lagssm::ops {
 namespace {
 
-void warn_of_no_cuda_kernels() {
-  if (is_cuda_portable()) return;
+void warn_of_no_cuda_kernels(const Call& call) {
+  if (call.is_in_pieces() || call.dynamics == Dynamics::kernel || is_cuda_portable()) return;
   TORCH_WARN_ONCE(
       "lagssm: this build has no CUDA kernels, so CUDA tensors take the slower portable form. To "
       "get the kernels, put nvcc on PATH and reinstall with: LAGSSM_CUDA=1 pip install .");
 }
 
-[[maybe_unused]] Results on_cuda_without_kernels(const Operands& x, Request request) {
-  warn_of_no_cuda_kernels();
-  return on_other_device(x, request);
-}
-
-Operands with_legs_matrices(Operands x) {
-  check_operands(x);
-  const at::Tensor decays = to_precise(std::exchange(x.decays, {}));
-  const at::Tensor generator =
-      legs_generator(x.state_size().guard_int(__FILE__, __LINE__), decays.options());
-  std::tie(x.A, x.B) = exponentiate(generator, -generator.select(1, 0), decays, "zoh");
-  x.taps = Taps::none;
-  return x;
+[[maybe_unused]] Results on_cuda_without_kernels(const Call& call) {
+  warn_of_no_cuda_kernels(call);
+  return without_kernels(call);
 }
 
 }  // namespace
@@ -49,45 +39,45 @@ bool is_cuda_portable() {
   return is_set;
 }
 
-bool has_kernels(const Operands& x) {
-  return x.u.is_cpu() || x.u.is_meta() ||
-         (LAGSSM_WITH_CUDA && x.u.is_cuda() && x.taps == Taps::none && !x.is_in_pieces() &&
-          !is_cuda_portable());
-}
-
-// Steps that vary have no chunks to share tables between, and so no portable form.
-Results in_plain_aten(const Operands& operands, Request request) {
-  const Operands x = under_autocast(operands);
-  if (x.taps == Taps::legs) return portable(with_legs_matrices(x), request);
-  return (x.decays.defined() ? reference : portable)(x, request);
-}
-
-Results with_matrices(const Operands& x, Request request) {
-  return dispatch(with_legs_matrices(x), request);
-}
-
-Results on_other_device(const Operands& x, Request request) {
-  if (x.taps == Taps::given) return portable(x, request);
-  if (x.taps == Taps::legs) return with_matrices(x, request);
-  if (x.backwards) {
-    check_operands(x);
-    return by_flipping(dispatch, x, request);
+bool has_kernels(const Call& call) {
+  const bool is_host = call.u.is_cpu() || call.u.is_meta();
+  switch (call.dynamics) {
+    case Dynamics::matrices:
+    case Dynamics::decays:
+      return is_host ||
+             (LAGSSM_WITH_CUDA && call.u.is_cuda() && !call.is_in_pieces() && !is_cuda_portable());
+    case Dynamics::timescales:  // the kernels give the gradient of log_dt, but not those of A and B
+      return is_host && !call.A.requires_grad() && !call.B.requires_grad();
+    case Dynamics::kernel:
+      return is_host;
+    case Dynamics::choices:
+      break;
   }
-  if (x.u.is_cuda() && !x.resets.defined()) warn_of_no_cuda_kernels();
-  if (!x.decays.defined()) return portable(x, request);
-  check_operands(x);
-  return by_way_of_the_cpu(dispatch, x, request);
+  return false;
+}
+
+Results without_kernels(const Call& call) {
+  if (call.dynamics == Dynamics::kernel) return portable(call);
+  if (call.dynamics == Dynamics::timescales) return run(with_matrices(call));
+  check_call(call);
+  if (call.direction == Direction::backward) return by_flipping(run, call);
+  if (call.u.is_cuda()) warn_of_no_cuda_kernels(call);
+  return call.dynamics == Dynamics::decays ? by_way_of_the_cpu(run, call) : portable(call);
+}
+
+// With a decay for each sample, no two chunks could share tables, so there is no portable form.
+Results in_plain_aten(const Call& given) {
+  const Call call = under_autocast(given);
+  if (call.dynamics == Dynamics::decays) return reference(call);
+  return portable(call.dynamics == Dynamics::timescales ? with_matrices(call) : call);
 }
 
 TORCH_LIBRARY_IMPL(lagssm, CompositeExplicitAutograd, library) {
-  register_forward<on_other_device>(library);
+  register_forward<without_kernels>(library);
 }
 
 #if !LAGSSM_WITH_CUDA
-TORCH_LIBRARY_IMPL(lagssm, CUDA, library) {
-  register_fixed<on_cuda_without_kernels>(library);
-  register_varying<on_cuda_without_kernels>(library);
-}
+TORCH_LIBRARY_IMPL(lagssm, CUDA, library) { register_forward<on_cuda_without_kernels>(library); }
 #endif
 
 // torch.func cannot see through a C++ autograd Function.

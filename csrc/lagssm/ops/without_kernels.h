@@ -1,7 +1,7 @@
-// What runs where our kernels cannot.
+// Which calls our kernels serve, and what runs the others.
 #pragma once
 
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm::ops {
 
@@ -9,15 +9,12 @@ namespace lagssm::ops {
 bool is_cuda_portable();
 
 /// Whether this build has kernels for the call on its device, backward included.
-bool has_kernels(const Operands& x);
+bool has_kernels(const Call& call);
+
+/// Runs a call that has none. Differentiable.
+Results without_kernels(const Call& call);
 
 /// For torch.func, forward-mode AD and double backward, which must see each ATen call.
-Results in_plain_aten(const Operands& operands, Request request);
-
-/// For a device that we have no kernels for. Differentiable.
-Results on_other_device(const Operands& x, Request request);
-
-/// A call with Taps::legs, by way of its A and B.
-Results with_matrices(const Operands& x, Request request);
+Results in_plain_aten(const Call& call);
 
 }  // namespace lagssm::ops

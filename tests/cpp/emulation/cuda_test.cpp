@@ -8,12 +8,12 @@
 namespace lagssm::testing {
 namespace {
 
-ops::Results emulated_forward(const ops::Operands& x, ops::Request request) {
+ops::Results emulated_forward(const ops::Call& x) {
   at::set_num_threads(1);  // ThreadSanitizer cannot see OpenMP's barriers
-  return cuda::forward(nullptr, x, request);
+  return cuda::forward(nullptr, x);
 }
 
-ops::Floats emulated_backward(const ops::Operands& x, const at::Tensor& states,
+ops::Floats emulated_backward(const ops::Call& x, const at::Tensor& states,
                               const ops::Results& grads, ops::Wanted wanted) {
   ops::Floats results;
   for (size_t i = 0; i < ops::kFloats.size(); ++i) {
@@ -41,11 +41,11 @@ TEST(SideBySide, Chunks) {
                        .streaming = false,
                        .uneven = true,
                        .wanted = kUsual},
-                      ops::Request::outputs, emulated_forward, emulated_backward);
+                      ops::Request::ssm, emulated_forward, emulated_backward);
 }
 
 TEST(SideBySide, EveryGradient) {
-  for (const ops::Request request : {ops::Request::outputs, ops::Request::all_states})
+  for (const ops::Request request : {ops::Request::ssm, ops::Request::states})
     expect_matches_loop(
         {.batch = 1, .length = 9, .channels = 9, .size = 33, .groups = 2, .dtype = at::kFloat},
         request, emulated_forward, emulated_backward);
@@ -59,7 +59,7 @@ TEST(SideBySide, SegmentsAndTablesInParts) {
                .groups = 1,
                .dtype = at::kFloat,
                .wanted = 0};
-  expect_matches_loop(c, ops::Request::last_state, emulated_forward, emulated_backward);
+  expect_matches_loop(c, ops::Request::encode, emulated_forward, emulated_backward);
 }
 
 TEST(SideBySide, Steps) {
@@ -74,25 +74,26 @@ class Settings : public ::testing::Test {
  protected:
   void TearDown() override { emulation::settings = {}; }
 
-  static double error_of(const ops::Operands& x, cuda::Stream stream = nullptr) {
-    return error(cuda::forward(stream, x, ops::Request::outputs_only).y, loop(x, x.A.size(2)).y);
+  static double error_of(ops::Call x, cuda::Stream stream = nullptr) {
+    x.request = ops::Request::outputs;
+    return error(cuda::forward(stream, x).y, loop(x, x.A.size(2)).y);
   }
 };
 
 TEST_F(Settings, TheOrderOfBlocksAndThreadsChangesNoBit) {
-  const ops::Operands x = random_operands({.batch = 20,
-                                           .length = 140,
-                                           .channels = 5,
-                                           .size = 9,
-                                           .groups = 2,
-                                           .dtype = at::kFloat,
-                                           .uneven = true},
-                                          ops::Request::outputs);
+  const ops::Call x = random_call({.batch = 20,
+                                   .length = 140,
+                                   .channels = 5,
+                                   .size = 9,
+                                   .groups = 2,
+                                   .dtype = at::kFloat,
+                                   .uneven = true},
+                                  ops::Request::ssm);
   const auto everything = [&](emulation::Turns turns) {
     emulation::settings.turns = turns;
-    ops::Operands own = x;
+    ops::Call own = x;
     own.A = x.A.clone();
-    const ops::Results results = emulated_forward(own, ops::Request::outputs);
+    const ops::Results results = emulated_forward(own);
     const ops::Floats of = emulated_backward(own, {}, results, 0b111111);
     return std::vector{results.y, results.state, of.u, of.A, of.B, of.C, of.D, of.state};
   };
@@ -103,8 +104,7 @@ TEST_F(Settings, TheOrderOfBlocksAndThreadsChangesNoBit) {
 
 TEST_F(Settings, KeptTablesFollowEveryEdit) {
   for (const int64_t size : {6, 97}) {  // built in one launch, and in several
-    const ops::Operands x =
-        random_operands({1, 130, 2, size, 2, at::kFloat}, ops::Request::outputs);
+    const ops::Call x = random_call({1, 130, 2, size, 2, at::kFloat}, ops::Request::ssm);
     EXPECT_LT(error_of(x), 2e-5);
     x.A.data_ptr<double>()[x.A.numel() - 1] *= 0.9;
     EXPECT_LT(error_of(x), 2e-5);
@@ -114,7 +114,7 @@ TEST_F(Settings, KeptTablesFollowEveryEdit) {
 }
 
 TEST_F(Settings, TablesAreKeptForEachStreamAndPassOn) {
-  ops::Operands x = random_operands({1, 130, 1, 11, 1}, ops::Request::outputs);
+  ops::Call x = random_call({1, 130, 1, 11, 1}, ops::Request::ssm);
   int other_stream = 0;
   const int before = emulation::settings.kept_allocations;
   for (int step = 0; step < 3; ++step) {
@@ -126,7 +126,7 @@ TEST_F(Settings, TablesAreKeptForEachStreamAndPassOn) {
 }
 
 TEST_F(Settings, AGraphOrAFullDeviceKeepsNoTables) {
-  const ops::Operands x = random_operands({1, 130, 1, 13, 1}, ops::Request::outputs);
+  const ops::Call x = random_call({1, 130, 1, 13, 1}, ops::Request::ssm);
   for (const emulation::Settings settings :
        {emulation::Settings{.is_capturing = true}, emulation::Settings{.has_memory = false}}) {
     emulation::settings = settings;
@@ -168,7 +168,7 @@ TEST(EmulatedCuda, UnevenLengths) {
                        .streaming = false,
                        .uneven = true,
                        .wanted = kUsual},
-                      ops::Request::outputs, emulated_forward, emulated_backward);
+                      ops::Request::ssm, emulated_forward, emulated_backward);
 }
 
 TEST(EmulatedCuda, OneLongSignalIsScannedInLevels) {
@@ -192,8 +192,8 @@ TEST(EmulatedCuda, HalfTypesAccumulateInFloat) {
   for (const at::ScalarType dtype : {at::kHalf, at::kBFloat16}) {
     const Case c{.batch = 1, .length = 70, .channels = 2, .size = 4, .groups = 1, .dtype = dtype};
     expect_cuda_matches_loop(c);
-    const ops::Operands x = random_operands(c, ops::Request::last_state);
-    EXPECT_LT(error(emulated_forward(x, ops::Request::last_state).state, loop(x, 4).state), 2e-5);
+    const ops::Call x = random_call(c, ops::Request::encode);
+    EXPECT_LT(error(emulated_forward(x).state, loop(x, 4).state), 2e-5);
   }
 }
 
@@ -201,7 +201,7 @@ TEST(EmulatedCuda, EachGradientAlone) {
   for (size_t i = 0; i < 6; ++i) {
     expect_matches_loop(
         {.batch = 1, .length = 70, .channels = 1, .size = 3, .groups = 1, .wanted = 1U << i},
-        ops::Request::outputs, emulated_forward, emulated_backward);
+        ops::Request::ssm, emulated_forward, emulated_backward);
   }
 }
 
@@ -224,18 +224,18 @@ TEST(EmulatedCuda, VaryingSteps) {
 }
 
 TEST(EmulatedCuda, ANanLeavesThePastAlone) {
-  const ops::Operands x = random_operands({1, 100, 2, 3, 1}, ops::Request::outputs);
-  const at::Tensor clean = emulated_forward(x, ops::Request::outputs).y;
+  const ops::Call x = random_call({1, 100, 2, 3, 1}, ops::Request::ssm);
+  const at::Tensor clean = emulated_forward(x).y;
   x.u[0][70][0] = NAN;
-  const at::Tensor hit = emulated_forward(x, ops::Request::outputs).y;
+  const at::Tensor hit = emulated_forward(x).y;
   EXPECT_TRUE(hit.slice(1, 0, 70).equal(clean.slice(1, 0, 70)));
   EXPECT_TRUE(hit.select(2, 1).equal(clean.select(2, 1)));
   EXPECT_TRUE(hit[0][70][0].isnan().item<bool>());
 }
 
 TEST(EmulatedCuda, NoSamplesPassTheStateOn) {
-  const ops::Operands x = random_operands({2, 0, 2, 3, 1}, ops::Request::outputs);
-  EXPECT_TRUE(emulated_forward(x, ops::Request::outputs).state.equal(x.state));
+  const ops::Call x = random_call({2, 0, 2, 3, 1}, ops::Request::ssm);
+  EXPECT_TRUE(emulated_forward(x).state.equal(x.state));
   EXPECT_TRUE(emulated_backward(x, {}, {.state = x.state}, 0b111111).state.equal(x.state));
 }
 

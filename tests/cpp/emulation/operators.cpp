@@ -3,42 +3,39 @@
 #include <c10/util/Type.h>
 
 #include "lagssm/cuda/sequence.h"
-#include "lagssm/ops/checks.h"
+#include "lagssm/ops/cpu/learned.h"
 #include "lagssm/ops/registration.h"
+#include "lagssm/ops/time/timescales.h"
 #include "traffic.h"
 
 namespace lagssm::emulation {
 namespace {
 
-ops::Results forward(const ops::Operands& x, ops::Request request) {
-  if (!x.u.is_meta()) return cuda::forward(nullptr, x, request);
-  ops::check_operands(x);
-  return ops::empty_results(x, request);
+ops::Results forward(const ops::Call& call) {
+  const bool is_learned = call.dynamics == ops::Dynamics::timescales;
+  return cuda::forward(nullptr, is_learned ? ops::with_matrices(call) : call);
 }
 
-void backward(const ops::Operands& x, const at::Tensor& states, const ops::Results& grads,
+void backward(const ops::Call& call, const at::Tensor& states, const ops::Results& grads,
               const ops::Floats& results) {
-  if (!x.u.is_meta()) cuda::backward(nullptr, x, states, grads, results);
+  if (call.dynamics != ops::Dynamics::timescales)
+    return cuda::backward(nullptr, call, states, grads, results);
+  ops::backward_through_matrices(backward, call, ops::with_matrices(call), states, grads, results);
 }
 
-// CUDA has no kernel for a convolution or for pieces, so those go on to the CPU's.
-template <typename... Rest>
-ops::Gradients backward_or_on(c10::DispatchKeySet keys, const OptionalTensor& grad_y,
-                              const OptionalTensor& grad_state, const OptionalTensor& grad_states,
-                              const at::Tensor& u, const OptionalTensor& A, const OptionalTensor& B,
-                              const OptionalTensor& C, const OptionalTensor& D,
-                              const OptionalTensor& state, const OptionalTensor& decays,
-                              const OptionalTensor& lengths, const OptionalTensor& states,
-                              const OptionalTensor& resets, bool backwards, Rest... rest) {
-  static const auto op = c10::Dispatcher::singleton()
-                             .findSchemaOrThrow("lagssm::_backward", "")
-                             .typed<decltype(ops::backward_adapter<backward>)>();
-  if ((A || (decays && decays->dim() == 3)) && !resets && !backwards)
-    return ops::backward_adapter<backward>(grad_y, grad_state, grad_states, u, A, B, C, D, state,
-                                           decays, lengths, states, resets, backwards, rest...);
-  return op.redispatch(keys.remove(c10::DispatchKey::BackendSelect), grad_y, grad_state,
-                       grad_states, u, A, B, C, D, state, decays, lengths, states, resets,
-                       backwards, rest...);
+// CUDA has no kernel for a convolution, for pieces or for taps in closed form. Those calls go on to
+// the CPU's kernels.
+template <auto emulated>
+void emulated_or_on(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
+                    torch::jit::Stack* stack) {
+  const ops::Call call =
+      ops::from_arguments(torch::jit::last(*stack, op.schema().arguments().size()));
+  bool is_emulated =
+      !call.u.is_meta() && !call.is_in_pieces() && call.dynamics != ops::Dynamics::kernel;
+  if (is_emulated && call.dynamics == ops::Dynamics::timescales)
+    is_emulated = ops::for_kernels(call, false).dynamics == ops::Dynamics::matrices;
+  if (is_emulated) return emulated(op, stack);
+  op.redispatchBoxed(keys.remove(c10::DispatchKey::BackendSelect), stack);
 }
 
 std::tuple<std::vector<std::string>, std::vector<int64_t>, std::vector<int64_t>> counted() {
@@ -55,9 +52,12 @@ std::tuple<std::vector<std::string>, std::vector<int64_t>, std::vector<int64_t>>
 
 // The last key before a device's own.
 TORCH_LIBRARY_IMPL(lagssm, BackendSelect, library) {
-  ops::register_fixed<forward>(library);
-  ops::register_varying<forward>(library);
-  library.impl("_backward", &backward_or_on<bool, bool, bool, bool, bool, bool, bool>);
+  using torch::CppFunction;
+  library.impl("_run",
+               CppFunction::makeFromBoxedFunction<&emulated_or_on<&ops::boxed_forward<forward>>>());
+  library.impl(
+      "_run_backward",
+      CppFunction::makeFromBoxedFunction<&emulated_or_on<&ops::boxed_backward<backward>>>());
 }
 
 TORCH_LIBRARY(lagssm_emulation, library) {

@@ -13,7 +13,7 @@ namespace {
 
 void expect_cpu_matches_loop(const Case& c) {
   for (const ops::Request request : kRequests) {
-    expect_matches_loop(c, request, ops::dispatch, ops::dispatch_backward);
+    expect_matches_loop(c, request, ops::run, ops::run_backward);
   }
 }
 
@@ -57,14 +57,14 @@ TEST(Operators, EveryAlgorithmMatchesTheLoop) {
 }
 
 TEST(Operators, ThePortableFormMatchesTheLoop) {
-  const auto backward = [](const ops::Operands& given, const at::Tensor& /*states*/,
+  const auto backward = [](const ops::Call& given, const at::Tensor& /*states*/,
                            const ops::Results& grads, ops::Wanted wanted) {
-    ops::Operands x = given;
+    ops::Call x = given;
     for (size_t i = 0; i < ops::kFloats.size(); ++i) {
       at::Tensor& operand = x.*ops::kFloats[i];
       if (wanted[i]) operand = operand.detach().requires_grad_();
     }
-    const ops::Results results = ops::portable(x, ops::Request::outputs);
+    const ops::Results results = ops::portable(x);
     ((results.y * grads.y).sum() + (results.state * grads.state).sum()).backward();
     return ops::Floats{x.u.grad(), x.A.grad(), x.B.grad(), x.C.grad(), x.D.grad(), x.state.grad()};
   };
@@ -76,7 +76,7 @@ TEST(Operators, ThePortableFormMatchesTheLoop) {
                          .groups = 2,
                          .dtype = at::kFloat,
                          .uneven = length != 64},
-                        ops::Request::outputs, ops::portable, backward);
+                        ops::Request::ssm, ops::portable, backward);
   }
 }
 
@@ -96,7 +96,7 @@ struct Reaches : cpu::TapProfile {
 TEST(Operators, ThePlanFollowsTheShapeAndTheReach) {
   using enum cpu::Algorithm;
   using Picks = std::vector<cpu::Algorithm>;
-  const auto picked = [](int64_t batch, int64_t length, int64_t channels, cpu::Call call,
+  const auto picked = [](int64_t batch, int64_t length, int64_t channels, cpu::Needs call,
                          const Reaches& taps = {INT64_MAX, INT64_MAX}) {
     call.taps = [&]() -> const cpu::TapProfile& { return taps; };
     Picks picks;
@@ -105,9 +105,9 @@ TEST(Operators, ThePlanFollowsTheShapeAndTheReach) {
     for (const cpu::Plan& plan : cpu::plan(problem, call)) picks.push_back(plan.algorithm);
     return picks;
   };
-  const cpu::Call plain{
+  const cpu::Needs plain{
       .outputs = true, .at_rest = true, .triangular = true, .channels_inner = true};
-  cpu::Call backward = plain;
+  cpu::Needs backward = plain;
   backward.backward = true;
   EXPECT_EQ(picked(32, 1024, 128, plain), Picks{partitioned});
   EXPECT_EQ(picked(32, 1024, 128, backward), Picks{partitioned});
@@ -159,7 +159,7 @@ TEST(Operators, SeveralTilesOnTwoThreads) {
 
 TEST(Operators, OneLongSignalEqualsItsRowOfABatch) {
   at::set_num_threads(2);
-  const ops::Operands x = random_operands({1, 60'001, 1, 4, 1}, ops::Request::outputs);
+  const ops::Call x = random_call({1, 60'001, 1, 4, 1}, ops::Request::ssm);
   const auto [y, last] = ssm(x.u, x.A, x.B, x.C, x.D, x.state);
   const auto [rows, lasts] =
       ssm(x.u.expand({2, -1, -1}), x.A, x.B, x.C, x.D, x.state.expand({2, -1, -1}));
@@ -188,17 +188,16 @@ TEST(Operators, VaryingStepsMatchTheLoop) {
 
 TEST(Operators, APlantedNaNFailsTheComparison) {
   const auto spoiled = [](const auto&... arguments) {
-    ops::Floats gradients = ops::dispatch_backward(arguments...);
+    ops::Floats gradients = ops::run_backward(arguments...);
     gradients.D[1] = NAN;
     return gradients;
   };
   EXPECT_NONFATAL_FAILURE(
-      expect_matches_loop({2, 5, 3, 4, 1}, ops::Request::outputs, ops::dispatch, spoiled),
-      "actual: inf");
+      expect_matches_loop({2, 5, 3, 4, 1}, ops::Request::ssm, ops::run, spoiled), "actual: inf");
 }
 
 TEST(Operators, BadInputThrows) {
-  const ops::Operands x = random_operands({2, 5, 3, 4, 1}, ops::Request::outputs);
+  const ops::Call x = random_call({2, 5, 3, 4, 1}, ops::Request::ssm);
   EXPECT_TRUE(fails_with("B must have shape", [&] { ssm(x.u, x.A, x.C, x.C); }));
   EXPECT_TRUE(fails_with("C must be a tensor", [&] { ssm(x.u, x.A, x.B, {}); }));
   EXPECT_TRUE(fails_with("lengths must be from 0",

@@ -50,7 +50,7 @@ def test_the_block_is_its_formula(channels):
         None,
         "reentrant",
         [aten.mm.default, aten.addmm.default],
-        [torch.ops.lagssm.ssm.default, torch.ops.lagssm._flow.default, aten.clone.default],
+        [torch.ops.lagssm._run.default, torch.ops.lagssm._flow.default, aten.clone.default],
     ],
 )
 def test_activation_checkpointing_gives_the_plain_gradients(kept, lengths, kind):

@@ -233,13 +233,9 @@ def test_the_closed_form_passes_a_nan_on_and_yields_to_an_edited_generator():
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     compiled(u, return_state=False)
     layer.generator[1, 0] = 0
-    with pytest.raises(RuntimeError, match="edited after a call"):
-        compiled(u, return_state=False)
-    y, _ = layer(u, return_state=False)
-    assert error(y, loop(u, layer.A, layer.B, layer.C, layer.D)[0]) < 2e-5
-    torch.compiler.reset()
-    with pytest.raises(Exception, match=r"compiled call with return_state=False.*generator"):
-        torch.compile(layer, fullgraph=True, backend="eager")(u, return_state=False)
+    expected = loop(u, layer.A, layer.B, layer.C, layer.D)[0]
+    for model in (compiled, layer):
+        assert error(model(u, return_state=False)[0], expected) < 2e-5
 
 
 @pytest.mark.parametrize("edited", [False, True])

@@ -117,4 +117,4 @@ def test_a_function_mode_sees_a_step():
     layer, u, state = make(), torch.randn(1, CHANNELS), torch.randn(1, CHANNELS, SIZE)
     with Watching():
         layer.step(u, state)
-    assert any("lagssm.ssm" in name for name in seen)
+    assert any("lagssm._run" in name for name in seen)

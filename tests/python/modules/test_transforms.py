@@ -73,7 +73,7 @@ def test_export_keeps_the_operator_and_the_numbers(strict, tmp_path):
     program = torch.export.export(
         block, (torch.randn(2, 9, 4),), dynamic_shapes=({0: free, 1: free},), strict=strict
     )
-    assert "lagssm.ssm" in str(program.run_decompositions().graph)
+    assert "lagssm._run" in str(program.run_decompositions().graph)
     torch.export.save(program, tmp_path / "block.pt2")
     x = torch.randn(5, 77, 4)
     assert torch.equal(torch.export.load(tmp_path / "block.pt2").module()(x)[0], block(x)[0])

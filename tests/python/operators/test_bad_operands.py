@@ -66,16 +66,14 @@ def test_the_layer_names_the_argument(arguments, message):
 
 
 @pytest.mark.parametrize("method", ["forward", "states", "encode", "step"])
-@pytest.mark.parametrize("shape", [(2, 5, 4), (2, 4), (3,)])
+@pytest.mark.parametrize("shape", [(2, 5, 4), (2, 4), (4,), (), (1, 1, 1, 3)])
 def test_methods_check_the_channels(method, shape):
     with pytest.raises(ValueError, match=r"u must have shape .*channels = 3"):
         getattr(lag.LagSSMLayer(3), method)(zeros(shape))
 
 
 @pytest.mark.skipif(not lag.build_info().cuda, reason="this build has no CUDA kernels")
-@pytest.mark.parametrize(
-    "name", ["ssm", "states", "encode", "legs_ssm", "legs_states", "legs_encode", "_backward"]
-)
+@pytest.mark.parametrize("name", ["_run", "_run_backward"])
 def test_a_cuda_build_registers_its_kernels(name):
     assert torch._C._dispatch_has_kernel_for_dispatch_key(f"lagssm::{name}", "CUDA")
     assert "cuda/dispatch.cpp" in torch._C._dispatch_dump(f"lagssm::{name}")

@@ -187,7 +187,7 @@ def test_export_keeps_the_operator():
     program = torch.export.export(
         Filter(), (torch.ones(2, 9, 3), torch.ones(3, 5)), None, dynamic_shapes=(free, free)
     )
-    assert "lagssm.convolve" in str(program.run_decompositions().graph)
+    assert "lagssm._run" in str(program.run_decompositions().graph)
     inputs = torch.randn(2, 200, 3), torch.randn(3, 150)
     assert torch.equal(program.module()(*inputs), lag.convolve(*inputs))
 

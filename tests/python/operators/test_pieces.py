@@ -203,7 +203,7 @@ def test_bad_resets(resets, message):
     ("change", "message"),
     [
         ({0: "all"}, "request must be ssm, outputs, states or encode, got all"),
-        ({4: None}, "ssm needs C"),
+        ({4: None}, "C must be a tensor"),
         ({0: "states"}, "states takes no C or D"),
         ({2: None}, "A and B must be tensors"),
         ({7: torch.ones(2, 9, 1)}, "decays take the place of A and B"),

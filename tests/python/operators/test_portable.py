@@ -190,13 +190,14 @@ def test_one_exported_graph_serves_every_length_with_resets():
 
 CUDA_TENSORS = """
 import warnings, torch, lagssm_torch as lag
+from lagssm_torch._call import Call
 
 warnings.simplefilter("always")
 layer, u = lag.LagSSMLayer(2), torch.randn(1, 99, 2)
 cuda = torch._C.DispatchKeySet(torch._C.DispatchKey.CUDA)
 arguments = u, layer.A, layer.B, layer.C, layer.D, None, None
 for _ in range(2):
-    y, _ = torch.ops.lagssm.ssm.default.redispatch(cuda, *arguments)
+    y, _ = torch.ops.lagssm._run.default.redispatch(cuda, *Call(*arguments))
     assert torch.equal(y, torch.ops.lagssm.ssm_portable(*arguments)[0])
 """
 

@@ -99,7 +99,7 @@ print(*{event.name for event in calls.events()})
 
 def test_no_product_goes_to_blas(emulated):
     calls = emulated("-c", EVERY_BACKWARD)
-    assert "lagssm::_backward" in calls
+    assert "lagssm::_run_backward" in calls
     assert not re.search(r"aten::\w*(mm|mv|matmul|dot)\b", calls)
 
 

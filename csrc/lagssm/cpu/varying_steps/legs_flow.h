@@ -1,4 +1,4 @@
-// expm(dt M) for the matrix that ops/timescales.cpp makes of Exponential + Legendre, in closed
+// expm(dt M) for the matrix that ops/time/timescales.cpp makes of Exponential + Legendre, in closed
 // form: no products of matrices, as in scaling and squaring.
 #pragma once
 

@@ -2,9 +2,8 @@
 
 #include <ATen/ops/tensor.h>
 
-#include "lagssm/nn/buffers/learned_matrices.h"
 #include "lagssm/nn/buffers/rounding.h"
-#include "lagssm/nn/routing.h"
+#include "lagssm/nn/choices.h"
 #include "lagssm/nn/tensors.h"
 #include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/support/errors.h"
@@ -79,14 +78,14 @@ struct BufferKeeper::Findings {
 
 BufferKeeper::BufferKeeper(const Memory& memory, Hold hold, Knowledge knowledge)
     : BufferKeeper(text(memory.describe(), ", hold=", hold_name(hold))) {
+  hold_ = hold;
   if (knowledge.dt.empty()) {
     names_ = {"signature", "generator", "impulse"};
     build_ = [memory](const std::vector<double>&) { return to_tensors(memory.generator()); };
-    learned_ = std::make_unique<LearnedMatrices>(hold);
   } else {
     names_ = {"signature", "A", "B", "dt"};
     build_ = [memory, hold](const std::vector<double>& dt) {
-      return discretize({memory, hold}, at::tensor(dt, at::kDouble));
+      return discretize(memory, hold, at::tensor(dt, at::kDouble));
     };
   }
   record_ = std::make_shared<Record>(Record{std::move(knowledge)});
@@ -95,10 +94,7 @@ BufferKeeper::BufferKeeper(const Memory& memory, Hold hold, Knowledge knowledge)
 BufferKeeper::BufferKeeper(const std::string& memory)
     : signature_(memory), names_{"signature"}, record_(std::make_shared<Record>()) {}
 
-BufferKeeper::~BufferKeeper() {
-  learned_.reset();
-  ops::release_cached(record_->held.A);
-}
+BufferKeeper::~BufferKeeper() { ops::release_cached(record_->held.A); }
 
 std::shared_ptr<const BufferKeeper::Record> BufferKeeper::record() const {
   const std::scoped_lock lock(mutex_);
@@ -110,6 +106,16 @@ BufferKeeper::Knowledge BufferKeeper::knowledge() const { return record()->knowl
 bool BufferKeeper::is_complete(const Buffers& buffers) const {
   return build_ && std::all_of(kBuffers.begin(), kBuffers.begin() + std::ssize(names_),
                                [&](auto each) { return (buffers.*each).defined(); });
+}
+
+void BufferKeeper::set_dynamics(ops::Call& call, const Buffers& buffers,
+                                const at::Tensor& log_dt) const {
+  call.A = buffers.A;
+  call.B = buffers.B;
+  if (!log_dt.defined()) return;
+  call.dynamics = ops::Dynamics::timescales;
+  call.log_dt = log_dt;
+  call.hold = hold_;
 }
 
 Buffers BufferKeeper::built(const std::vector<double>& dt) const {
@@ -324,12 +330,6 @@ void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& a
   LAGSSM_CHECK(is_unedited(buffers), action,
                " works from the layer's memory and dt, so it would ignore that ", names_[1], " or ",
                names_[2], " was edited. Undo the edit, or call reset_parameters()");
-}
-
-TensorPair BufferKeeper::kept_matrices(const Buffers& buffers, const at::Tensor& log_dt) const {
-  const bool can_keep = learned_ && log_dt.defined() && LearnedMatrices::can_serve(log_dt) &&
-                        buffers.A.defined() && buffers.A.is_cpu() && is_unedited(buffers);
-  return can_keep ? learned_->of(buffers, log_dt) : TensorPair();
 }
 
 bool BufferKeeper::is_unedited(const Buffers& buffers) const {

@@ -7,11 +7,10 @@
 #include <mutex>
 
 #include "lagssm/nn/buffers/signature.h"
-#include "lagssm/ops/ops.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm {
 class Memory;
-enum class Hold : uint8_t;
 }  // namespace lagssm
 
 namespace lagssm::detail {
@@ -26,8 +25,6 @@ struct Buffers {
 };
 
 inline constexpr std::array kBuffers{&Buffers::signature, &Buffers::A, &Buffers::B, &Buffers::dt};
-
-class LearnedMatrices;
 
 class LAGSSM_API BufferKeeper {
  public:
@@ -49,6 +46,9 @@ class LAGSSM_API BufferKeeper {
   const std::vector<const char*>& names() const { return names_; }
   Knowledge knowledge() const;
   int64_t signature_length() const { return signature_.length(); }
+
+  /// Gives a call without `steps` its dynamics. `log_dt` is defined with learn_dt alone.
+  void set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt) const;
 
   /// New buffers on the CPU, for the timescales `dt`.
   Buffers built(const std::vector<double>& dt) const;
@@ -75,9 +75,6 @@ class LAGSSM_API BufferKeeper {
   /// Throws if A or B was edited, since `action` would work from the memory and ignore that.
   void require_unedited(const Buffers& buffers, const std::string& action) const;
 
-  /// With learn_dt, the LearnedMatrices if those can serve the call, and otherwise undefined ones.
-  TensorPair kept_matrices(const Buffers& buffers, const at::Tensor& log_dt) const;
-
  private:
   struct Record;
   struct Findings;
@@ -92,9 +89,9 @@ class LAGSSM_API BufferKeeper {
   LAGSSM_LOCAL std::string rounding_fault(const Buffers& given, const Findings& found) const;
 
   Signature signature_;
+  Hold hold_ = Hold::zoh;
   std::vector<const char*> names_;
   std::function<TensorPair(const std::vector<double>&)> build_;
-  std::unique_ptr<LearnedMatrices> learned_;
 
   // Never held while building, which may call a warp that is written in Python.
   mutable std::mutex mutex_;

@@ -3,7 +3,7 @@
 #include <torch/nn/modules/container/modulelist.h>
 
 #include "lagssm/memory/type_name.h"
-#include "lagssm/nn/routing.h"
+#include "lagssm/nn/inputs.h"
 #include "lagssm/nn/stack.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/plain.h"
@@ -74,7 +74,7 @@ StreamWeights checked_copy(const StreamWeights& weights, at::ScalarType type) {
                      .C = copied("C", weights.C, type),
                      .D = copied("D", weights.D, type),
                      .epsilon = weights.epsilon};
-  ops::check_operands({{at::empty({1, 0, channels}, type), copy.A, copy.B, copy.C, copy.D}});
+  ops::check_call({{at::empty({1, 0, channels}, type), copy.A, copy.B, copy.C, copy.D}});
   if (!weights.mix_weight.defined()) return copy;
 
   const auto of_block = [&](const char* part, const at::Tensor& tensor, at::IntArrayRef shape,

@@ -3,11 +3,11 @@
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
 #include <torch/csrc/autograd/custom_function.h>
-#include <torch/library.h>
 
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/ops/cpu/threads.h"
+#include "lagssm/ops/registration.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/support/views.h"
 
@@ -77,10 +77,6 @@ at::Tensor add_gated(const at::Tensor& x, const at::Tensor& mixed) {
   return at::addcmul(x, halves[0], halves.back().contiguous().sigmoid());
 }
 
-TORCH_LIBRARY_FRAGMENT(lagssm, library) {
-  using Key = c10::DispatchKey;
-  for (const Key key : {Key::CompositeImplicitAutograd, Key::FuncTorchDynamicLayerFrontMode})
-    library.impl("_add_gated", torch::dispatch(key, &add_gated));
-}
+TORCH_LIBRARY_FRAGMENT(lagssm, library) { register_composite(library, "_add_gated", &add_gated); }
 
 }  // namespace lagssm::ops

@@ -17,10 +17,12 @@
 #include "lagssm/cpu/varying_steps/varying_steps.h"
 #include "lagssm/memory/quadrature.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/cpu/learned.h"
 #include "lagssm/ops/cpu/pieces.h"
 #include "lagssm/ops/cpu/tables.h"
 #include "lagssm/ops/registration.h"
 #include "lagssm/ops/support/views.h"
+#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm::ops {
 namespace {
@@ -37,16 +39,15 @@ void ask_for_huge_pages([[maybe_unused]] const at::Tensor& tensor) {
 #endif
 }
 
-// Everything in the dtype of the state, but for what float32 cannot hold.
-Operands prepared(const Operands& x) {
-  const at::ScalarType type = x.state_type();
-  return {{as_type(x.u, type), x.A, x.B, as_contiguous(x.C, type), as_contiguous(x.D, type),
-           as_contiguous(x.state, type), as_contiguous(x.decays, at::kDouble)},
-          as_contiguous(x.lengths, at::kLong),
-          x.size,
-          x.taps,
-          as_contiguous(x.resets, at::kBool),
-          x.backwards};
+// Contiguous tensors in the dtype of the state, except that A, B and decays need float64.
+Call prepared(Call call) {
+  const at::ScalarType type = call.state_type();
+  call.u = as_type(call.u, type);
+  for (at::Tensor* const each : {&call.C, &call.D, &call.state}) *each = as_contiguous(*each, type);
+  call.decays = as_contiguous(call.decays, at::kDouble);
+  call.lengths = as_contiguous(call.lengths, at::kLong);
+  call.resets = as_contiguous(call.resets, at::kBool);
+  return call;
 }
 
 // Where a kernel writes a result: the result itself, or a stand-in of the kernel's dtype.
@@ -76,9 +77,9 @@ void pass_through_empty_rows(const Problem& problem, const at::Tensor& to, const
   }
 }
 
-cpu::LegsSteps legs_steps(const Operands& x, const Problem& problem) {
+cpu::LegsSteps legs_steps(const Call& call, const Problem& problem) {
   const Rule& rule = gauss_legendre(problem.size);
-  return {data_of<const double>(x.decays), rule.nodes.data(), rule.weights.data()};
+  return {data_of<const double>(call.decays), rule.nodes.data(), rule.weights.data()};
 }
 
 // Looks at one corner alone: the tables look for themselves.
@@ -92,8 +93,8 @@ bool seems_triangular(const at::Tensor& A) {
 template <typename T>
 class Supplies {
  public:
-  Supplies(const Operands& x, const Problem& problem)
-      : x_(x), problem_(problem), cache_(x.A, x.B, x.C, x.D) {}
+  Supplies(const Call& call, const Problem& problem)
+      : call_(call), problem_(problem), cache_(call.A, call.B, call.C, call.D) {}
 
   cpu::TableSet<T> tables(const Problem& part, int64_t chunk) {
     return cache_.for_chunks(part, chunk);
@@ -101,11 +102,11 @@ class Supplies {
 
   const cpu::Taps<T>& taps() {
     if (taps_) return *taps_;
-    const T* const C = data_of<const T>(x_.C);
-    if (x_.taps == Taps::given) {
+    const T* const C = data_of<const T>(call_.C);
+    if (call_.dynamics == Dynamics::kernel) {
       taps_ = std::make_unique<cpu::GivenTaps<T>>(C, problem_.size);
-    } else if (x_.taps == Taps::legs) {
-      taps_ = std::make_unique<cpu::LegsTaps<T>>(problem_, data_of<const double>(x_.decays), C);
+    } else if (call_.dynamics == Dynamics::timescales) {
+      taps_ = std::make_unique<cpu::LegsTaps<T>>(problem_, data_of<const double>(call_.decays), C);
     } else {
       taps_ = std::make_unique<cpu::ResponseTaps<T>>(problem_, cache_.for_taps(problem_), C);
     }
@@ -128,30 +129,31 @@ class Supplies {
     return cache_.readouts(part, tables);
   }
 
-  cpu::Call call(const Results& results) {
-    return {.steps_vary = x_.decays.defined() && x_.taps == Taps::none,
-            .all_states = results.states.defined(),
-            .outputs = x_.C.defined(),
-            .last_state = results.state.defined(),
-            .at_rest = !x_.state.defined(),
-            .only_taps = x_.taps != Taps::none,
-            .triangular = x_.A.defined() && seems_triangular(x_.A),
-            .channels_inner = x_.u.stride(2) == 1,
-            .lanes = cpu::primitives<T>().by_lane.lanes,
-            .value_bytes = sizeof(T),
-            .taps = [this]() -> const cpu::TapProfile& { return taps(); }};
+  cpu::Needs needs(const Results& results) {
+    return {
+        .steps_vary = call_.dynamics == Dynamics::decays,
+        .all_states = results.states.defined(),
+        .outputs = call_.C.defined(),
+        .last_state = results.state.defined(),
+        .at_rest = !call_.state.defined(),
+        .only_taps = call_.dynamics == Dynamics::kernel || call_.dynamics == Dynamics::timescales,
+        .triangular = call_.A.defined() && seems_triangular(call_.A),
+        .channels_inner = call_.u.stride(2) == 1,
+        .lanes = cpu::primitives<T>().by_lane.lanes,
+        .value_bytes = sizeof(T),
+        .taps = [this]() -> const cpu::TapProfile& { return taps(); }};
   }
 
  private:
-  const Operands& x_;
+  const Call& call_;
   const Problem& problem_;
   CachedTables<T> cache_;
   std::unique_ptr<cpu::Taps<T>> taps_;
 };
 
 template <typename T>
-void run_forward(const cpu::Plan& plan, const Operands& x, Problem problem, Supplies<T>& supplies,
-                 const cpu::Forward<T>& args) {
+void run_plan(const cpu::Plan& plan, const Call& call, Problem problem, Supplies<T>& supplies,
+              const cpu::Forward<T>& args) {
   problem.own = plan.channels;
   const auto tables = [&] { return supplies.tables(problem, plan.chunk); };
   switch (plan.algorithm) {
@@ -166,12 +168,13 @@ void run_forward(const cpu::Plan& plan, const Operands& x, Problem problem, Supp
     case cpu::Algorithm::direct:
       return cpu::direct_forward(problem, tables(), args);
     case cpu::Algorithm::stepped:
-      return cpu::stepped_forward(problem, data_of<const double>(as_contiguous(x.A, at::kDouble)),
-                                  data_of<const double>(as_contiguous(x.B, at::kDouble)), args);
+      return cpu::stepped_forward(problem,
+                                  data_of<const double>(as_contiguous(call.A, at::kDouble)),
+                                  data_of<const double>(as_contiguous(call.B, at::kDouble)), args);
     case cpu::Algorithm::all_states:
       return cpu::all_states_forward(problem, tables(), args);
     case cpu::Algorithm::varying_steps:
-      return cpu::varying_steps_forward(problem, legs_steps(x, problem), args);
+      return cpu::varying_steps_forward(problem, legs_steps(call, problem), args);
   }
 }
 
@@ -182,62 +185,64 @@ Signal<T> signal_in(cpu::PieceBatch* pieces, const at::Tensor& tensor) {
 }
 
 template <typename T>
-void forward_as(const Operands& x, const Problem& problem, const Results& out,
+void forward_as(const Call& call, const Problem& problem, const Results& out,
                 cpu::PieceBatch* pieces) {
-  Supplies<T> supplies(x, problem);
-  const cpu::Forward<T> args{.u = signal_in<const T>(pieces, x.u),
-                             .C = data_of<const T>(x.C),
-                             .D = data_of<const T>(x.D),
-                             .initial = data_of<const T>(x.state),
+  Supplies<T> supplies(call, problem);
+  const cpu::Forward<T> args{.u = signal_in<const T>(pieces, call.u),
+                             .C = data_of<const T>(call.C),
+                             .D = data_of<const T>(call.D),
+                             .initial = data_of<const T>(call.state),
                              .y = signal_in<T>(pieces, out.y),
                              .final = data_of<T>(out.state),
                              .states = data_of<T>(out.states)};
-  for (const cpu::Plan& plan : cpu::plan(problem, supplies.call(out)))
-    run_forward(plan, x, problem, supplies, args);
+  for (const cpu::Plan& plan : cpu::plan(problem, supplies.needs(out)))
+    run_plan(plan, call, problem, supplies, args);
 }
 
-void forward_on(const Operands& x, const Problem& problem, const Results& out,
+void forward_on(const Call& call, const Problem& problem, const Results& out,
                 cpu::PieceBatch* pieces = nullptr) {
-  (x.state_type() == at::kDouble ? forward_as<double> : forward_as<float>)(x, problem, out, pieces);
+  (call.state_type() == at::kDouble ? forward_as<double> : forward_as<float>)(call, problem, out,
+                                                                              pieces);
 }
 
-void forward_in_pieces(const Operands& x, const Problem& whole, const Results& out) {
-  for (cpu::PieceBatch& pieces : pieces_of(x, whole, out)) {
+void forward_in_pieces(const Call& call, const Problem& whole, const Results& out) {
+  for (cpu::PieceBatch& pieces : pieces_of(call, whole, out)) {
     const PieceStates states(pieces);
-    Operands own = x;
-    own.state = states.taken(pieces.takes_state(), x.state);
+    Call own = call;
+    own.state = states.taken(pieces.takes_state(), call.state);
     const Results results{out.y, states.room(pieces.gives_state(), out.state), out.states};
     forward_on(own, pieces.problem(), results, &pieces);
     states.give(results.state, out.state);
   }
 }
 
-Results cpu_forward(const Operands& operands, Request request) {
-  check_operands(operands);
-  const Results results = empty_results(operands, request);
-  if (operands.u.numel() == 0) {
-    copy_or_zero(results.state, operands.state);
+Results cpu_forward(const Call& given) {
+  check_call(given);
+  const Results results = empty_results(given);
+  if (given.u.numel() == 0) {
+    copy_or_zero(results.state, given.state);
     return results;
   }
-  const Operands x = prepared(operands);
-  const Problem problem = problem_of(x);
-  const at::ScalarType type = x.state_type();
+  const Call call =
+      prepared(given.dynamics == Dynamics::timescales ? for_kernels(given, false) : given);
+  const Problem problem = problem_of(call);
+  const at::ScalarType type = call.state_type();
   const Results out{writable(results.y, type), results.state, writable(results.states, type)};
-  if (x.is_in_pieces()) {
-    forward_in_pieces(x, problem, out);
+  if (call.is_in_pieces()) {
+    forward_in_pieces(call, problem, out);
   } else {
-    forward_on(x, problem, out);
+    forward_on(call, problem, out);
   }
   zero_padding(problem, out.y);
   zero_padding(problem, out.states);
-  pass_through_empty_rows(problem, out.state, x.state);
+  pass_through_empty_rows(problem, out.state, call.state);
   copy_back(results.y, out.y);
   return results;
 }
 
 template <typename T>
-void run_backward(const cpu::Plan& plan, const Operands& x, Problem problem, Supplies<T>& supplies,
-                  const cpu::Backward<T>& args) {
+void run_plan_backward(const cpu::Plan& plan, const Call& call, Problem problem,
+                       Supplies<T>& supplies, const cpu::Backward<T>& args) {
   problem.own = plan.channels;
   if (plan.pass == cpu::Pass::reversed) {
     if (args.initial && args.grad_C) {  // what the initial state gives to y is no convolution
@@ -250,15 +255,15 @@ void run_backward(const cpu::Plan& plan, const Operands& x, Problem problem, Sup
     }
     problem.reversed = true;
     const bool learns = args.grad_C || args.grad_D || args.grad_decays;
-    return run_forward<T>(plan, x, problem, supplies,
-                          {.u = args.grad_y,
-                           .C = args.C,
-                           .D = args.D,
-                           .y = args.grad_u,
-                           .weights = learns ? args.u : Signal<const T>{},
-                           .grad_C = args.grad_C,
-                           .grad_D = args.grad_D,
-                           .grad_decays = args.grad_decays});
+    return run_plan<T>(plan, call, problem, supplies,
+                       {.u = args.grad_y,
+                        .C = args.C,
+                        .D = args.D,
+                        .y = args.grad_u,
+                        .weights = learns ? args.u : Signal<const T>{},
+                        .grad_C = args.grad_C,
+                        .grad_D = args.grad_D,
+                        .grad_decays = args.grad_decays});
   }
   const auto tables = [&] { return supplies.tables(problem, plan.chunk); };
   switch (plan.algorithm) {
@@ -267,24 +272,27 @@ void run_backward(const cpu::Plan& plan, const Operands& x, Problem problem, Sup
     case cpu::Algorithm::all_states:
       return cpu::all_states_backward(problem, tables(), args);
     case cpu::Algorithm::varying_steps:
-      return cpu::varying_steps_backward(problem, legs_steps(x, problem), args);
-    default:
+      return cpu::varying_steps_backward(problem, legs_steps(call, problem), args);
+    case cpu::Algorithm::partitioned:
+    case cpu::Algorithm::segmented:
+    case cpu::Algorithm::direct:
+    case cpu::Algorithm::stepped:
       TORCH_INTERNAL_ASSERT(false, "lagssm: the plan has an algorithm with no backward kernel");
   }
 }
 
 template <typename T>
-void backward_as(const Operands& x, const Problem& problem, const at::Tensor& states,
+void backward_as(const Call& call, const Problem& problem, const at::Tensor& states,
                  const Results& grads, const Floats& out, cpu::PieceBatch* pieces) {
-  Supplies<T> supplies(x, problem);
-  cpu::Call call = supplies.call(grads);
-  call.backward = true;
-  call.needs_states = grads.state.defined() || out.state.defined() || out.A.defined() ||
-                      out.B.defined() || (call.steps_vary && out.decays.defined());
-  const cpu::Backward<T> args{.u = signal_in<const T>(pieces, x.u),
-                              .C = data_of<const T>(x.C),
-                              .D = data_of<const T>(x.D),
-                              .initial = data_of<const T>(x.state),
+  Supplies<T> supplies(call, problem);
+  cpu::Needs needs = supplies.needs(grads);
+  needs.backward = true;
+  needs.needs_states = grads.state.defined() || out.state.defined() || out.A.defined() ||
+                       out.B.defined() || (needs.steps_vary && out.decays.defined());
+  const cpu::Backward<T> args{.u = signal_in<const T>(pieces, call.u),
+                              .C = data_of<const T>(call.C),
+                              .D = data_of<const T>(call.D),
+                              .initial = data_of<const T>(call.state),
                               .grad_y = signal_in<const T>(pieces, grads.y),
                               .grad_final = data_of<const T>(grads.state),
                               .states = data_of<const T>(states),
@@ -296,24 +304,25 @@ void backward_as(const Operands& x, const Problem& problem, const at::Tensor& st
                               .grad_D = data_of<T>(out.D),
                               .grad_initial = data_of<T>(out.state),
                               .grad_decays = data_of<double>(out.decays)};
-  for (const cpu::Plan& plan : cpu::plan(problem, call))
-    run_backward(plan, x, problem, supplies, args);
+  for (const cpu::Plan& plan : cpu::plan(problem, needs))
+    run_plan_backward(plan, call, problem, supplies, args);
 }
 
-void backward_on(const Operands& x, const Problem& problem, const at::Tensor& states,
+void backward_on(const Call& call, const Problem& problem, const at::Tensor& states,
                  const Results& grads, const Floats& out, cpu::PieceBatch* pieces = nullptr) {
-  (x.state_type() == at::kDouble ? backward_as<double> : backward_as<float>)(x, problem, states,
-                                                                             grads, out, pieces);
+  (call.state_type() == at::kDouble ? backward_as<double> : backward_as<float>)(call, problem,
+                                                                                states, grads, out,
+                                                                                pieces);
 }
 
-void backward_in_pieces(const Operands& x, const Problem& whole, const at::Tensor& all_states,
+void backward_in_pieces(const Call& call, const Problem& whole, const at::Tensor& all_states,
                         const Results& grads, const Floats& out) {
   copy_or_zero(out.state, {});
   if (!grads.y.defined() && !grads.states.defined()) copy_or_zero(out.u, {});
-  for (cpu::PieceBatch& pieces : pieces_of(x, whole, grads)) {
+  for (cpu::PieceBatch& pieces : pieces_of(call, whole, grads)) {
     const PieceStates states(pieces);
-    Operands own = x;
-    own.state = states.taken(pieces.takes_state(), x.state);
+    Call own = call;
+    own.state = states.taken(pieces.takes_state(), call.state);
     Floats results = out;
     results.state = states.room(pieces.takes_state(), out.state);
     backward_on(own, pieces.problem(), all_states,
@@ -323,11 +332,11 @@ void backward_in_pieces(const Operands& x, const Problem& whole, const at::Tenso
   }
 }
 
-void cpu_backward(const Operands& operands, const at::Tensor& states, const Results& incoming,
-                  const Floats& results) {
-  const Operands x = prepared(operands);
-  const Problem problem = problem_of(x);
-  const at::ScalarType type = x.state_type();
+void fill_gradients(const Call& given, const at::Tensor& states, const Results& incoming,
+                    const Floats& results) {
+  const Call call = prepared(given);
+  const Problem problem = problem_of(call);
+  const at::ScalarType type = call.state_type();
   const Results grads{as_type(incoming.y, type), as_contiguous(incoming.state, type),
                       as_contiguous(incoming.states, type)};
   Floats out;
@@ -335,18 +344,31 @@ void cpu_backward(const Operands& operands, const at::Tensor& states, const Resu
     out.*member = writable(results.*member, member == &Floats::decays ? at::kDouble : type);
     if (member != &Floats::u && member != &Floats::state) copy_or_zero(out.*member, {});
   }
-  if (x.u.numel() == 0) {
+  if (call.u.numel() == 0) {
     copy_or_zero(out.state, grads.state);
   } else {
-    if (x.is_in_pieces()) {
-      backward_in_pieces(x, problem, as_contiguous(states, type), grads, out);
+    if (call.is_in_pieces()) {
+      backward_in_pieces(call, problem, as_contiguous(states, type), grads, out);
     } else {
-      backward_on(x, problem, as_contiguous(states, type), grads, out);
+      backward_on(call, problem, as_contiguous(states, type), grads, out);
     }
     zero_padding(problem, out.u);
     pass_through_empty_rows(problem, out.state, grads.state);
   }
   for (const auto member : kFloats) copy_back(results.*member, out.*member);
+}
+
+void cpu_backward(const Call& call, const at::Tensor& states, const Results& grads,
+                  const Floats& results) {
+  if (call.dynamics != Dynamics::timescales) return fill_gradients(call, states, grads, results);
+  const Call own = for_kernels(call, /*needs_matrices=*/grads.state.defined());
+  if (own.dynamics == Dynamics::matrices)
+    return backward_through_matrices(fill_gradients, call, own, states, grads, results);
+  Floats closed = results;
+  if (results.log_dt.defined()) closed.decays = at::empty_like(own.decays);
+  closed.log_dt.reset();
+  fill_gradients(own, states, grads, closed);
+  if (results.log_dt.defined()) results.log_dt.copy_(closed.decays.mul_(own.decays));
 }
 
 }  // namespace

@@ -9,11 +9,11 @@
 namespace lagssm::ops {
 
 /// `ends` are the call's results, or their gradients.
-inline std::vector<cpu::PieceBatch> pieces_of(const Operands& x, const Problem& whole,
+inline std::vector<cpu::PieceBatch> pieces_of(const Call& call, const Problem& whole,
                                               const Results& ends) {
-  return cpu::cut_into_pieces(whole, {.resets = data_of<const bool>(x.resets),
-                                      .backwards = x.backwards,
-                                      .has_initial = x.state.defined(),
+  return cpu::cut_into_pieces(whole, {.resets = data_of<const bool>(call.resets),
+                                      .backwards = call.direction == Direction::backward,
+                                      .has_initial = call.state.defined(),
                                       .has_final = ends.state.defined(),
                                       .only_final = !ends.y.defined() && !ends.states.defined()});
 }

@@ -8,9 +8,7 @@
 
 #include <bit>
 
-#include "lagssm/ops/checks.h"
 #include "lagssm/ops/portable/tables.h"
-#include "lagssm/ops/registration.h"
 #include "lagssm/ops/support/indices.h"
 #include "lagssm/problem.h"
 
@@ -57,14 +55,16 @@ at::Tensor all_at_once(const at::Tensor& signal, const at::Tensor& taps) {
       .transpose(0, 1);
 }
 
-at::Tensor convolve_in_aten(const Operands& x, bool may_use_fft) {
+}  // namespace
+
+at::Tensor portable_convolve(const Call& call, bool may_use_fft) {
   const at::Tensor within =
-      x.lengths.defined() ? within_lengths(x.u, x.lengths).unsqueeze(2) : x.lengths;
+      call.lengths.defined() ? within_lengths(call.u, call.lengths).unsqueeze(2) : call.lengths;
   const auto cleared = [&](const at::Tensor& values) {
     return within.defined() ? at::where(within, values, 0) : values;
   };
-  const at::Tensor signal = cleared(x.u).to(x.state_type()).permute({2, 0, 1});
-  const at::Tensor taps = x.C.to(x.state_type());
+  const at::Tensor signal = cleared(call.u).to(call.state_type()).permute({2, 0, 1});
+  const at::Tensor taps = call.C.to(call.state_type());
   const bool is_known = signal.sym_numel().maybe_as_int() && taps.sym_numel().maybe_as_int();
   const bool is_empty = is_known && (signal.numel() == 0 || taps.numel() == 0);
   const at::Tensor y = is_empty ? signal.narrow(2, 0, 0).sum(2, true) +
@@ -72,21 +72,7 @@ at::Tensor convolve_in_aten(const Operands& x, bool may_use_fft) {
                        : is_known && may_use_fft ? in_blocks(signal, taps)
                                                  : all_at_once(signal, taps);
   // Adding to zeros of u's layout gives y that layout.
-  return at::zeros_like(x.u) + cleared(y.permute({1, 2, 0})).to(x.u.dtype());
-}
-
-// For ONNX, whose exporter takes few operations on complex numbers.
-Results convolve_directly(const Operands& x, Request /*request*/) {
-  check_operands(x);
-  return {convolve_in_aten(x, false)};
-}
-
-}  // namespace
-
-at::Tensor portable_convolve(const Operands& x) { return convolve_in_aten(x, true); }
-
-TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
-  library.impl("_convolve_directly", &Adapters<convolve_directly>::convolve);
+  return at::zeros_like(call.u) + cleared(y.permute({1, 2, 0})).to(call.u.dtype());
 }
 
 }  // namespace lagssm::ops

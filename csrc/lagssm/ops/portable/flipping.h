@@ -3,15 +3,12 @@
 
 #include <functional>
 
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm::ops {
 
-/// `values`, (batch, length, ...), with each row reversed up to its own end. Either may be absent.
-at::Tensor flipped(const at::Tensor& values, const at::Tensor& lengths);
-
-/// Runs `forward` on the flipped signals, and flips its results back. `x` must have been checked.
-Results by_flipping(const std::function<Results(const Operands&, Request)>& forward,
-                    const Operands& x, Request request);
+/// Runs `forward` on the flipped signals, and flips its results back. `call` must have been
+/// checked.
+Results by_flipping(const std::function<Results(const Call&)>& forward, const Call& call);
 
 }  // namespace lagssm::ops

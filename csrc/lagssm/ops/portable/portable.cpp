@@ -17,6 +17,7 @@
 #include "lagssm/ops/registration.h"
 #include "lagssm/ops/support/indices.h"
 #include "lagssm/ops/support/views.h"
+#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm::ops {
 namespace {
@@ -126,31 +127,31 @@ at::Tensor starts_of(PortableTables& tables, int level, const Effects& chunks,
 
 class PortableCall {
  public:
-  PortableCall(const Operands& x, Request request)
-      : x_(x),
-        batch_(x.u.sym_size(0)),
-        length_(x.u.sym_size(1)),
-        groups_(fixed(x.A.sym_size(0))),
-        size_(fixed(x.A.sym_size(1))),
-        level_(request == Request::all_states ? 0 : level_for(batch_, length_)),
+  explicit PortableCall(const Call& call)
+      : call_(call),
+        batch_(call.u.sym_size(0)),
+        length_(call.u.sym_size(1)),
+        groups_(fixed(call.A.sym_size(0))),
+        size_(fixed(call.A.sym_size(1))),
+        level_(call.request == Request::states ? 0 : level_for(batch_, length_)),
         chunk_(int64_t{1} << level_),
-        layout_(fixed(x.u.sym_size(2)), groups_, x.u.device()),
+        layout_(fixed(call.u.sym_size(2)), groups_, call.u.device()),
         slots_(groups_ * layout_.per_group()),
         sequences_(batch_ * layout_.per_group()),
-        tables_(PortableTables::for_call(x.A, x.B, level_, x.state.defined(),
-                                         x.u.options().dtype(x.state_type()),
+        tables_(PortableTables::for_call(call.A, call.B, level_, call.state.defined(),
+                                         call.u.options().dtype(call.state_type()),
                                          length_.maybe_as_int())) {
     const bool is_known = length_.maybe_as_int().has_value();
     chunks_ = is_known ? (length_ + (chunk_ - 1)) / chunk_ : length_ / chunk_ + 2;
-    if (x.lengths.defined()) within_ = within_lengths(x.u, x.lengths).unsqueeze(2);
-    signal_ = padded(layout_.to_slots(cleared(x.u).to(x.state_type()).permute({2, 0, 1})),
+    if (call.lengths.defined()) within_ = within_lengths(call.u, call.lengths).unsqueeze(2);
+    signal_ = padded(layout_.to_slots(cleared(call.u).to(call.state_type()).permute({2, 0, 1})),
                      chunks_ * chunk_)
                   .contiguous();
-    const at::Tensor initial = x.state.defined()
-                                   ? layout_.to_slots(x.state.to(x.state_type()).transpose(0, 1))
-                                         .reshape_symint({groups_, sequences_, size_})
-                                   : signal_.new_zeros_symint({groups_, sequences_, size_});
-    if (x.resets.defined()) resets_.emplace(chunked_resets());
+    const at::Tensor initial =
+        call.state.defined() ? layout_.to_slots(call.state.to(call.state_type()).transpose(0, 1))
+                                   .reshape_symint({groups_, sequences_, size_})
+                             : signal_.new_zeros_symint({groups_, sequences_, size_});
+    if (call.resets.defined()) resets_.emplace(chunked_resets());
     lasting_ = resets_ ? resets_->from_the_last(by_chunk()) : signal_;
     effects_.pushes = times_table(lasting_.reshape_symint({groups_, sequences_ * chunks_, chunk_}),
                                   tables_.inputs())
@@ -161,7 +162,7 @@ class PortableCall {
                             .reshape_symint({1, sequences_, chunks_, 1});
     }
     // With chunks of one sample, the states are those before each chunk, and one more.
-    const bool one_more = is_known && (request == Request::all_states || chunks_ == 0);
+    const bool one_more = is_known && (call.request == Request::states || chunks_ == 0);
     starts_ = starts_of(tables_, level_, effects_, initial, one_more ? chunks_ + 1 : chunks_);
   }
 
@@ -169,7 +170,8 @@ class PortableCall {
     const auto in_slots = [&](const at::Tensor& per_channel, at::IntArrayRef shape) {
       return per_channel.defined() ? layout_.to_slots(per_channel).reshape(shape) : per_channel;
     };
-    const auto [T, O] = tables_.readout(in_slots(x_.C, {slots_, size_}), in_slots(x_.D, {slots_}));
+    const auto [T, O] =
+        tables_.readout(in_slots(call_.C, {slots_, size_}), in_slots(call_.D, {slots_}));
     const at::Tensor U = by_chunk();
     const at::Tensor S =
         first(starts_, 2, chunks_).reshape_symint({slots_, batch_ * chunks_, size_});
@@ -177,8 +179,8 @@ class PortableCall {
                                  : causal_product(U, T) + S.bmm(O);
     const at::Tensor y = first(Y.reshape_symint(signal_.sym_sizes()), 2, length_);
     // Adding to zeros of u's layout gives y that layout.
-    return at::zeros_like(x_.u) +
-           cleared(layout_.to_channels(y).permute({1, 2, 0})).to(x_.u.dtype());
+    return at::zeros_like(call_.u) +
+           cleared(layout_.to_channels(y).permute({1, 2, 0})).to(call_.u.dtype());
   }
 
   at::Tensor all_states() const {
@@ -189,7 +191,7 @@ class PortableCall {
 
   at::Tensor last_state() {
     const std::optional<int64_t> known = length_.maybe_as_int();
-    const bool rows_differ = x_.lengths.defined() || resets_;
+    const bool rows_differ = call_.lengths.defined() || resets_;
     const at::Tensor last =
         known && (!rows_differ || *known == 0) ? state_at(*known) : state_at_ends(ends());
     return layout_.to_channels(last.reshape_symint({slots_, batch_, size_}))
@@ -219,14 +221,14 @@ class PortableCall {
   at::Tensor by_chunk() const { return signal_.reshape_symint({slots_, batch_ * chunks_, chunk_}); }
 
   at::Tensor chunked_resets() const {
-    const at::Tensor resets = cleared(x_.resets.to(at::kLong).unsqueeze(2)).permute({2, 0, 1});
+    const at::Tensor resets = cleared(call_.resets.to(at::kLong).unsqueeze(2)).permute({2, 0, 1});
     return padded(resets, chunks_ * chunk_).reshape_symint({batch_, chunks_, chunk_});
   }
 
   at::Tensor ends() const {
     const at::Scalar length(length_);
-    if (x_.lengths.defined()) return within_.squeeze(2).sum(1);
-    return at::full_symint({batch_}, length, x_.u.options().dtype(at::kLong));
+    if (call_.lengths.defined()) return within_.squeeze(2).sum(1);
+    return at::full_symint({batch_}, length, call_.u.options().dtype(at::kLong));
   }
 
   // The last chunk's start, moved on by one power of A per binary digit, plus that chunk's inputs.
@@ -263,7 +265,7 @@ class PortableCall {
     return state + at::where(ago <= rest, tail, 0).bmm(tables_.inputs());
   }
 
-  const Operands& x_;
+  const Call& call_;
   c10::SymInt batch_;
   c10::SymInt length_;
   int64_t groups_;
@@ -284,8 +286,8 @@ class PortableCall {
 };
 
 // cuBLAS obeys NoTF32Guard, but cuBLASLt reads only the global setting.
-bool may_round_to_tf32(const Operands& x) {
-  if (!x.u.is_cuda() || x.state_type() != at::kFloat) return false;
+bool may_round_to_tf32(const Call& call) {
+  if (!call.u.is_cuda() || call.state_type() != at::kFloat) return false;
   at::Context& context = at::globalContext();
 #if TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR < 10
   const bool is_allowed = context.float32Precision("cuda", "matmul") == "tf32";
@@ -297,44 +299,41 @@ bool may_round_to_tf32(const Operands& x) {
   return is_allowed && context.blasPreferredBackend() == at::BlasBackend::Cublaslt;
 }
 
-Results portable_in_float64(const Operands& x, Request request) {
-  Operands precise = x;
-  for (const auto member : kFloats) precise.*member = as_type(x.*member, at::kDouble);
-  const Results results = portable(precise, request);
-  return {as_type(results.y, x.u.scalar_type()), as_type(results.state, at::kFloat),
+Results portable_in_float64(const Call& call) {
+  Call precise = call;
+  for (const auto member : kFloats) precise.*member = as_type(call.*member, at::kDouble);
+  const Results results = portable(precise);
+  return {as_type(results.y, call.u.scalar_type()), as_type(results.state, at::kFloat),
           as_type(results.states, at::kFloat)};
-}
-
-Results portable_with_matrices(const Operands& x, Request request) {
-  LAGSSM_CHECK(!x.decays.defined(), "the portable form needs A and B, but got decays");
-  return portable(x, request);
 }
 
 }  // namespace
 
-Results portable(const Operands& x, Request request) {
-  check_operands(x);
-  if (may_round_to_tf32(x)) return portable_in_float64(x, request);
-  if (x.backwards) return by_flipping(portable, x, request);
+Results portable(const Call& call) {
+  check_call(call);
+  LAGSSM_CHECK(call.dynamics == Dynamics::matrices || call.dynamics == Dynamics::kernel,
+               "the portable form needs A and B, but got decays or timescales");
+  if (may_round_to_tf32(call)) return portable_in_float64(call);
+  if (call.direction == Direction::backward) return by_flipping(portable, call);
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const at::NoTF32Guard full_precision;
-  if (x.taps == Taps::given) return {portable_convolve(x)};
-  PortableCall call(x, request);
-  if (request == Request::all_states) return {.states = call.all_states()};
-  return {has_outputs(request) ? call.outputs() : at::Tensor(),
-          has_last_state(request) ? call.last_state() : at::Tensor()};
+  if (call.dynamics == Dynamics::kernel) return {portable_convolve(call, /*may_use_fft=*/true)};
+  PortableCall chunked(call);
+  if (call.request == Request::states) return {.states = chunked.all_states()};
+  return {call.wants_outputs() ? chunked.outputs() : at::Tensor(),
+          call.wants_last_state() ? chunked.last_state() : at::Tensor()};
+}
+
+Results portable_for_onnx(const Call& call) {
+  if (call.dynamics == Dynamics::timescales)
+    return portable(with_matrices(call, exponentiate_portable));
+  if (call.dynamics != Dynamics::kernel) return portable(call);
+  check_call(call);
+  return {portable_convolve(call, /*may_use_fft=*/false)};
 }
 
 TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
-  register_fixed<portable>(library, "_portable");
-  register_convolve<portable>(library, "_portable");
-  register_in_pieces<portable_with_matrices>(library, "_portable");
-}
-
-TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {
-  register_fixed<portable>(library, "_portable");
-  register_convolve<portable>(library, "_portable");
-  register_in_pieces<portable_with_matrices>(library, "_portable");
+  register_forward<portable_for_onnx>(library, "_run_for_onnx");
 }
 
 }  // namespace lagssm::ops

@@ -5,7 +5,6 @@
 
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/portable/flipping.h"
-#include "lagssm/ops/registration.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
 
@@ -30,25 +29,26 @@ at::Tensor recurrence(const at::Tensor& u, at::Tensor c, const at::Tensor& withi
   return at::stack(history, 1);
 }
 
-at::Tensor state_history(const Operands& x, const at::Tensor& u, const at::Tensor& within) {
-  const int64_t size = x.state_size().guard_int(__FILE__, __LINE__);
+at::Tensor state_history(const Call& call, const at::Tensor& u, const at::Tensor& within) {
+  const int64_t size = call.state_size().guard_int(__FILE__, __LINE__);
   const int64_t channels = u.size(2);
-  const int64_t groups = x.A.defined() ? x.A.size(0) : x.decays.size(2);
+  const int64_t groups = call.A.defined() ? call.A.size(0) : call.decays.size(2);
   const at::Tensor group = group_of_channels(channels, groups, u.device());
   const at::Tensor start =
-      x.state.defined() ? x.state.to(u.dtype()) : u.new_zeros({u.size(0), channels, size});
-  if (x.A.defined()) {
-    const TensorPair fixed{x.A.to(u.dtype()).index_select(0, group),
-                           x.B.to(u.dtype()).index_select(0, group)};
-    return recurrence(u, start, within, x.resets,
+      call.state.defined() ? call.state.to(u.dtype()) : u.new_zeros({u.size(0), channels, size});
+  if (call.A.defined()) {
+    const TensorPair fixed{call.A.to(u.dtype()).index_select(0, group),
+                           call.B.to(u.dtype()).index_select(0, group)};
+    return recurrence(u, start, within, call.resets,
                       [&](int64_t) -> const TensorPair& { return fixed; });
   }
   // Where the checks cannot read values, as under vmap, a negative step still must not pass
   // quietly.
   const at::Tensor decays =
-      at::where(within.unsqueeze(-1), at::where(x.decays < 0, NAN, x.decays), 0).to(u.dtype());
+      at::where(within.unsqueeze(-1), at::where(call.decays < 0, NAN, call.decays), 0)
+          .to(u.dtype());
   const at::Tensor G = legs_generator(size, u.options());
-  return recurrence(u, start, within, x.resets, [&](int64_t k) {
+  return recurrence(u, start, within, call.resets, [&](int64_t k) {
     const at::Tensor A =
         at::matrix_exp(decays.select(1, k).unsqueeze(-1).unsqueeze(-1) * G).index_select(1, group);
     return TensorPair{A, at::eye(size, u.options())[0] - A.select(-1, 0)};
@@ -64,36 +64,33 @@ at::Tensor summed_over_lags(const at::Tensor& u, const at::Tensor& kernel) {
   return y;
 }
 
-void register_reference(torch::Library& library) {
-  register_fixed<reference>(library, "_reference");
-  register_varying<reference>(library, "_reference");
-  register_convolve<reference>(library, "_reference");
-}
-
 }  // namespace
 
-Results reference(const Operands& x, Request request) {
-  check_operands(x);
-  if (!has_float64(x.u.device())) return by_way_of_the_cpu(reference, x, request);
-  if (x.backwards) return by_flipping(reference, x, request);
+Results reference(const Call& call) {
+  check_call(call);
+  if (!has_float64(call.u.device())) return by_way_of_the_cpu(reference, call);
+  if (call.direction == Direction::backward) return by_flipping(reference, call);
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  const at::Tensor within = within_lengths(x.u, x.lengths);
-  const at::Tensor u = at::where(within.unsqueeze(-1), x.u, 0).to(at::kDouble);
+  const at::Tensor within = within_lengths(call.u, call.lengths);
+  const at::Tensor u = at::where(within.unsqueeze(-1), call.u, 0).to(at::kDouble);
   // Adding to zeros of u's layout gives y that layout.
-  const auto like_u = [&](const at::Tensor& y) { return at::zeros_like(x.u) + y.to(x.u.dtype()); };
-  if (x.taps == Taps::given)
-    return {like_u(at::where(within.unsqueeze(-1), summed_over_lags(u, x.C.to(at::kDouble)), 0))};
+  const auto like_u = [&](const at::Tensor& y) {
+    return at::zeros_like(call.u) + y.to(call.u.dtype());
+  };
+  if (call.dynamics == Dynamics::kernel)
+    return {
+        like_u(at::where(within.unsqueeze(-1), summed_over_lags(u, call.C.to(at::kDouble)), 0))};
 
-  const at::Tensor history = state_history(x, u, within);
+  const at::Tensor history = state_history(call, u, within);
   const at::Tensor last =
-      history.select(1, -1).to(x.state_type(), false, true, at::MemoryFormat::Contiguous);
-  if (request == Request::last_state) return {.state = last};
+      history.select(1, -1).to(call.state_type(), false, true, at::MemoryFormat::Contiguous);
+  if (call.request == Request::encode) return {.state = last};
   const at::Tensor all = at::where(within.unsqueeze(-1).unsqueeze(-1), history.slice(1, 1), 0);
-  if (request == Request::all_states) return {.states = all.to(x.state_type()).contiguous()};
+  if (call.request == Request::states) return {.states = all.to(call.state_type()).contiguous()};
 
-  at::Tensor y = (all * x.C.to(at::kDouble)).sum(-1);
-  if (x.D.defined()) y = y + x.D.to(at::kDouble) * u;
-  return {like_u(y), last};
+  at::Tensor y = (all * call.C.to(at::kDouble)).sum(-1);
+  if (call.D.defined()) y = y + call.D.to(at::kDouble) * u;
+  return {like_u(y), call.wants_last_state() ? last : at::Tensor()};
 }
 
 at::Tensor legs_generator(int64_t size, const at::TensorOptions& options) {
@@ -101,9 +98,5 @@ at::Tensor legs_generator(int64_t size, const at::TensorOptions& options) {
   const at::Tensor r = (2 * n + 1).sqrt();
   return -at::outer(r, r).tril(-1) - at::diag(n + 1);
 }
-
-TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) { register_reference(library); }
-
-TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) { register_reference(library); }
 
 }  // namespace lagssm::ops

@@ -4,7 +4,7 @@
 
 #include <deque>
 
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm::ops {
 

@@ -29,17 +29,14 @@ bool has_float64(at::Device device) {
   return answer.load() == true;
 }
 
-Results by_way_of_the_cpu(Results (*forward)(const Operands&, Request), const Operands& x,
-                          Request request) {
+Results by_way_of_the_cpu(ForwardFunction forward, const Call& call) {
   const auto moved = [](const at::Tensor& tensor, at::Device device) {
     return tensor.defined() ? tensor.to(device) : tensor;
   };
-  Operands copies = x;
-  for (const auto member : kFloats) copies.*member = moved(x.*member, at::kCPU);
-  copies.lengths = moved(x.lengths, at::kCPU);
-  copies.resets = moved(x.resets, at::kCPU);
-  const Results results = forward(copies, request);
-  const at::Device home = x.u.device();
+  Call copies = call;
+  for (const auto member : kTensors) copies.*member = moved(call.*member, at::kCPU);
+  const Results results = forward(copies);
+  const at::Device home = call.u.device();
   return {moved(results.y, home), moved(results.state, home), moved(results.states, home)};
 }
 

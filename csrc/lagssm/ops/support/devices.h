@@ -1,7 +1,7 @@
 // Some devices, such as Apple's, have no float64. What needs it then stays on the CPU.
 #pragma once
 
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm::ops {
 
@@ -19,7 +19,6 @@ inline at::Tensor to_precise(const at::Tensor& tensor) {
 }
 
 /// Runs `forward` on CPU copies, and moves its results to the device of u. Differentiable.
-Results by_way_of_the_cpu(Results (*forward)(const Operands&, Request), const Operands& x,
-                          Request request);
+Results by_way_of_the_cpu(ForwardFunction forward, const Call& call);
 
 }  // namespace lagssm::ops

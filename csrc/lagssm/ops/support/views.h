@@ -1,14 +1,20 @@
 // From checked tensors to the plain views that kernels take.
 #pragma once
 
+#include "lagssm/ops/call.h"
 #include "lagssm/ops/cpu/threads.h"
-#include "lagssm/ops/operands.h"
 
 namespace lagssm::ops {
 
 /// The tensor in another dtype, if it is present.
 inline at::Tensor as_type(const at::Tensor& tensor, at::ScalarType type) {
   return !tensor.defined() || tensor.scalar_type() == type ? tensor : tensor.to(type);
+}
+
+/// The tensor in float32 if it has a half type.
+inline at::Tensor at_least_single(const at::Tensor& tensor) {
+  const bool is_half = tensor.defined() && c10::isReducedFloatingType(tensor.scalar_type());
+  return is_half ? tensor.to(at::kFloat) : tensor;
 }
 
 inline at::Tensor as_contiguous(const at::Tensor& tensor, at::ScalarType type) {
@@ -34,16 +40,16 @@ Signal<T> signal_of(const at::Tensor& tensor) {
   return {data_of<T>(tensor), tensor.stride(0), tensor.stride(1), tensor.stride(2)};
 }
 
-/// `x.lengths` must be contiguous int64, and outlive the result.
-inline Problem problem_of(const Operands& x) {
-  return {.batch = x.u.size(0),
-          .length = x.u.size(1),
-          .channels = x.u.size(2),
-          .size = x.state_size().expect_int(),
-          .groups = x.A.defined()        ? x.A.size(0)
-                    : x.decays.defined() ? x.decays.size(-1)
-                                         : 1,
-          .lengths = data_of<const int64_t>(x.lengths),
+/// `call.lengths` must be contiguous int64, and outlive the result.
+inline Problem problem_of(const Call& call) {
+  return {.batch = call.u.size(0),
+          .length = call.u.size(1),
+          .channels = call.u.size(2),
+          .size = call.state_size().expect_int(),
+          .groups = call.A.defined()        ? call.A.size(0)
+                    : call.decays.defined() ? call.decays.size(-1)
+                                            : 1,
+          .lengths = data_of<const int64_t>(call.lengths),
           .threads = torch_threads()};
 }
 

@@ -65,7 +65,7 @@ struct Flow : torch::autograd::Function<Flow> {
 };
 
 at::Tensor autograd_flow(const at::Tensor& M, const at::Tensor& dt) {
-  return has_tangent(dt) ? plain_flow(M, dt) : Flow::apply(M, dt);
+  return has_tangent(dt) || is_differentiated(M) ? plain_flow(M, dt) : Flow::apply(M, dt);
 }
 
 }  // namespace

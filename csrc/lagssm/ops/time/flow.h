@@ -1,10 +1,10 @@
 #pragma once
 
-#include "lagssm/ops/ops.h"
+#include <ATen/core/Tensor.h>
 
 namespace lagssm::ops {
 
-/// expm(dt[g] M) for each g, in float64: (G, N, N). Differentiable in `dt` alone.
+/// expm(dt[g] M) for each g, in float64: (G, N, N). Differentiable.
 at::Tensor flow(const at::Tensor& M, const at::Tensor& dt);
 
 /// The same from products alone, for runtimes that have no matrix exponential.

@@ -1,31 +1,31 @@
-// What the Python and LibTorch modules share for timescales that are learned or that vary.
+// Learned timescales: from continuous-time A and B to the matrices of a step, and back to the
+// gradient of log_dt.
 #pragma once
 
-#include "lagssm/ops/operands.h"
+#include "lagssm/ops/call.h"
 
 namespace lagssm::ops {
 
-/// A (G, N, N) and B (G, N) for a memory with A = expm(dt G), differentiable in `dt` (G,).
+/// [0, 0; B, A] for continuous-time A and B, with one more leading row and column under foh. Its
+/// exponential holds the step's B beside its A.
+at::Tensor augmented(const at::Tensor& A, const at::Tensor& B, Hold hold);
+
+/// A (G, N, N) and B (G, N) for the steps `dt` (G,), in float64. Differentiable.
 TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
                         const at::Tensor& dt, std::string_view hold);
 
-/// `steps` (batch, length), checked against `u`, in float64 and with zeros past each row's end.
-at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
-                         const OptionalTensor& lengths);
+/// The same from matrix products alone, for ONNX.
+TensorPair exponentiate_portable(const at::Tensor& generator, const at::Tensor& impulse,
+                                 const at::Tensor& dt, std::string_view hold);
 
-/// What the legs_ operators take for those steps: (batch, length, G).
-at::Tensor decays_of(const at::Tensor& steps, const at::Tensor& u, const OptionalTensor& lengths,
-                     const at::Tensor& dt, double rate);
+/// A call with Dynamics::timescales, as one with `matrices`.
+Call with_matrices(Call call, const TensorPair& matrices);
 
-/// The recurrence with its own matrices for each sample: A is (K, G, N, N), B is (K, G, N),
-/// and `choice` (batch, length) picks among the K. Each stretch of equal choices is one call.
-Results run_in_stretches(const Operands& operands, const at::Tensor& choice, Request request);
+/// The same with matrices that `form` computes from the call. Differentiable.
+Call with_matrices(const Call& call, decltype(exponentiate)* form = exponentiate);
 
-/// (batch, length): how many samples precede each one, in a stream that has seen `start`.
-at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,
-                         const OptionalTensor& start);
-
-/// The decays that make the legs_ operators the warp s / t: ln((k + 1) / k) after k samples.
-at::Tensor scaled_decays(const at::Tensor& counts);
+/// The backward pass of `learned`, by `fill` on `fixed`, which is that call with its matrices.
+void backward_through_matrices(BackwardFunction fill, const Call& learned, const Call& fixed,
+                               const at::Tensor& states, const Results& grads, Floats results);
 
 }  // namespace lagssm::ops

@@ -1,0 +1,79 @@
+#include "lagssm/nn/inputs.h"
+
+#include "lagssm/ops/checks.h"
+
+namespace lagssm::detail {
+
+void check_sequence(const at::Tensor& u, int64_t channels, const OptionalTensor& lengths) {
+  ops::check_dense("u", u);
+  LAGSSM_CHECK((u.dim() == 3 || u.dim() == 2) && u.sym_size(-1) == channels,
+               "u must have shape (batch, length, channels = ", channels,
+               ") or (length, channels), got ", u.sym_sizes());
+  LAGSSM_CHECK(u.dim() == 3 || !ops::or_undefined(lengths).defined(),
+               "with lengths, u must have shape (batch, length, channels), got ", u.sym_sizes());
+}
+
+at::Tensor batched_like(const at::Tensor& u, const char* name, const OptionalTensor& values,
+                        int64_t dimensions, const char* shape) {
+  const at::Tensor given = ops::or_undefined(values);
+  if (u.dim() == 3 || !given.defined()) return given;
+  LAGSSM_CHECK(given.dim() == dimensions, "since u has no batch, ", name, " must have shape ",
+               shape, ", got ", given.sym_sizes());
+  return given.unsqueeze(0);
+}
+
+ops::Call call_on(ops::Request request, const Inputs& given, const at::Tensor& C,
+                  const at::Tensor& D) {
+  check_sequence(given.u, C.size(0), given.lengths);
+  ops::Call call;
+  call.request = request;
+  call.u = given.u.dim() == 3 ? given.u : given.u.unsqueeze(0);
+  call.state = batched_like(given.u, "state", given.state, 2, "(channels, N)");
+  call.resets = batched_like(given.u, "resets", given.resets, 1, "(length,)");
+  call.lengths = ops::or_undefined(given.lengths);
+  if (call.wants_outputs()) std::tie(call.C, call.D) = std::tie(C, D);
+  return call;
+}
+
+ops::Results run_for(const at::Tensor& u, const ops::Call& call) {
+  ops::Results results = ops::run(call);
+  if (u.dim() == 3) return results;
+  // Counted from the end, since a bidirectional layer's states have a leading 2.
+  if (results.y.defined()) results.y = results.y.squeeze(-3);
+  if (results.state.defined()) results.state = results.state.squeeze(-3);
+  if (results.states.defined()) results.states = results.states.squeeze(-4);
+  return results;
+}
+
+at::Tensor as_sequence(const at::Tensor& u, int64_t channels) {
+  ops::check_dense("u", u);
+  LAGSSM_CHECK((u.dim() == 2 || u.dim() == 1) && u.size(-1) == channels,
+               "u must have shape (batch, channels = ", channels,
+               ") or (channels,) for one step, got ", u.sizes());
+  return u.unsqueeze(-2);
+}
+
+OptionalTensor as_sequence_of(const char* name, const OptionalTensor& values, const at::Tensor& u) {
+  const at::Tensor given = ops::or_undefined(values);
+  if (!given.defined()) return {};
+  ops::check_shape(name, given, "(batch,)", u.sym_sizes().slice(0, u.dim() - 1));
+  return given.unsqueeze(-1);
+}
+
+std::vector<at::Tensor> states_by_block(const at::Tensor& states, int64_t depth, bool has_batch) {
+  if (!states.defined()) return std::vector<at::Tensor>(depth);
+  ops::check_dense("states", states);
+  LAGSSM_CHECK_VALUE(states.dim() == (has_batch ? 4 : 3) && states.size(0) == depth,
+                     "states must have shape (depth = ", depth, has_batch ? ", batch" : "",
+                     ", channels, N), got ", states.sizes());
+  return states.unbind();
+}
+
+void require_one_way(bool bidirectional, std::string_view action) {
+  LAGSSM_CHECK_VALUE(
+      !bidirectional, "a bidirectional layer cannot ", action,
+      ": each output depends on later samples too. Give it whole sequences, or use a "
+      "layer without bidirectional");
+}
+
+}  // namespace lagssm::detail
