@@ -14,7 +14,7 @@ from torch.nn.utils import prune
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-_CALL = nn.Module._call_impl.__code__
+_CALL = nn.Module.__call__.__code__
 # These only supply parameters.
 PARAMETER_HOOKS = (prune.BasePruningMethod, SpectralNorm, WeightNorm)
 

@@ -1,6 +1,5 @@
 """What the layers share: a readout, and buffers that stay exact and true to the memory."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -8,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from . import _core
-from ._buffers import Keeper, drops_values
+from ._buffers import Keeper, drops_values, traced_buffers
 from ._call import Request
 from ._convert import precise_device
 from ._inputs import Device, Lengths, with_batch
-from ._tracing import has_no_data, settle_while_compiling
+from ._tracing import has_no_data
 
 
 class MemoryModule(nn.Module):
@@ -50,7 +49,7 @@ class MemoryModule(nn.Module):
         """A model's `parameters()` and `buffers()` pass through here, so torch.export does too."""
         if not torch.compiler.is_dynamo_compiling():
             self._mark_log_dt()
-            self._settle(strict=False)
+            self._settle(lenient=True)
         return super().named_modules(*args, **kwargs)
 
     def _mark_log_dt(self) -> None:
@@ -81,39 +80,37 @@ class MemoryModule(nn.Module):
                 self._buffers[name] = value.to(precise_device(self.C.device))
         self._keeper.accept(self._buffers)
 
-    def _settle(self, strict: bool = True, unedited_for: str = "") -> None:
-        """Mends the buffers after whatever was done to them. If that fails, `strict` raises.
+    def _settle(self, lenient: bool = False) -> None:
+        """Mends the buffers after whatever was done to them. If it cannot, it raises, unless
+        `lenient`."""
+        if torch.compiler.is_dynamo_compiling() or self._keeper.is_settled(self._buffers):
+            return
+        current = self._keeper.current(self._buffers, lenient)
+        new = {name: own for name, own in current.items() if own is not self._buffers[name]}
+        for name, buffer in new.items():
+            vars(buffer).update(vars(self._buffers[name]))  # loaders mark what they have filled
+        if new:
+            self._buffers.update(new)
+            self._keeper.accept(self._buffers)
+
+    def _current_buffers(self, unedited_for: str = "") -> Mapping[str, Any]:
+        """The buffers for a call to run on.
 
         `unedited_for` names an action that would ignore edits of A and B, and so refuses them.
         """
-        if torch.compiler.is_dynamo_compiling():
-            from torch._dynamo.comptime import comptime  # slow to import
-
-            comptime(settle_while_compiling)
-        elif unedited_for or not self._keeper.is_settled(self._buffers):
-            self._settle_now(strict, unedited_for)
-
-    def _settle_now(self, strict: bool, unedited_for: str) -> None:
-        if not self._keeper.is_settled(self._buffers):
-            self._mend(strict)
+        if torch.compiler.is_compiling():
+            return traced_buffers(self._keeper, self._buffers, unedited_for)
+        self._settle()
         if unedited_for:
             self._keeper.require_unedited(self._buffers, unedited_for)
+        return self._buffers
 
-    def _mend(self, strict: bool) -> None:
-        try:
-            buffers, doubt = self._keeper.mended(self._buffers)
-        except RuntimeError:
-            if strict:
-                raise
-            return  # a loader may be halfway through
-        if doubt and not strict:
-            return
-        if doubt:
-            warnings.warn(doubt, stacklevel=2)
-        for name, buffer in buffers.items():
-            vars(buffer).update(vars(self._buffers[name]))  # loaders mark what they have filled
-            self._buffers[name] = buffer
-        self._keeper.accept(self._buffers)
+    def _lend_dt(self) -> None:
+        """Whoever is given dt can edit it through `.data`. On a GPU that leaves no trace but its
+        values, so the next call reads them."""
+        dt = self._buffers.get("dt")
+        if dt is not None and not dt.is_cpu and not torch.compiler.is_dynamo_compiling():
+            self._keeper.doubt()
 
     def _run(
         self,
@@ -160,7 +157,7 @@ class MemoryModule(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""
-        self._settle(strict=False)
+        self._settle(lenient=True)
         before = dict(self._buffers)
         exact = {id(buffer) for buffer in before.values()} | self._ids_of("A", "B")
         at_least_single = self._ids_of("log_dt")
@@ -187,7 +184,7 @@ class MemoryModule(nn.Module):
             for name in before.keys() & self._keeper.names():
                 self.get_buffer(name).zero_()
         self._mark_log_dt()
-        self._settle(strict=False)
+        self._settle(lenient=True)
         return self
 
     def _ids_of(self, *names: str) -> set[int]:
@@ -201,11 +198,12 @@ class MemoryModule(nn.Module):
         }
 
     def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        if not torch.compiler.is_dynamo_compiling():
-            self._settle(strict=False)
-            if not self._keeper.is_signed(self._buffers):
-                self._mend(strict=False)
+        is_real = not torch.compiler.is_dynamo_compiling()
+        if is_real and not self._keeper.is_signed(self.signature):  # calls do not read it
+            self._keeper.doubt()
+        self._settle(lenient=True)
         super()._save_to_state_dict(*args, **kwargs)
+        self._lend_dt()
 
     def _loadable(self, saved: Mapping[str, Any], prefix: str) -> dict[str, Tensor]:
         """This layer's saved buffers, mended if need be. Raises if they cannot be loaded."""
@@ -221,6 +219,7 @@ class MemoryModule(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
+        self._settle(lenient=True)  # a compiled call mends copies, and leaves the buffers
         mended = self._loadable(state_dict, prefix)
         for name, value in mended.items():
             state_dict[prefix + name] = value  # torch passes us a copy of the user's dict

@@ -36,8 +36,7 @@ def _require_plain(module: Any, kind: type[nn.Module], name: str, expected: str 
 def _of_layer(layer: Any, name: str, expected: str = "") -> dict[str, Any]:
     _require_plain(layer, LagSSMLayer, name, expected)
     require_one_way(layer, "stream")
-    layer._settle()
-    A, B = layer._matrices()
+    A, B = layer._matrices(layer._current_buffers())
     return {"name": name, "A": A, "B": B, "C": layer.C, "D": layer.D}
 
 

@@ -1,34 +1,42 @@
 """What the layers do differently while they are traced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch._subclasses.fake_tensor import is_fake
 
 
 def has_no_data(tensor: torch.Tensor) -> bool:
-    return tensor.is_meta or is_fake(tensor)
+    """Whether it is a meta or a fake tensor, or a shard of one."""
+    local = tensor.to_local() if hasattr(tensor, "to_local") else tensor
+    return local.untyped_storage().device.type == "meta"
+
+
+def outside_the_graph(function: Callable[..., Any], *constants: Any) -> Any:
+    """Calls the function now. Under torch.compile, its result is a constant of the graph."""
+    if not torch.compiler.is_dynamo_compiling():
+        return function(*constants)
+    from ._compiling import call_while_tracing
+
+    return call_while_tracing(function, *constants)
+
+
+def after(values: torch.Tensor, signature: torch.Tensor) -> torch.Tensor:
+    """The same values. A compiled graph drops what it does not use, which for a call that needs no
+    buffer would be their check. This makes the values depend on the checked signature."""
+    if not torch.compiler.is_compiling() or is_exporting():
+        return values
+    return values + (signature[0] == 0).to(values.device)
+
+
+def is_exporting() -> bool:
+    """Asked outside the graph too, since torch 2.9 says yes to whatever torch.compile traces."""
+    return torch.compiler.is_exporting() and outside_the_graph(_is_exporting, False)
 
 
 def is_exporting_to_onnx() -> bool:
-    return torch.compiler.is_exporting() and _is_in_onnx_export()
+    return torch.compiler.is_exporting() and outside_the_graph(_is_exporting, True)
 
 
-def _is_in_onnx_export() -> bool:
-    return torch.onnx.is_in_onnx_export()
-
-
-# A strict export would take it for False. This is torch.compiler.assume_constant_result, without
-# the seconds that importing the compiler takes.
-_is_in_onnx_export._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-def _traced_layer(context: Any, name: str) -> Any:
-    return context.get_local(name)._i_will_not_complain_if_bc_breaks_VariableTracker().value
-
-
-def settle_while_compiling(context: Any) -> None:
-    """Runs once, outside the graph, on the layer whose `_settle` torch.compile is tracing."""
-    arguments = (context.get_local(name) for name in ("strict", "unedited_for"))
-    layer = _traced_layer(context, "self")
-    layer._settle_now(*(argument.as_python_constant() for argument in arguments))
+def _is_exporting(to_onnx: bool) -> bool:
+    return torch.onnx.is_in_onnx_export() if to_onnx else torch.compiler.is_exporting()

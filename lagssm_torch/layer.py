@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -27,7 +27,7 @@ from ._inputs import (
     with_batch,
 )
 from ._module import MemoryModule, placed_like
-from ._tracing import has_no_data, is_exporting_to_onnx
+from ._tracing import after, has_no_data, is_exporting_to_onnx, outside_the_graph
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -56,14 +56,19 @@ def group_of_channels(channels: int, groups: int, device: Device) -> Tensor:
     return torch.arange(channels, device=device) * groups // channels
 
 
-def _warn_if_rounded(log_dt: Tensor) -> None:
-    if log_dt.element_size() < 4:
-        warnings.warn(
-            f"log_dt was rounded to {log_dt.dtype}, which moves each dt by up to 3%. Cast with "
-            ".to(), which spares it. Under FSDP2, first call fully_shard on each LagSSMLayer with "
-            "no param_dtype",
-            stacklevel=1,
-        )
+def _buffer(buffers: Mapping[str, Any], name: str) -> Tensor:
+    if buffers.get(name) is None:  # so that torch looks among the parameters
+        raise AttributeError(name)
+    return buffers[name]
+
+
+def _warn_of_rounding(dtype: torch.dtype) -> bool:
+    warnings.warn(
+        f"log_dt was rounded to {dtype}, which moves each dt by up to 3%. Cast with .to(), which "
+        "spares it. Under FSDP2, first call fully_shard on each LagSSMLayer with no param_dtype",
+        stacklevel=1,
+    )
+    return True
 
 
 class LagSSMLayer(MemoryModule):
@@ -127,20 +132,19 @@ class LagSSMLayer(MemoryModule):
     @property
     def A(self) -> Tensor:
         """(G, N, N), float64."""
-        self._settle(strict=False)
-        return self._matrices()[0] if self.learn_dt else self._buffer("A")
+        return self._matrix("A")
 
     @property
     def B(self) -> Tensor:
         """(G, N), float64."""
-        self._settle(strict=False)
-        return self._matrices()[1] if self.learn_dt else self._buffer("B")
+        return self._matrix("B")
 
     @property
     def dt(self) -> Tensor:
         """(G,), float64. Assigning or editing it rebuilds A and B."""
-        self._settle(strict=False)
-        return self._learned_dt() if self.learn_dt else self._buffer("dt")
+        self._settle(lenient=True)
+        self._lend_dt()
+        return self._learned_dt() if self.learn_dt else _buffer(self._buffers, "dt")
 
     def forward(
         self,
@@ -267,37 +271,52 @@ class LagSSMLayer(MemoryModule):
 
     def _dynamics(self, u: Tensor, lengths: Tensor | None, steps: Tensor | None) -> dict[str, Any]:
         """The one place where a layer chooses them, as `run` in csrc/lagssm/nn/layer.cpp does."""
-        self._settle()
+        ignores_edits = steps is not None and (self._legs_rate or not self.learn_dt)
+        buffers = self._current_buffers("steps" if ignores_edits else "")
         # On a GPU, a compiled graph must see the matrix exponential, to keep it out of CUDA graphs.
         if steps is None and self.learn_dt and u.is_cpu:
-            A, B, log_dt = self.generator, self.impulse, self._log_dt()
-            return dict(dynamics="timescales", A=A, B=B, log_dt=log_dt, hold=self.hold)
+            A, B = self._pair(buffers, "generator", "impulse")
+            return dict(dynamics="timescales", A=A, B=B, log_dt=self._log_dt(), hold=self.hold)
         if steps is None:
-            A, B = self._matrices()
-            return dict(dynamics="matrices", A=A, B=B)
+            A, B = self._matrices(buffers)
+            return {"A": A, "B": B}
         check_tensor("steps", steps)
-        if self._legs_rate or not self.learn_dt:
-            self._require_unedited()
+        dt = self._learned_dt() if self.learn_dt else buffers["dt"]
         if self._legs_rate:
-            decays = _ops._decays(steps, u, lengths, self.dt, self._legs_rate)
+            decays = _ops._decays(steps, u, lengths, dt, self._legs_rate)
+            if self.learn_dt:
+                decays = after(decays, buffers["signature"])
             return dict(dynamics="decays", decays=decays, size=self.state_size)
-        learned = (self.generator, self.impulse) if self.learn_dt else None
+        learned = self._pair(buffers, "generator", "impulse") if self.learn_dt else None
         A, B, choice = _core.choices_for_steps(
-            self.memory._native, _core.parse_hold(self.hold), learned, self.dt, steps, u, lengths
+            self.memory._native, _core.parse_hold(self.hold), learned, dt, steps, u, lengths
         )
         return dict(dynamics="choices", A=A, B=B, choice=choice)
 
-    def _matrices(self) -> tuple[Tensor, Tensor]:
+    def _pair(self, buffers: Mapping[str, Any], first: str, second: str) -> tuple[Tensor, Tensor]:
+        """Two of the buffers, or the parameters or parametrisations that took their place."""
+        if first in buffers and second in buffers:
+            return buffers[first], buffers[second]
+        return getattr(self, first), getattr(self, second)
+
+    def _matrices(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
+        if not self.learn_dt:
+            return self._pair(buffers, "A", "B")
+        op = _ops._exponentiate_portable if is_exporting_to_onnx() else _ops._exponentiate
+        return op(*self._pair(buffers, "generator", "impulse"), self._learned_dt(), self.hold)
+
+    def _matrix(self, name: str) -> Tensor:
+        """A or B for a user, who may be about to fill it, so unsound buffers are no error."""
+        self._settle(lenient=True)
+        buffers = self._current_buffers() if torch.compiler.is_compiling() else self._buffers
         if self.learn_dt:
-            op = _ops._exponentiate_portable if is_exporting_to_onnx() else _ops._exponentiate
-            return op(self.generator, self.impulse, self._learned_dt(), self.hold)
-        A, B = self._buffers.get("A"), self._buffers.get("B")
-        return (self.A, self.B) if A is None or B is None else (A, B)
+            return self._matrices(buffers)["AB".index(name)]
+        return _buffer(buffers, name)
 
     def _log_dt(self) -> Tensor:
         log_dt = self.log_dt
-        if not torch.compiler.is_dynamo_compiling():
-            _warn_if_rounded(log_dt)
+        if log_dt.element_size() < 4:
+            outside_the_graph(_warn_of_rounding, log_dt.dtype)
         return log_dt
 
     def _learned_dt(self) -> Tensor:
@@ -352,11 +371,11 @@ class LagSSMLayer(MemoryModule):
         elif isinstance(value, Tensor) and value.element_size() == 2 and not value.requires_grad:
             value = value.double()  # marks it as meant, whereas a loader's half type is refused
         super().__setattr__(name, value)
-        if name == "dt":  # now, since a compiled call would not notice
-            self._settle(strict=False)
+        if name == "dt":  # now, since the shapes of A and B follow its length
+            self._settle(lenient=True)
 
     def _as_dt(self, value: Any) -> Tensor:
-        own = self._buffer("dt")
+        own = _buffer(self._buffers, "dt")
         if not isinstance(value, Tensor):
             return own.new_tensor(_timescales(value, self.channels), dtype=torch.float64)
         if value.requires_grad or isinstance(value, nn.Parameter):
@@ -365,19 +384,8 @@ class LagSSMLayer(MemoryModule):
             _timescales(value, self.channels)
         return value
 
-    def _settle_now(self, strict: bool, unedited_for: str) -> None:
-        super()._settle_now(strict, unedited_for)
-        if strict and self.learn_dt:  # a compiled call cannot warn
-            _warn_if_rounded(self.log_dt)
-
     def _new_keeper(self, was_filled: bool = False) -> Keeper:
         return Keeper(self.memory, self.hold, () if self.learn_dt else self._initial_dt, was_filled)
-
-    def _buffer(self, name: str) -> Tensor:
-        buffer = self._buffers.get(name)
-        if buffer is None:  # so that torch looks among the parameters
-            raise AttributeError(name)
-        return buffer
 
     def _allocate_timescales(self, device: Device) -> None:
         groups, size = len(self._initial_dt), self.state_size
@@ -388,15 +396,6 @@ class LagSSMLayer(MemoryModule):
             self._allocate_buffers(device, generator=(size, size), impulse=(size,))
         else:
             self._allocate_buffers(device, A=(groups, size, size), B=(groups, size), dt=(groups,))
-
-    def _require_unedited(self) -> None:
-        self._settle(unedited_for="steps")
-        if torch.compiler.is_compiling() and not self.learn_dt and self._legs_rate:
-            # The little that a graph can check each time it runs.
-            gap = self.A.diagonal(0, 1, 2)[:, 0] - (-self._legs_rate * self.dt).exp()
-            torch._assert_async(
-                (gap.abs() < 1e-9).all(), "A or dt was edited in place, so steps has two meanings"
-            )
 
 
 def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:
@@ -427,7 +426,7 @@ def resampled(model: _Model, factor: float) -> _Model:
                 placed_like(layer.log_dt, dt.log())
             )
         elif factor != 1:
-            layer._settle(unedited_for="resampled")
+            layer._current_buffers(unedited_for="resampled")
             layer._fill_buffers(layer._initial_dt)
         if layer.hold == "dirac":  # more samples are more impulses
             for name in layer._readout_names():
@@ -442,7 +441,7 @@ def frozen(model: _Model) -> _Model:
         if not layer.learn_dt:
             continue
         _plain_parameter(layer, "log_dt", "frozen")
-        dt, (A, B) = layer.dt, layer._matrices()
+        dt, (A, B) = layer.dt, layer._matrices(layer._buffers)
         del layer.log_dt, layer.generator, layer.impulse, layer.learn_dt
         layer.learn_dt, layer._initial_dt = False, dt.tolist()
         layer._keeper = layer._new_keeper()

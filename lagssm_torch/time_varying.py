@@ -21,6 +21,7 @@ from ._inputs import (
     checked_lengths,
 )
 from ._module import MemoryModule
+from ._tracing import after
 from .bases import Basis, Legendre
 from .memory import TimeVaryingMemory
 from .warps import Scaled, TimeWarp
@@ -146,10 +147,10 @@ class TimeVaryingLayer(MemoryModule):
         lengths = checked_lengths(u, self.channels, lengths)
         if u.ndim == 2:
             return self._run_one_row(request, u, state, start, resets)
-        self._settle()
+        signature = self._current_buffers()["signature"]
         if start is not None and not isinstance(start, Tensor):
             start = torch.full((), whole_number("start", start), device=u.device)
-        counts = _ops._sample_counts(u, state, start)
+        counts = after(_ops._sample_counts(u, state, start), signature)
         if resets is not None:
             check_tensor("resets", resets)
             counts = _ops._since_resets(counts, u, resets)

@@ -1,6 +1,7 @@
 // The buffer keeper, over the dicts in which a Python module holds its tensors.
 #include "python/buffers.h"
 
+#include <torch/csrc/Exceptions.h>
 #include <torch/csrc/utils/pybind.h>
 
 #include "lagssm/memory/memory.h"
@@ -37,45 +38,49 @@ Buffers buffers_in(const BufferKeeper& keeper, const py::dict& tensors) {
 }
 
 void bind_buffers(py::module_& module) {
+  using Dict = const py::dict&;
+  using Text = const std::string&;
+  // Wrapped, so that their warnings reach Python's.
+  const auto current = [](BufferKeeper& self, Dict own, bool lenient) {
+    return as_dict(self, self.current(buffers_in(self, own), lenient));
+  };
+  const auto copies_of_current = [](BufferKeeper& self, Dict own, Text unedited_for) {
+    return as_dict(self, self.copies_of_current(buffers_in(self, own), unedited_for));
+  };
   py::class_<BufferKeeper>(module, "BufferKeeper")
-      .def(py::init([](const Memory& memory, const std::string& hold, std::vector<double> dt,
-                       bool was_filled) {
+      .def(py::init([](const Memory& memory, Text hold, std::vector<double> dt, bool was_filled) {
         return std::make_unique<BufferKeeper>(memory, parse_hold(hold),
-                                              BufferKeeper::Knowledge{std::move(dt), was_filled});
+                                              detail::History{std::move(dt), was_filled});
       }))
       .def(py::init<std::string>())
-      .def("names", &BufferKeeper::names)
-      .def("signature_length", &BufferKeeper::signature_length)
-      .def("knowledge",
+      .def("current", torch::wrap_pybind_function(current))
+      .def("copies_of_current", torch::wrap_pybind_function(copies_of_current))
+      .def("doubt", &BufferKeeper::doubt)
+      .def("check_last_seen", &BufferKeeper::check_last_seen)
+      .def("names", [](const BufferKeeper& self) { return self.names(); })
+      .def("signature_length", [](const BufferKeeper& self) { return self.signature().length(); })
+      .def("history",
            [](const BufferKeeper& self) {
-             return std::pair(self.knowledge().dt, self.knowledge().was_filled);
+             const detail::History history = self.history();
+             return std::pair(history.dt, history.was_filled);
            })
       .def("built", [](const BufferKeeper& self,
                        const std::vector<double>& dt) { return as_dict(self, self.built(dt)); })
       .def("is_settled", [](const BufferKeeper& self,
-                            const py::dict& own) { return self.is_settled(buffers_in(self, own)); })
-      .def("is_signed", [](const BufferKeeper& self,
-                           const py::dict& own) { return self.is_signed(buffers_in(self, own)); })
-      .def("accept",
-           [](BufferKeeper& self, const py::dict& own) { self.accept(buffers_in(self, own)); })
-      .def("mended",
-           [](const BufferKeeper& self, const py::dict& own) {
-             std::string warning;
-             const py::dict buffers = as_dict(self, self.mended(buffers_in(self, own), warning));
-             return std::pair(buffers, warning);
+                            Dict own) { return self.is_settled(buffers_in(self, own)); })
+      .def("is_signed",
+           [](const BufferKeeper& self, const at::Tensor& signature) {
+             const ops::OutsideAnyMode outside;
+             return !ops::is_plain(signature) || self.signature().is_exactly(signature);
            })
+      .def("accept", [](BufferKeeper& self, Dict own) { self.accept(buffers_in(self, own)); })
       .def("loadable",
-           [](const BufferKeeper& self, const py::dict& saved, const std::string& prefix) {
-             return as_dict(self, self.loadable(buffers_in(self, saved), prefix));
+           [](const BufferKeeper& self, Dict saved, Text prefix) {
+             return as_dict(self, self.loadable(buffers_in(self, saved), self.history(), prefix));
            })
-      .def("is_unedited",
-           [](const BufferKeeper& self, const py::dict& own) {
-             return self.is_unedited(buffers_in(self, own));
-           })
-      .def("require_unedited",
-           [](const BufferKeeper& self, const py::dict& own, const std::string& action) {
-             self.require_unedited(buffers_in(self, own), action);
-           });
+      .def("require_unedited", [](const BufferKeeper& self, Dict own, Text action) {
+        self.require_unedited(buffers_in(self, own), action);
+      });
 }
 
 }  // namespace lagssm::python

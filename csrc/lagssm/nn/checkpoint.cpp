@@ -1,5 +1,6 @@
 #include "lagssm/nn/checkpoint.h"
 
+#include "lagssm/nn/buffers/buffers.h"
 #include "lagssm/nn/buffers/signature.h"
 #include "lagssm/nn/checkpoint/archive.h"
 #include "lagssm/nn/checkpoint/format.h"

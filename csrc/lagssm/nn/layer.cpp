@@ -75,11 +75,10 @@ void LagSSMLayerImpl::reset() {
     fixed.clear();
   }
   if (options.bidirectional()) C_reverse = register_parameter("C_reverse", at::empty_like(C));
-  const detail::Buffers buffers =
-      register_buffers(*this,
-                       std::make_shared<detail::BufferKeeper>(
-                           memory(), options.hold(), detail::BufferKeeper::Knowledge{fixed}),
-                       fixed);
+  const detail::Buffers buffers = register_buffers(
+      *this,
+      std::make_shared<detail::BufferKeeper>(memory(), options.hold(), detail::History{fixed}),
+      fixed);
   signature = buffers.signature;
   (options.learn_dt() ? generator : A) = buffers.A;
   (options.learn_dt() ? impulse : B) = buffers.B;
@@ -113,9 +112,9 @@ detail::Buffers LagSSMLayerImpl::members() const {
 }
 
 void LagSSMLayerImpl::pretty_print(std::ostream& stream) const {
-  stream << "lagssm::LagSSMLayer(" << options.channels() << ", " << memory().describe()
-         << ", hold=" << hold_name(options.hold())
-         << (options.bidirectional() ? ", bidirectional)" : ")");
+  stream << text("lagssm::LagSSMLayer(", options.channels(), ", ", memory().describe(),
+                 ", hold=", hold_name(options.hold()),
+                 options.bidirectional() ? ", bidirectional)" : ")");
 }
 
 at::Tensor LagSSMLayerImpl::timescales() const {

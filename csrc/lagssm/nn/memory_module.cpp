@@ -2,6 +2,7 @@
 
 #include <torch/serialize/input-archive.h>
 
+#include "lagssm/lock.h"
 #include "lagssm/nn/buffers/keeper.h"
 #include "lagssm/nn/checkpoint/format.h"
 #include "lagssm/ops/support/devices.h"
@@ -23,7 +24,6 @@ Buffers buffers_among(const NamedTensors& tensors, const std::string& prefix,
 struct KeptBuffers::Shared {
   std::shared_ptr<BufferKeeper> keeper;
   Buffers registered;
-  std::mutex mutex;  // threads may share a layer, and one of them mends it
 };
 
 Buffers KeptBuffers::register_buffers(torch::nn::Module& module,
@@ -50,26 +50,22 @@ void KeptBuffers::set_buffers(const Buffers& values) const {
   shared_->keeper->accept(own);
 }
 
-void KeptBuffers::mend() const {
-  std::string warning;
-  set_buffers(shared_->keeper->mended(members(), warning));
-  if (warning.empty()) return;
-  TORCH_WARN(warning);
-}
-
 void KeptBuffers::settle() const {
-  const std::scoped_lock lock(shared_->mutex);
-  if (!shared_->keeper->is_settled(members())) mend();
+  const Lock lock;  // threads may share a layer, and one of them mends it
+  if (!shared_->keeper->is_settled(members())) set_buffers(shared_->keeper->current(members()));
 }
 
 void KeptBuffers::settle_for_saving() const {
-  const std::scoped_lock lock(shared_->mutex);
-  if (!shared_->keeper->is_settled(members()) || !shared_->keeper->is_signed(members())) mend();
+  const at::Tensor signature = members().signature;
+  if (ops::is_plain(signature) && !shared_->keeper->signature().is_exactly(signature))
+    shared_->keeper->doubt();
+  settle();
 }
 
 void KeptBuffers::make_loadable(NamedTensors& saved, const std::string& prefix) const {
   const BufferKeeper& keeper = *shared_->keeper;
-  const Buffers buffers = keeper.loadable(buffers_among(saved, prefix, keeper), prefix);
+  const Buffers buffers =
+      keeper.loadable(buffers_among(saved, prefix, keeper), keeper.history(), prefix);
   for (size_t i = 0; i < keeper.names().size(); ++i)
     saved[prefix + keeper.names()[i]] = buffers.*kBuffers[i];
 }

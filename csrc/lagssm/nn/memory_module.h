@@ -28,7 +28,7 @@ class LAGSSM_API KeptBuffers {
   /// The same, and also after an edit of the signature, which calls do not read.
   void settle_for_saving() const;
 
-  /// See BufferKeeper::set_dynamics.
+  /// See BufferRules::set_dynamics.
   LAGSSM_LOCAL void set_dynamics(ops::Call& call, const at::Tensor& log_dt) const;
 
   /// Throws if A or B was edited, since `action` would ignore that.
@@ -58,7 +58,6 @@ class LAGSSM_API KeptBuffers {
 
  private:
   struct Shared;
-  LAGSSM_LOCAL void mend() const;
   LAGSSM_LOCAL void set_buffers(const Buffers& values) const;
 
   std::shared_ptr<Shared> shared_;

@@ -35,8 +35,11 @@ TimeVaryingLayerImpl::TimeVaryingLayerImpl(TimeVaryingLayerOptions options)
 
 void TimeVaryingLayerImpl::reset() {
   register_readout(options.channels(), memory().size());
-  const auto keeper = std::make_shared<detail::BufferKeeper>(
-      c10::str(memory().describe(), ", dt=", require_positive("dt", options.dt())));
+  std::array<char, 32> dt{};  // in six digits, as Python's format "g" writes it
+  std::to_chars(dt.data(), &dt.back(), require_positive("dt", options.dt()),
+                std::chars_format::general, 6);
+  const auto keeper =
+      std::make_shared<detail::BufferKeeper>(text(memory().describe(), ", dt=", dt.data()));
   signature = register_buffers(*this, keeper, {}).signature;
 }
 

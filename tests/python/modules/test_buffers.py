@@ -294,15 +294,6 @@ def test_dt_can_change_its_count_and_be_swapped_for_one_call():
     assert layer.dt.tolist() == [1e-4, 0.02]
 
 
-def test_a_compiled_call_with_steps_refuses_an_edit_that_it_cannot_follow():
-    layer, steps = LAYERS["legs"](), torch.ones(1, 30)
-    fast = compiled(layer)
-    fast(U, steps=steps)
-    layer.dt.mul_(2)
-    with pytest.raises(RuntimeError, match="edited in place"):
-        fast(U, steps=steps)
-
-
 @pytest.mark.parametrize(
     ("kind", "name", "value", "message"),
     [

@@ -1,365 +1,215 @@
 #include "lagssm/nn/buffers/keeper.h"
 
-#include <ATen/ops/tensor.h>
+#include <ATen/ops/_assert_async.h>
 
-#include "lagssm/nn/buffers/rounding.h"
-#include "lagssm/nn/choices.h"
-#include "lagssm/nn/tensors.h"
+#include "lagssm/lock.h"
+#include "lagssm/nn/buffers/watch.h"
 #include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/support/errors.h"
-#include "lagssm/ops/support/plain.h"
-#include "lagssm/ops/support/views.h"
 
 namespace lagssm::detail {
 namespace {
 
-constexpr const char* kFillThem = "Call reset_parameters() on the layer, or load all its weights";
+constexpr const char* kDtIsFixed =
+    "dt is differentiated or batched, but A and B are fixed, so it gets no gradient through them. "
+    "To learn timescales, construct the layer with learn_dt=True";
 
-// Tracers and transforms pass stand-ins, whose values cannot be read or kept.
-bool has_plain_values(const at::Tensor& tensor) {
-  return !tensor.defined() || (ops::is_plain(tensor) && !ops::is_differentiated(tensor));
-}
-
-bool have_plain_values(const Buffers& buffers) {
-  return std::ranges::all_of(kBuffers, [&](auto each) { return has_plain_values(buffers.*each); });
-}
-
-bool is_same_data(const at::Tensor& now, const at::Tensor& held) {
-  if (!now.defined() || !held.defined()) return now.defined() == held.defined();
-  return now.unsafeGetTensorImpl()->unsafe_storage().unsafeGetStorageImpl() ==
-             held.storage().unsafeGetStorageImpl() &&
-         now.dtype() == held.dtype() && now.sym_storage_offset() == held.storage_offset();
-}
-
-// Stands in for the values on a device, where reading them would stall the stream.
-int64_t edits_of(const at::Tensor& tensor) {
-  return tensor.defined() && !tensor.is_inference() ? tensor._version() : 0;
-}
-
-bool is_float64_vector(const at::Tensor& dt) {
-  return dt.scalar_type() == at::kDouble && dt.dim() == 1 && dt.is_contiguous();
-}
-
-bool are_timescales(const std::vector<double>& dt) {
-  return std::ranges::all_of(dt, [](double step) { return step > 0 && std::isfinite(step); });
-}
-
-// Garbage must not reach the integrator, which could take very long over it.
-bool could_be_a_memory(const Buffers& given, const std::vector<double>& dt) {
-  const auto is_sane = [](double step) { return step > 1e-30 && step < 1e9; };
-  return std::ranges::all_of(dt, is_sane) && given.A.isfinite().all().item<bool>() &&
-         given.B.isfinite().all().item<bool>() && given.B.any().item<bool>();
-}
-
-// The first of A and B whose dtype has at most `bytes`, as an index into kBuffers; or 0.
-size_t first_within(const Buffers& buffers, int64_t bytes) {
-  for (const size_t i : {1, 2}) {
-    const at::Tensor& matrix = buffers.*kBuffers[i];
-    if (matrix.defined() && matrix.element_size() <= bytes) return i;
+Buffers overlaid(Buffers buffers, const Buffers& replacements) {
+  for (const auto each : kBuffers) {
+    if ((replacements.*each).defined()) buffers.*each = replacements.*each;
   }
-  return 0;
+  return buffers;
+}
+
+bool has_any(const Buffers& buffers) {
+  return std::ranges::any_of(kBuffers, [&](auto each) { return (buffers.*each).defined(); });
 }
 
 }  // namespace
 
+// What was found when the buffers were last examined.
 struct BufferKeeper::Record {
-  Knowledge knowledge;
-  Buffers held{};  ///< aliases, so that no other tensor can take the buffers' addresses
-  int64_t edits = 0;
+  Record(History history, const Buffers& seen, Buffers replacements = {}, std::string fault = "")
+      : history(std::move(history)),
+        watch(seen),
+        replacements(std::move(replacements)),
+        fault(std::move(fault)) {}
+
+  const History history;
+  const Watch watch;
+  const Buffers replacements;  ///< for those that need it, until the layer takes them
+  const std::string fault;     ///< why there are no sound buffers, if so
+  Buffers unedited{};  ///< copies, once A and B have proved the memory's own; under the Lock
 };
 
-struct BufferKeeper::Findings {
-  std::vector<double> dt;  ///< with every digit, where rounding took some that we know
-  bool is_signed = false;
-  double rounding = 0;  ///< the coarseness of A and B, if they were rounded
-  bool dt_moved = false;
-  bool dt_is_lost = false;  ///< rounded to a half type, from values that we do not know
-};
-
-BufferKeeper::BufferKeeper(const Memory& memory, Hold hold, Knowledge knowledge)
-    : BufferKeeper(text(memory.describe(), ", hold=", hold_name(hold))) {
-  hold_ = hold;
-  if (knowledge.dt.empty()) {
-    names_ = {"signature", "generator", "impulse"};
-    build_ = [memory](const std::vector<double>&) { return to_tensors(memory.generator()); };
-  } else {
-    names_ = {"signature", "A", "B", "dt"};
-    build_ = [memory, hold](const std::vector<double>& dt) {
-      return discretize(memory, hold, at::tensor(dt, at::kDouble));
-    };
-  }
-  record_ = std::make_shared<Record>(Record{std::move(knowledge)});
-}
+BufferKeeper::BufferKeeper(const Memory& memory, Hold hold, History history)
+    : BufferRules(memory, hold, history.dt.empty()),
+      record_(std::make_shared<Record>(std::move(history), Buffers())) {}
 
 BufferKeeper::BufferKeeper(const std::string& memory)
-    : signature_(memory), names_{"signature"}, record_(std::make_shared<Record>()) {}
+    : BufferRules(memory), record_(std::make_shared<Record>(History(), Buffers())) {}
 
-BufferKeeper::~BufferKeeper() { ops::release_cached(record_->held.A); }
+BufferKeeper::~BufferKeeper() {
+  const at::Tensor A = record_->watch.held().A;
+  record_.reset();
+  ops::release_cached(A);
+}
 
-std::shared_ptr<const BufferKeeper::Record> BufferKeeper::record() const {
-  const std::scoped_lock lock(mutex_);
+std::shared_ptr<BufferKeeper::Record> BufferKeeper::record() const {
+  const Lock lock;
   return record_;
 }
 
-BufferKeeper::Knowledge BufferKeeper::knowledge() const { return record()->knowledge; }
-
-bool BufferKeeper::is_complete(const Buffers& buffers) const {
-  return build_ && std::all_of(kBuffers.begin(), kBuffers.begin() + std::ssize(names_),
-                               [&](auto each) { return (buffers.*each).defined(); });
-}
-
-void BufferKeeper::set_dynamics(ops::Call& call, const Buffers& buffers,
-                                const at::Tensor& log_dt) const {
-  call.A = buffers.A;
-  call.B = buffers.B;
-  if (!log_dt.defined()) return;
-  call.dynamics = ops::Dynamics::timescales;
-  call.log_dt = log_dt;
-  call.hold = hold_;
-}
-
-Buffers BufferKeeper::built(const std::vector<double>& dt) const {
-  const ops::OutsideAnyMode outside;
-  Buffers buffers{signature_.tensor()};
-  if (build_) std::tie(buffers.A, buffers.B) = build_(dt);
-  if (names_.size() == kBuffers.size()) buffers.dt = at::tensor(dt, at::kDouble);
-  return buffers;
-}
-
-bool BufferKeeper::is_settled(const Buffers& buffers) const {
-  const std::scoped_lock lock(mutex_);
-  for (const auto each : kBuffers) {
-    if (!is_same_data(buffers.*each, record_->held.*each)) return false;
-  }
-  if (!is_complete(buffers) || !buffers.dt.defined()) return true;
-  if (!buffers.dt.is_cpu()) return edits_of(buffers.dt) == record_->edits;
-  const std::vector<double>& known = record_->knowledge.dt;
-  return buffers.dt.numel() == std::ssize(known) && buffers.dt.is_contiguous() &&
-         std::equal(known.begin(), known.end(), ops::data_of<const double>(buffers.dt));
-}
-
-bool BufferKeeper::is_signed(const Buffers& buffers) const {
-  const ops::OutsideAnyMode outside;
-  return !has_plain_values(buffers.signature) || signature_.equals(buffers.signature);
-}
-
-void BufferKeeper::accept(const Buffers& buffers) {
-  const bool is_plain = have_plain_values(buffers);
-  if (!is_plain && !buffers.signature.is_meta()) return;  // the real ones will be back
-  const ops::OutsideAnyMode outside;
-  Record next{knowledge()};
-  if (is_plain) {
-    for (const auto each : kBuffers) {
-      if ((buffers.*each).defined()) next.held.*each = (buffers.*each).detach();
-    }
-    if (is_complete(buffers) && buffers.dt.defined()) next.knowledge.dt = to_numbers(buffers.dt);
-    next.knowledge.was_filled |= is_complete(buffers) || !build_;
-    next.edits = edits_of(buffers.dt);
-  }
-  std::shared_ptr<const Record> swapped = std::make_shared<Record>(std::move(next));
+void BufferKeeper::store(std::shared_ptr<Record> record) {
+  is_in_doubt_ = !record->fault.empty();
   {
-    const std::scoped_lock lock(mutex_);
-    record_.swap(swapped);
+    const Lock lock;
+    record_.swap(record);
   }
-  swapped.reset();
-  ops::release_cached({});  // those of an A that has just been let go
+  record.reset();
+  ops::release_cached({});  // the tables of an A that has just been let go
 }
 
-BufferKeeper::Findings BufferKeeper::examine(const Buffers& given) const {
-  Findings found{.dt = {}, .is_signed = signature_.equals(given.signature)};
-  // Loaders cast a rounded file back to float64, so the values are asked as well as the dtype.
-  const double of_A = coarseness(given.A);
-  const double of_B = coarseness(given.B);
-  if (first_within(given, 4) != 0 || (of_A > 0 && of_B > 0))
-    found.rounding = of_A > 0 ? of_A : of_B;
-  if (!given.dt.defined()) return found;
-
-  const double of_dt =
-      std::min(coarseness(given.dt),
-               found.rounding > 0 ? found.rounding : epsilon_of(given.dt.scalar_type()));
-  const std::vector<double> known = knowledge().dt;
-  found.dt = to_numbers(given.dt);
-  found.dt_moved = !std::ranges::equal(
-      found.dt, known, [&](double now, double before) { return matches(now, before, of_dt); });
-  found.dt_is_lost = found.dt_moved && is_half(of_dt) && is_half(found.rounding);
-  if (!found.dt_moved) found.dt = known;
-  return found;
+History BufferKeeper::history() const {
+  const std::shared_ptr<Record> last = record();
+  History history = last->history;
+  std::vector<double> dt = last->watch.rewritten_dt();
+  if (!dt.empty() && !has_any(last->replacements)) history.dt = std::move(dt);
+  return history;
 }
 
-bool BufferKeeper::fits(const Buffers& given, const std::vector<double>& dt, bool rounded) const {
-  if (!could_be_a_memory(given, dt)) return false;
-  const auto [A, B] = matrices_for(dt);
-  return matches(given.A, A, rounded ? coarseness(given.A) : 0) &&
-         matches(given.B, B, rounded ? coarseness(given.B) : 0);
-}
-
-TensorPair BufferKeeper::matrices_for(const std::vector<double>& dt) const {
-  std::unique_lock lock(mutex_);
-  if (std::get<0>(last_built_.second).defined() && last_built_.first == dt)
-    return last_built_.second;
-  lock.unlock();
-  TensorPair matrices = build_(dt);
-  lock.lock();
-  last_built_ = {dt, matrices};
-  return matrices;
-}
-
-Buffers BufferKeeper::rebuilt(const Buffers& given, const std::vector<double>& dt) const {
-  const auto [A, B] = matrices_for(dt);
-  const auto placed = [&](const at::Tensor& values) {
-    return values.to(given.A.device(), at::kDouble, false, /*copy=*/true);
-  };
-  // A sound dt stays the same tensor, since the user may hold it and edit it again.
-  const bool keeps_dt =
-      !given.dt.defined() || (is_float64_vector(given.dt) &&
-                              given.dt.device() == given.A.device() && to_numbers(given.dt) == dt);
-  return with_own_signature({given.signature, placed(A), placed(B),
-                             keeps_dt ? given.dt : placed(at::tensor(dt, at::kDouble))});
-}
-
-Buffers BufferKeeper::with_own_signature(Buffers given) const {
-  const at::Tensor& now = given.signature;
-  if (now.defined() && (now.scalar_type() != at::kByte || !signature_.equals(now)))
-    given.signature = signature_.tensor().to(now.device());
-  return given;
-}
-
-std::string BufferKeeper::rounding_fault(const Buffers& given, const Findings& found) const {
-  const size_t index = std::max<size_t>(first_within(given, 4), 1);
-  const at::Tensor& matrix = given.*kBuffers[index];
-  return text(names_[index], " was rounded to ",
-              matrix.element_size() < 8 ? c10::toString(matrix.scalar_type()) : "half precision",
-              ", expected Double, and cannot be rebuilt, because ",
-              found.dt_is_lost
-                  ? "dt was rounded too. Construct the layer with the dt that it was saved "
-                    "with. Or load"
-                  : "it is not this memory's. Keep matrices of your own in float64. Load",
-              " the weights unrounded and then cast with .to(), which spares the buffers");
-}
-
-Buffers BufferKeeper::mended(const Buffers& given, std::string& warning) const {
-  if (!have_plain_values(given)) {
-    const size_t half = first_within(given, 2);
-    LAGSSM_CHECK(half == 0 || given.A.is_meta(), names_[half], " was rounded to ",
-                 (given.*kBuffers[half]).scalar_type(), ", expected Double, and cannot be rebuilt ",
-                 "while it is traced or transformed. Call the layer once beforehand");
-    return given;
-  }
-  const ops::OutsideAnyMode outside;
-  const std::shared_ptr<const Record> before = record();
-  const bool was_filled = before->knowledge.was_filled;
-  const auto require_own = [&](bool is_own) {
-    if (is_own) return;
-    LAGSSM_CHECK(!Signature::is_readable(given.signature),
-                 "signature: ", signature_.mismatch(given.signature));
-    LAGSSM_CHECK(false, "the layer's buffers were never filled, or hold another memory. ",
-                 kFillThem);
-  };
-  if (!is_complete(given)) {
-    require_own(signature_.equals(given.signature) ||
-                signature_.was_averaged_into(given.signature) ||
-                (was_filled && is_same_data(given.signature, before->held.signature)));
-    return with_own_signature(given);
-  }
-
-  const Findings found = examine(given);
-  const bool is_rounded = found.rounding > 0;
-  const bool in_doubt = !found.is_signed || is_rounded || !was_filled;
-  require_own(signature_.is_as_long_as(given.signature));
-  const bool is_fitting = in_doubt && !found.dt_is_lost && fits(given, found.dt, is_rounded);
-  if (is_fitting && is_rounded) return rebuilt(given, found.dt);
-  require_own(found.is_signed || is_fitting ||
-              (was_filled && signature_.was_averaged_into(given.signature)));
-  LAGSSM_CHECK(are_timescales(found.dt), "dt must be positive and finite, got ",
-               at::ArrayRef(found.dt), was_filled ? "" : text(". ", kFillThem));
-  LAGSSM_CHECK(!found.dt_is_lost && first_within(given, 2) == 0, rounding_fault(given, found));
-
-  // A and B follow dt, unless they changed as well, or are the user's own.
-  const at::Tensor& old_A = before->held.A;
-  if (found.dt_moved && !is_fitting &&
-      (!old_A.defined() || is_same_data(given.A, old_A) || given.A.cpu().equal(old_A.cpu())) &&
-      fits(given, before->knowledge.dt, is_rounded)) {
-    return rebuilt(given, found.dt);
-  }
-  if (first_within(given, 4) != 0) {
-    warning = text("lagssm: ", rounding_fault(given, found));
-  } else if (!was_filled && !is_fitting) {
-    warning = text("lagssm: ", names_[1], " and ", names_[2], " are not this memory's. If you ",
-                   "did not edit them, they were never filled. ", kFillThem);
-  }
-  Buffers result = with_own_signature(given);
-  if (given.dt.defined() && !is_float64_vector(given.dt)) {
-    result.dt = at::tensor(found.dt, at::kDouble).to(given.dt.device());
-  }
-  return result;
-}
-
-Buffers BufferKeeper::loadable(const Buffers& saved, const std::string& prefix) const {
-  if (!have_plain_values(saved)) return saved;
-  const ops::OutsideAnyMode outside;
-  const auto require_own = [&](bool is_own) {
-    LAGSSM_CHECK(is_own, prefix, "signature: ", signature_.mismatch(saved.signature));
-  };
-  Buffers whole = saved;
-  if (!saved.signature.defined()) whole.signature = signature_.tensor();
-  require_own(signature_.is_as_long_as(whole.signature));
-  Findings found;
-  if (is_complete(whole)) {
-    found = examine(whole);
-    const bool is_rounded = found.rounding > 0;
-    const bool is_fitting =
-        (!found.is_signed || is_rounded) && !found.dt_is_lost && fits(whole, found.dt, is_rounded);
-    if (is_fitting && is_rounded) return rebuilt(saved, found.dt);
-    require_own(found.is_signed || is_fitting ||
-                (found.dt_is_lost && !Signature::is_readable(whole.signature)));
-    LAGSSM_CHECK(are_timescales(found.dt), prefix, "dt must be positive and finite, got ",
-                 at::ArrayRef(found.dt));
-  } else {
-    require_own(signature_.equals(whole.signature) ||
-                signature_.was_averaged_into(whole.signature));
-  }
-  LAGSSM_CHECK(!found.dt_is_lost && first_within(saved, 4) == 0, prefix,
-               rounding_fault(saved, found));
-  LAGSSM_CHECK(!saved.dt.defined() || saved.dt.scalar_type() == at::kDouble, prefix,
-               "dt was rounded to ", saved.dt.scalar_type(), ", expected Double");
-  return with_own_signature(saved);
-}
-
-void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& action) const {
-  if (!have_plain_values(buffers) && !(buffers.A.defined() && buffers.A.requires_grad())) return;
-  LAGSSM_CHECK(is_unedited(buffers), action,
-               " works from the layer's memory and dt, so it would ignore that ", names_[1], " or ",
-               names_[2], " was edited. Undo the edit, or call reset_parameters()");
-}
-
-bool BufferKeeper::is_unedited(const Buffers& buffers) const {
-  if (!have_plain_values(buffers)) return false;
-  const ops::OutsideAnyMode outside;
-  const int64_t edits = edits_of(buffers.A) + edits_of(buffers.B);
-  const std::shared_ptr<const Record> current = record();
-  std::unique_lock lock(mutex_);
-  const std::shared_ptr<const Record> last = last_unedited_;
-  lock.unlock();
-  const auto is_as_before = [&](const at::Tensor& now, const at::Tensor& before) {
-    return now.is_cpu() ? now.equal(before) : is_same_data(now, before) && edits == last->edits;
-  };
-  const bool is_ours = is_complete(buffers) && !buffers.A.requires_grad();
-  if (is_ours && last && last->knowledge.dt == current->knowledge.dt &&
-      is_as_before(buffers.A, last->held.A) && is_as_before(buffers.B, last->held.B)) {
-    return true;
-  }
-  if (!is_ours || !fits(buffers, current->knowledge.dt, false)) return false;
-  const auto kept = [](const at::Tensor& now) { return now.is_cpu() ? now.clone() : now.detach(); };
-  lock.lock();
-  last_unedited_ = std::make_shared<Record>(
-      Record{current->knowledge, {.A = kept(buffers.A), .B = kept(buffers.B)}, edits});
+bool BufferKeeper::applies(const Record& record, const Buffers& given) const {
+  if (is_in_doubt_ || !record.watch.sees_no_change(given)) return false;
+  record.watch.assert_no_change(given, /*at_all=*/has_any(record.replacements));
   return true;
 }
 
-std::vector<double> to_numbers(const at::Tensor& values) {
-  const at::Tensor listed = values.detach().cpu().to(at::kDouble).contiguous();
-  const auto* const first = ops::data_of<const double>(listed);
-  return {first, first + listed.numel()};
+bool BufferKeeper::is_settled(const Buffers& given) const {
+  const std::shared_ptr<Record> last = record();
+  return !has_any(last->replacements) && applies(*last, given);
+}
+
+Buffers BufferKeeper::current(const Buffers& given, bool lenient) {
+  if (const auto last = record(); applies(*last, given)) return overlaid(given, last->replacements);
+  if (given.are_constant()) return examined(given, lenient);
+  if (given.signature.is_meta()) accept(given);
+  if (lenient || given.signature.is_meta()) return given;
+  // The stand-ins of a tracer or a transform, or matrices that learn. Nothing can replace those.
+  for (const size_t i : {1, 2}) {
+    const at::Tensor& matrix = given.*kBuffers[i];
+    LAGSSM_CHECK(!matrix.defined() || matrix.element_size() > 2, names()[i], " was rounded to ",
+                 matrix.scalar_type(), ", expected Double, and cannot be rebuilt while it is ",
+                 "traced or transformed. Call the layer once beforehand");
+  }
+  if (ops::is_differentiated(given.dt) ||
+      (given.dt.defined() && !ops::is_plain(given.dt) && ops::is_plain(given.A))) {
+    TORCH_WARN("lagssm: ", kDtIsFixed);
+  }
+  return given;
+}
+
+Buffers BufferKeeper::examined(const Buffers& given, bool lenient) {
+  const History before = history();
+  std::string warning;
+  Buffers sound;
+  // With no A and B to tell by, a signature is ours if it is the tensor that was ours before.
+  const auto last = record();
+  Buffers judged = given;
+  if (!is_complete(given) && last->fault.empty() &&
+      is_same_data(given.signature, last->watch.held().signature)) {
+    judged = with_own_signature(given);
+  }
+  try {
+    sound = mended(judged, before, warning);
+  } catch (const c10::Error& error) {
+    store(std::make_shared<Record>(before, given, Buffers(), error.what_without_backtrace()));
+    if (lenient) return given;
+    throw;
+  }
+  if (lenient && !warning.empty()) return given;
+  if (!warning.empty()) TORCH_WARN("lagssm: ", warning);
+  if (ops::is_differentiated(given.dt)) TORCH_WARN("lagssm: ", kDtIsFixed);
+
+  const ops::OutsideAnyMode outside;
+  Buffers replacements;
+  for (const auto each : kBuffers) {
+    const at::Tensor& own = sound.*each;
+    if (!own.is_same(given.*each)) replacements.*each = own;
+    // An inference tensor has no version counter, which the Watch needs on a device.
+    if (own.defined() && !own.is_cpu() && own.is_inference()) replacements.*each = own.clone();
+  }
+  if (has_any(replacements)) {
+    store(std::make_shared<Record>(before, given, replacements));
+  } else {
+    accept(given);
+  }
+  return overlaid(given, replacements);
+}
+
+void BufferKeeper::accept(const Buffers& buffers) {
+  History next = history();
+  if (buffers.signature.is_meta()) return store(std::make_shared<Record>(next, Buffers()));
+  if (!buffers.are_constant()) return;  // a tracer's stand-ins: the real ones will be back
+  const ops::OutsideAnyMode outside;
+  if (is_complete(buffers) && buffers.dt.defined()) next.dt = to_numbers(buffers.dt);
+  next.was_filled = next.was_filled || is_complete(buffers);
+  store(std::make_shared<Record>(next, buffers));
+  if (!buffers.signature.is_cpu() && buffers.A.defined() && buffers.A.is_inference()) doubt();
+}
+
+void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& action) const {
+  const bool learns = ops::is_differentiated(buffers.A) || ops::is_differentiated(buffers.B);
+  if (!learns && !buffers.are_constant()) return;
+  LAGSSM_CHECK(!learns && is_complete(buffers) && is_unedited(buffers), action,
+               " works from the layer's memory and dt, so it would ignore that ", names()[1],
+               " or ", names()[2],
+               " was edited or wants a gradient. Undo that, or call reset_parameters()");
+}
+
+// Building A and B to compare with is slow, so a record does it once. Later calls compare with
+// copies: on the CPU through the cache, and on a device by an assertion, which does not wait.
+bool BufferKeeper::is_unedited(const Buffers& buffers) const {
+  const ops::OutsideAnyMode outside;
+  const std::shared_ptr<Record> last = record();
+  Buffers known;
+  {
+    const Lock lock;
+    known = last->unedited;
+  }
+  if (known.A.defined() && !buffers.A.is_cpu()) {
+    at::Tensor is_same = buffers.A.dist(known.A).add_(buffers.B.dist(known.B)).le(1e-9);
+    if (known.dt.defined()) is_same = is_same.logical_or(buffers.dt.ne(known.dt).any());
+    at::_assert_async(is_same, "lagssm: A or B was edited on the device, which steps would ignore");
+    return true;
+  }
+  Buffers copies{.dt = buffers.dt.defined() ? buffers.dt.clone() : buffers.dt};
+  std::tie(copies.A, copies.B) = ops::unchanging_copies(buffers.A, buffers.B);
+  if (known.A.defined() && known.A.is_alias_of(copies.A)) return true;
+  if (!are_unedited(buffers)) return false;
+  const Lock lock;
+  std::swap(last->unedited, copies);
+  return true;
+}
+
+void BufferKeeper::check_last_seen(const std::string& unedited_for) const {
+  const std::shared_ptr<Record> last = record();
+  TORCH_CHECK(last->fault.empty(), last->fault);
+  if (!unedited_for.empty() && has_any(last->watch.held()))
+    require_unedited(overlaid(last->watch.held(), last->replacements), unedited_for);
+}
+
+Buffers BufferKeeper::copies_of_current(const Buffers& given, const std::string& unedited_for) {
+  Buffers buffers = current(given);
+  if (!unedited_for.empty()) require_unedited(buffers, unedited_for);
+  // The copies die with the call, so the originals must keep their tables in the cache.
+  if (is_complete(buffers) && buffers.are_constant() && buffers.A.is_cpu() && buffers.B.is_cpu())
+    ops::Cached({buffers.A, buffers.B});  // NOLINT(bugprone-unused-raii)
+  for (const auto each : kBuffers) {
+    at::Tensor& own = buffers.*each;
+    const at::ScalarType type = each == &Buffers::signature ? at::kByte : at::kDouble;
+    if (own.defined()) own = own.to(type, false, /*copy=*/true, at::MemoryFormat::Contiguous);
+  }
+  return buffers;
 }
 
 }  // namespace lagssm::detail

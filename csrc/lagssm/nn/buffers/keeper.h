@@ -1,105 +1,58 @@
-// Other code casts, averages, assigns or never fills a layer's buffers. The keeper knows the
-// layer's memory, so it notices, and rebuilds them or refuses. The Python and LibTorch layers share
-// it.
+// Keeps A, B and dt in step. Every call asks its layer's keeper for the buffers to run on, and so
+// does a compiled graph each time that it runs. The Python and LibTorch layers share this class.
 #pragma once
 
-#include <functional>
-#include <mutex>
+#include <atomic>
 
-#include "lagssm/nn/buffers/signature.h"
-#include "lagssm/ops/call.h"
-
-namespace lagssm {
-class Memory;
-}  // namespace lagssm
+#include "lagssm/nn/buffers/rules.h"
 
 namespace lagssm::detail {
 
-/// With learn_dt, A and B are the generator and the impulse, and there is no dt. A time-varying
-/// layer has the signature alone.
-struct Buffers {
-  at::Tensor signature{};
-  at::Tensor A{};
-  at::Tensor B{};
-  at::Tensor dt{};
-};
-
-inline constexpr std::array kBuffers{&Buffers::signature, &Buffers::A, &Buffers::B, &Buffers::dt};
-
-class LAGSSM_API BufferKeeper {
+class LAGSSM_API BufferKeeper : public BufferRules {
  public:
-  /// What the keeper has learnt, for copies and pickles.
-  struct Knowledge {
-    std::vector<double> dt;   ///< what A and B were last made for; empty with learn_dt
-    bool was_filled = false;  ///< whether the buffers have ever been seen to be sound
-  };
-
-  BufferKeeper(const Memory& memory, Hold hold, Knowledge knowledge);
+  BufferKeeper(const Memory& memory, Hold hold, History history);
 
   /// For a layer with a signature alone.
   explicit BufferKeeper(const std::string& memory);
 
-  /// Frees the kernels' tables of A too.
+  /// Frees the layer's entries in the cache too.
   ~BufferKeeper();
 
-  /// The buffers' names, in the order of kBuffers.
-  const std::vector<const char*>& names() const { return names_; }
-  Knowledge knowledge() const;
-  int64_t signature_length() const { return signature_.length(); }
+  History history() const;
 
-  /// Gives a call without `steps` its dynamics. `log_dt` is defined with learn_dt alone.
-  void set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt) const;
+  /// Whether `current` would return these very buffers. This is quick.
+  bool is_settled(const Buffers& given) const;
 
-  /// New buffers on the CPU, for the timescales `dt`.
-  Buffers built(const std::vector<double>& dt) const;
+  /// The buffers to run on: those given, or mended ones. If there are none it throws, unless it is
+  /// `lenient`: it then returns those given, since a loader may be halfway through.
+  Buffers current(const Buffers& given, bool lenient = false);
 
-  /// Whether these are the buffers last accepted. It is all that a usual call pays for.
-  bool is_settled(const Buffers& buffers) const;
-
-  /// Whether the signature is unedited. Calls do not depend on it, but checkpoints do.
-  bool is_signed(const Buffers& buffers) const;
-
-  /// Records buffers that are known to be sound.
+  /// Records that the layer now holds these buffers, and that they are sound.
   void accept(const Buffers& buffers);
 
-  /// The buffers to run on: those given, or mended ones. Throws if there are none. A doubt is
-  /// left in `warning`, and nothing is recorded unless the result is then passed to `accept`.
-  Buffers mended(const Buffers& given, std::string& warning) const;
+  /// Makes the next call examine the buffers, even if they seem unchanged.
+  void doubt() { is_in_doubt_ = true; }
 
-  /// The same for buffers from a checkpoint, of which any may be absent. `prefix` is the layer's.
-  Buffers loadable(const Buffers& saved, const std::string& prefix) const;
-
-  /// False if A or B was edited, or if their values cannot be read.
-  bool is_unedited(const Buffers& buffers) const;
-
-  /// Throws if A or B was edited, since `action` would work from the memory and ignore that.
+  /// Throws if A or B, among the current buffers, was edited: `action` would ignore that.
   void require_unedited(const Buffers& buffers, const std::string& action) const;
+
+  /// Throws what a call would on the last buffers seen. An exporter passes only stand-ins.
+  void check_last_seen(const std::string& unedited_for) const;
+
+  /// Copies of the current buffers for a compiled graph, which may overwrite what it is given.
+  Buffers copies_of_current(const Buffers& given, const std::string& unedited_for);
 
  private:
   struct Record;
-  struct Findings;
 
-  LAGSSM_LOCAL std::shared_ptr<const Record> record() const;
-  LAGSSM_LOCAL bool is_complete(const Buffers& buffers) const;
-  LAGSSM_LOCAL Findings examine(const Buffers& given) const;
-  LAGSSM_LOCAL bool fits(const Buffers& given, const std::vector<double>& dt, bool rounded) const;
-  LAGSSM_LOCAL TensorPair matrices_for(const std::vector<double>& dt) const;
-  LAGSSM_LOCAL Buffers rebuilt(const Buffers& given, const std::vector<double>& dt) const;
-  LAGSSM_LOCAL Buffers with_own_signature(Buffers given) const;
-  LAGSSM_LOCAL std::string rounding_fault(const Buffers& given, const Findings& found) const;
+  LAGSSM_LOCAL std::shared_ptr<Record> record() const;
+  LAGSSM_LOCAL void store(std::shared_ptr<Record> record);
+  LAGSSM_LOCAL bool applies(const Record& record, const Buffers& given) const;
+  LAGSSM_LOCAL Buffers examined(const Buffers& given, bool lenient);
+  LAGSSM_LOCAL bool is_unedited(const Buffers& buffers) const;
 
-  Signature signature_;
-  Hold hold_ = Hold::zoh;
-  std::vector<const char*> names_;
-  std::function<TensorPair(const std::vector<double>&)> build_;
-
-  // Never held while building, which may call a warp that is written in Python.
-  mutable std::mutex mutex_;
-  std::shared_ptr<const Record> record_;
-  mutable std::pair<std::vector<double>, TensorPair> last_built_;
-  mutable std::shared_ptr<const Record> last_unedited_;
+  std::shared_ptr<Record> record_;  // guarded by the Lock
+  std::atomic<bool> is_in_doubt_ = false;
 };
-
-std::vector<double> to_numbers(const at::Tensor& values);
 
 }  // namespace lagssm::detail

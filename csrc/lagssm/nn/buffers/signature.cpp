@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <map>
+#include <regex>
 
 #include "lagssm/ops/support/errors.h"
 
@@ -19,6 +20,24 @@ std::string text_of(const at::Tensor& given) {
   return {static_cast<const char*>(bytes.const_data_ptr()), bytes.nbytes()};
 }
 
+// C++ programs once wrote the basis's sizes in their own locale, as in "Legendre(1,024)".
+std::string with_plain_sizes(const std::string& signature) {
+  static const std::regex kGrouped(R"(((?:\(|legendre=|sizes=\[[^\]]*?)1)\D(0\d\d))");
+  const size_t basis = std::min(signature.find(" + "), signature.size());
+  return signature.substr(0, basis) + std::regex_replace(signature.substr(basis), kGrouped, "$1$2");
+}
+
+// So they did a time-varying layer's dt, which comes last. This reads it with that decimal point.
+std::string with_plain_dt(std::string signature, char point) {
+  const size_t start = signature.rfind(", dt=");
+  if (start == std::string::npos) return signature;
+  std::string number = signature.substr(start + 5);
+  std::erase_if(number,
+                [&](char c) { return c != point && std::strchr("0123456789e+-", c) == nullptr; });
+  std::ranges::replace(number, point, '.');
+  return signature.substr(0, start + 5) + number;
+}
+
 }  // namespace
 
 Signature::Signature(const std::string& memory) : text_(text(kSignatureStart, memory)) {}
@@ -27,7 +46,16 @@ at::Tensor Signature::tensor() const {
   return at::tensor(std::vector<uint8_t>(text_.begin(), text_.end()), at::kByte);
 }
 
-bool Signature::equals(const at::Tensor& given) const { return text_of(given) == text_; }
+bool Signature::is_exactly(const at::Tensor& given) const {
+  return given.scalar_type() == at::kByte && text_of(given) == text_;
+}
+
+bool Signature::equals(const at::Tensor& given) const {
+  const std::string theirs = text_of(given);
+  if (theirs == text_ || !is_readable(given)) return theirs == text_;
+  return with_plain_dt(with_plain_sizes(theirs), '.') == text_ ||
+         with_plain_dt(with_plain_sizes(theirs), ',') == text_;
+}
 
 bool Signature::is_as_long_as(const at::Tensor& given) const { return given.numel() == length(); }
 
@@ -48,7 +76,7 @@ bool Signature::is_readable(const at::Tensor& given) {
 }
 
 std::string Signature::description_in(const at::Tensor& given) {
-  return is_readable(given) ? text_of(given).substr(kSignatureStart.size()) : "";
+  return is_readable(given) ? with_plain_sizes(text_of(given).substr(kSignatureStart.size())) : "";
 }
 
 std::string Signature::mismatch(const at::Tensor& given) const {

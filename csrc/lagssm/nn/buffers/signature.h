@@ -6,9 +6,11 @@
 
 #include <string>
 
+#include "lagssm/export.h"
+
 namespace lagssm::detail {
 
-class Signature {
+class LAGSSM_API Signature {
  public:
   explicit Signature(const std::string& memory);
 
@@ -16,6 +18,11 @@ class Signature {
   at::Tensor tensor() const;
 
   int64_t length() const { return std::ssize(text_); }
+
+  /// Whether `given` has these very bytes.
+  bool is_exactly(const at::Tensor& given) const;
+
+  /// Whether it says the same, in any dtype, and with numbers in the format of any locale.
   bool equals(const at::Tensor& given) const;
   bool is_as_long_as(const at::Tensor& given) const;
 

@@ -1,0 +1,65 @@
+// What a layer's buffers should be, after other code has cast, averaged, assigned or never filled
+// them. docs/python.md has these rules as a table. Nothing here changes or remembers anything.
+#pragma once
+
+#include <functional>
+
+#include "lagssm/nn/buffers/buffers.h"
+#include "lagssm/nn/buffers/signature.h"
+#include "lagssm/ops/call.h"
+
+namespace lagssm {
+class Memory;
+}
+
+namespace lagssm::detail {
+
+class LAGSSM_API BufferRules {
+ public:
+  BufferRules(const Memory& memory, Hold hold, bool learn_dt);
+
+  /// For a layer with a signature alone.
+  explicit BufferRules(const std::string& memory);
+
+  /// The buffers' names, in the order of kBuffers.
+  const std::vector<const char*>& names() const { return names_; }
+  const Signature& signature() const { return signature_; }
+
+  /// New buffers on the CPU, for the timescales `dt`.
+  Buffers built(const std::vector<double>& dt) const;
+
+  /// Gives a call without `steps` its dynamics. `log_dt` is defined with learn_dt alone.
+  void set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt) const;
+
+  /// Sound buffers in place of a layer's constant ones, or an exception if there are none. If they
+  /// may be wrong all the same, `warning` says why.
+  Buffers mended(const Buffers& given, const History& history, std::string& warning) const;
+
+  /// The same for a checkpoint's, of which any may be absent. `prefix` is the layer's name in it.
+  Buffers loadable(const Buffers& saved, const History& history, const std::string& prefix) const;
+
+  /// Whether A and B are the memory's own, for the dt beside them.
+  bool are_unedited(const Buffers& buffers) const;
+
+  /// Whether the layer has A and B, and all are still buffers.
+  bool is_complete(const Buffers& buffers) const;
+
+ protected:
+  LAGSSM_LOCAL Buffers with_own_signature(Buffers given) const;
+
+ private:
+  struct Findings;
+
+  LAGSSM_LOCAL Findings examine(const Buffers& given, const History& history, bool doubts) const;
+  LAGSSM_LOCAL std::optional<Buffers> fitting(const Buffers& given, const std::vector<double>& dt,
+                                              bool rounded) const;
+  LAGSSM_LOCAL Buffers replaced(const Buffers& given, const Buffers& fresh) const;
+  LAGSSM_LOCAL std::string rounding_fault(const Buffers& given, bool dt_is_lost) const;
+
+  Signature signature_;
+  Hold hold_ = Hold::zoh;
+  std::vector<const char*> names_;
+  std::function<TensorPair(const std::vector<double>&)> build_;
+};
+
+}  // namespace lagssm::detail
