@@ -1,7 +1,9 @@
 """Between tensors and the float64 NumPy arrays that the C++ core takes."""
 
+import dataclasses
 import operator
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,38 @@ def whole_number(name: str, value: Any) -> int:
 def real_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, got {value!r}")
+    if isinstance(value, Tensor):
+        warn_of_parameters(name, value)
+        value = value.detach()
     return float(value)
+
+
+def warn_of_parameters(name: str, value: Any) -> None:
+    """For what is read once, as plain numbers, if it is or holds a tensor that wants a gradient."""
+    if _wants_a_gradient(value, depth=4):
+        warnings.warn(
+            f"{name} is or holds a tensor that requires a gradient, but it is read as a constant, "
+            "and will get none. To learn timescales, construct the layer with learn_dt=True",
+            stacklevel=3,
+        )
+
+
+def _wants_a_gradient(value: Any, depth: int) -> bool:
+    if isinstance(value, Tensor):
+        return value.requires_grad
+    if isinstance(value, torch.nn.Module) and any(p.requires_grad for p in value.parameters()):
+        return True
+    held = value if isinstance(value, list | tuple | Mapping) else getattr(value, "__dict__", ())
+    parts = held.values() if isinstance(held, Mapping) else held
+    return depth > 0 and any(_wants_a_gradient(part, depth - 1) for part in parts)
+
+
+def make_fields_plain(instance: Any, convert: Callable[[str, Any], Any]) -> None:
+    """Turns a frozen dataclass's tensors and NumPy numbers into Python's, which any loader takes."""
+    for field in dataclasses.fields(instance):
+        value = getattr(instance, field.name)
+        if isinstance(value, Tensor | np.generic | np.ndarray):
+            object.__setattr__(instance, field.name, convert(field.name, value))
 
 
 def precise_device(device: torch.device) -> torch.device:

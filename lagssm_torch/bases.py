@@ -11,6 +11,7 @@ from . import _core
 from ._convert import (
     Points,
     callback,
+    make_fields_plain,
     optional_list,
     real_number,
     to_array,
@@ -46,6 +47,7 @@ class _BuiltInBasis(Basis):
             raise TypeError(f"{cls.__name__} must subclass Basis, not a built-in basis")
 
     def __post_init__(self) -> None:
+        make_fields_plain(self, whole_number)
         object.__setattr__(self, "size", self._native().size())
 
     def evaluate(self, z: Points) -> Tensor:

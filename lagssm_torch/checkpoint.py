@@ -1,6 +1,8 @@
 """Checkpoints that Python and C++ both read and write. docs/deployment.md has the format."""
 
+import io
 import os
+import re
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -165,12 +167,30 @@ def _unpickled(file: IO[bytes], name: str) -> Tensors:
             raise CheckpointError(f"{name} is damaged") from error
         if isinstance(error, MemoryError) or "allocate memory" in str(error):
             raise
+        file.seek(start)
+        if (renamed := _with_plain_record_names(file)) is not None:
+            return _unpickled(renamed, name)
         raise CheckpointError(_core.foreign_file(name)) from error
     if not isinstance(tensors, dict) or not all(
         isinstance(key, str) and isinstance(value, Tensor) for key, value in tensors.items()
     ):
         raise CheckpointError(_core.foreign_file(name))
     return tensors
+
+
+def _with_plain_record_names(file: IO[bytes]) -> IO[bytes] | None:
+    """A copy, if a C++ program numbered the records in its locale, as in "data/1,000"."""
+    if not zipfile.is_zipfile(file):
+        return None
+    archive, copy = zipfile.ZipFile(file, metadata_encoding="latin-1"), io.BytesIO()
+    names = {name: re.sub(r"(?<=\d)[^\d/](?=\d+$)", "", name) for name in archive.namelist()}
+    if all(old == new for old, new in names.items()):
+        return None
+    with zipfile.ZipFile(copy, "w") as plain:
+        for old, new in names.items():
+            plain.writestr(new, archive.read(old))
+    copy.seek(0)
+    return copy
 
 
 def _is_damaged(file: IO[bytes]) -> bool:

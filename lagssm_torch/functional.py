@@ -10,11 +10,15 @@ from ._tracing import is_exporting_to_onnx
 def convolve(u: Tensor, kernel: Tensor, lengths: Lengths = None) -> Tensor:
     """The causal convolution y[b, t, h] = sum over j <= t of kernel[h, j] u[b, t - j, h].
 
-    `u` is (batch, length, channels), and `kernel` (channels, taps), with any number of taps.
+    `u` is (batch, length, channels) or (length, channels). `kernel` is (channels, taps), with any
+    number of taps, or (1, taps) or (taps,) for one that all channels share.
     `lengths` (batch,) ends rows early: y is zero from there on.
     """
     check_tensor("u", u)
     check_tensor("kernel", kernel)
     ops = torch.ops.lagssm
     op = ops._convolve_directly if is_exporting_to_onnx() else ops.convolve
-    return op.default(u, kernel, as_lengths(lengths, u))
+    lengths = as_lengths(lengths, u)
+    if u.ndim == 2:
+        return op.default(u.unsqueeze(0), kernel).squeeze(0)
+    return op.default(u, kernel, lengths)

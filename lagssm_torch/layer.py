@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from . import _core
 from ._buffers import Keeper
 from ._call import Call, Request, run
-from ._convert import precise_device, real_number, whole_number
+from ._convert import precise_device, real_number, warn_of_parameters, whole_number
 from ._hooks import call, needs_a_call
 from ._inputs import (
     Device,
@@ -33,13 +33,14 @@ from .memory import Memory
 from .warps import Exponential, Warp
 
 _ops = torch.ops.lagssm
-_Model = TypeVar("_Model", bound=nn.Module)
+_Model = TypeVar("_Model", bound=nn.Module | Sequence[nn.Module])
 
 
 def _timescales(dt: Any, channels: int) -> list[float]:
     if dt is None:
         return np.geomspace(1e-3, 1e-1, min(channels, 16)).tolist()
     if isinstance(dt, Tensor | np.ndarray):
+        warn_of_parameters("dt", dt)
         dt = dt.tolist()
     several = isinstance(dt, Iterable) and not isinstance(dt, str)
     values = [real_number("dt", value) for value in (dt if several else [dt])]
@@ -400,7 +401,12 @@ class LagSSMLayer(MemoryModule):
 
 def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:
     model = copy.deepcopy(model)
-    layers = [module for module in model.modules() if isinstance(module, LagSSMLayer)]
+    parts: Any = model if isinstance(model, list | tuple) else [model]
+    for part in parts:
+        if not isinstance(part, nn.Module):
+            raise TypeError(f"model must be a module or a list of them, got {type(part).__name__}")
+    # A ModuleList names each module once, however often it is shared.
+    layers = [each for each in nn.ModuleList(parts).modules() if isinstance(each, LagSSMLayer)]
     for layer in layers:
         layer._settle()
     return model, layers

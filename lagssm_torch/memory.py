@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, serialization
 
-from . import _core
-from ._convert import Points, precise_device, real_number, to_array, to_tensor
+from . import _core, bases, warps
+from ._convert import Points, precise_device, real_number, to_array, to_tensor, warn_of_parameters
 from .bases import Basis
 from .warps import TimeWarp, Warp
 
@@ -13,6 +13,7 @@ from .warps import TimeWarp, Warp
 def _expect(name: str, value: object, kind: type) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__} instance, got {value!r}")
+    warn_of_parameters(name, value)
 
 
 def _read_back(state: Tensor, functions: Tensor) -> Tensor:
@@ -124,3 +125,13 @@ class TimeVaryingMemory:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TimeVaryingMemory, (self.warp, self.basis)
+
+
+# Trainers pickle a model's arguments into its checkpoint, which torch loads with weights_only.
+serialization.add_safe_globals(
+    [
+        *(warps.Exponential, warps.Window, warps.PowerLaw, warps.PiecewiseLinear, warps.Scaled),
+        *(bases.Legendre, bases.Fourier, bases.Laguerre),
+        *(bases.MultiResolution, bases.FrequencyPreserving, Memory, TimeVaryingMemory),
+    ]
+)

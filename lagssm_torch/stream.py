@@ -1,7 +1,7 @@
 """Inference in real time."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from ._inputs import check_tensor
 from ._stream_weights import is_list, stream_weights
 from .stack import LagSSMStack, states_by_block
 
+_Samples = TypeVar("_Samples", Tensor, np.ndarray[Any, Any])
+
 
 class Stream:
     """Runs a layer, a block, a list of them or a stack on pieces of any size, on the CPU.
@@ -22,7 +24,7 @@ class Stream:
     state of its own.
     """
 
-    __slots__ = ("_batch", "_channels", "_depth", "_is_list", "_native")
+    __slots__ = ("_array_type", "_batch", "_channels", "_depth", "_is_list", "_native")
 
     def __init__(self, module: nn.Module | Sequence[nn.Module], batch: int = 1) -> None:
         stages = stream_weights(module)
@@ -31,6 +33,7 @@ class Stream:
         self._batch = whole_number("batch", batch)
         self._native = _core.Stream(stages, self._batch)
         self._channels: int = self._native.channels()
+        self._array_type = np.float64 if stages[0]["C"].dtype == torch.float64 else np.float32
 
     @property
     def batch(self) -> int:
@@ -40,13 +43,31 @@ class Stream:
     def channels(self) -> int:
         return self._channels
 
-    def __call__(self, u: Tensor) -> Tensor:
-        """The next samples, (batch, length, channels)."""
+    def __call__(self, u: _Samples) -> _Samples:
+        """The next samples, (batch, length, channels). A batch of 1 may be left out.
+
+        A NumPy array of any floating dtype gives one of that dtype.
+        """
+        if isinstance(u, np.ndarray):
+            return self._on_array(self._native.run, u)
         return self._native.run(u)
 
-    def step(self, u: Tensor) -> Tensor:
-        """The next sample, (batch, channels)."""
+    def step(self, u: _Samples) -> _Samples:
+        """The same for the next sample, (batch, channels)."""
+        if isinstance(u, np.ndarray):
+            return self._on_array(self._native.step, u)
         return self._native.step(u)
+
+    def _on_array(self, run: Callable[[Tensor], Tensor], u: Any) -> Any:
+        return run(self._as_tensor("u", u)).numpy().astype(u.dtype, copy=False)
+
+    def _as_tensor(self, name: str, values: Any) -> Tensor:
+        if not isinstance(values, np.ndarray):
+            check_tensor(name, values)
+            return values
+        if values.dtype.kind != "f":
+            raise TypeError(f"{name} must have a floating dtype, got {values.dtype}")
+        return torch.from_numpy(np.array(values, self._array_type, order="C"))
 
     @property
     def state(self) -> Any:
@@ -64,13 +85,14 @@ class Stream:
             raise TypeError(
                 f"state must be a list with an entry for each module, got {type(state).__name__}"
             )
+        if isinstance(state, np.ndarray):
+            state = self._as_tensor("state", state)
         states: Any = state if self._is_list else [state]
         if self._depth is not None:
             states = states_by_block(state, self._depth)
-        for each in states:
-            if each is not None:
-                check_tensor("state", each)
-        self._native.set_states(states)
+        self._native.set_states(
+            [None if each is None else self._as_tensor("state", each) for each in states]
+        )
 
     def reset(self, rows: int | Iterable[int] | Tensor | None = None) -> None:
         """Forgets the past of every row, or of `rows`: their numbers, or a mask of (batch,)."""
@@ -89,7 +111,7 @@ class Stream:
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         twin._batch, twin._channels, twin._is_list = self._batch, self._channels, self._is_list
-        twin._depth = self._depth
+        twin._depth, twin._array_type = self._depth, self._array_type
         twin._native = self._native.copy()
         return twin
 

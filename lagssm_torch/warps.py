@@ -8,7 +8,15 @@ from typing import Any, final
 from torch import Tensor
 
 from . import _core
-from ._convert import Points, callback, optional_list, real_number, to_array, to_tensor
+from ._convert import (
+    Points,
+    callback,
+    make_fields_plain,
+    optional_list,
+    real_number,
+    to_array,
+    to_tensor,
+)
 
 
 class Warp(ABC):
@@ -49,6 +57,7 @@ class _BuiltInWarp(Warp):
             raise TypeError(f"{cls.__name__} must subclass Warp, not a built-in warp")
 
     def __post_init__(self) -> None:
+        make_fields_plain(self, real_number)
         self._native()
 
     def position(self, ages: Points) -> Tensor:

@@ -11,7 +11,7 @@ endfunction()
 add_suite(operators lagssm_internal ops/operators_test.cpp)
 # On the shared library, so that a public name which it does not export fails to link.
 add_suite(modules lagssm::lagssm nn/memory_test.cpp nn/layer_test.cpp nn/stack_test.cpp
-          nn/checkpoint_test.cpp nn/stream_test.cpp)
+          nn/checkpoint_test.cpp nn/stream_test.cpp nn/locale_test.cpp)
 target_compile_definitions(modules_test PRIVATE LAGSSM_FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")
 set_tests_properties(modules PROPERTIES ENVIRONMENT
                      "LSAN_OPTIONS=suppressions=${CMAKE_CURRENT_SOURCE_DIR}/leaks.txt")

@@ -16,13 +16,18 @@ class LAGSSM_API SequenceLayer {
                              const OptionalTensor& lengths, const OptionalTensor& timing,
                              const OptionalTensor& resets) = 0;
 
-  /// One sample, (batch, channels). By default, a sequence of length 1.
+  /// One sample, (batch, channels). By default `forward` gets it as a sequence of length 1, and so
+  /// gets a `timing` or `resets` of (batch) as (batch, 1).
   virtual TensorPair step(const at::Tensor& u, const OptionalTensor& state,
                           const OptionalTensor& timing, const OptionalTensor& resets) {
-    const bool has_resets = resets.has_value() && resets->defined();
+    const auto as_sequence = [&](const OptionalTensor& values) {
+      const bool is_by_row =
+          values.has_value() && values->defined() && values->dim() == u.dim() - 1;
+      return is_by_row ? values->unsqueeze(-1) : values;
+    };
     const auto [y, last] =
-        forward(u.unsqueeze(1), state, {}, timing, has_resets ? resets->unsqueeze(1) : resets);
-    return {y.squeeze(1), last};
+        forward(u.unsqueeze(-2), state, {}, as_sequence(timing), as_sequence(resets));
+    return {y.squeeze(-2), last};
   }
 };
 

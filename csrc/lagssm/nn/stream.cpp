@@ -51,6 +51,13 @@ struct Stream::Inner {
     return true;
   }
 
+  // Whether u has the batch, and then `dimensions` that end in the channels. A batch of 1 may be
+  // left out.
+  bool has_rows(const at::Tensor& u, int64_t dimensions) const {
+    const bool has_batch = u.dim() == dimensions + 1 && u.size(0) == batch;
+    return (has_batch || (u.dim() == dimensions && batch == 1)) && u.size(-1) == channels;
+  }
+
   // In the dtype of the state, and contiguous.
   at::Tensor checked(const char* name, const at::Tensor& tensor) const {
     const at::ScalarType type = tensor.scalar_type();
@@ -124,17 +131,15 @@ int64_t Stream::channels() const { return inner().channels; }
 
 at::Tensor Stream::operator()(const at::Tensor& u) {
   detail::check_plain("u", u);
-  LAGSSM_CHECK_VALUE(u.dim() == 3 && u.size(0) == batch() && u.size(2) == channels(),
-                     "u must have shape (batch = ", batch(), ", length, channels = ", channels(),
-                     "), got ", u.sizes());
-  return inner().run(u, u.size(1));
+  LAGSSM_CHECK_VALUE(inner().has_rows(u, 2), "u must have shape (batch = ", batch(),
+                     ", length, channels = ", channels(), "), got ", u.sizes());
+  return inner().run(u, u.size(-2));
 }
 
 at::Tensor Stream::step(const at::Tensor& u) {
   detail::check_plain("u", u);
-  LAGSSM_CHECK_VALUE(u.dim() == 2 && u.size(0) == batch() && u.size(1) == channels(),
-                     "u must have shape (batch = ", batch(), ", channels = ", channels(),
-                     ") for one step, got ", u.sizes());
+  LAGSSM_CHECK_VALUE(inner().has_rows(u, 1), "u must have shape (batch = ", batch(),
+                     ", channels = ", channels(), ") for one step, got ", u.sizes());
   return inner().run(u, 1);
 }
 

@@ -29,7 +29,7 @@ class LAGSSM_API Stream {
   Stream& operator=(Stream&& other) noexcept;
   ~Stream();
 
-  /// The next samples, (batch, length, channels).
+  /// The next samples, (batch, length, channels). Here and in `step`, a batch of 1 may be left out.
   at::Tensor operator()(const at::Tensor& u);
 
   /// The next sample, (batch, channels).

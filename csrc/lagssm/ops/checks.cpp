@@ -75,7 +75,7 @@ void check_kernel(const Call& call) {
   check_dense("kernel", call.C);
   LAGSSM_CHECK(call.C.dim() == 2 && call.C.sym_size(0) == call.u.sym_size(2),
                "kernel must have shape (channels = ", call.u.sym_size(2), ", taps), got ",
-               call.C.sym_sizes());
+               call.C.sym_sizes(), ". All channels can share one of (1, taps) or (taps,)");
   LAGSSM_CHECK(call.request == Request::outputs && !call.D.defined() && !call.state.defined(),
                "a kernel gives outputs alone, and takes no D or state");
   check_like_u("kernel", call.C, call.u, false);

@@ -54,6 +54,7 @@ LAGSSM_API at::Tensor encode_with_resets(const at::Tensor& u, const at::Tensor& 
                                          const OptionalTensor& lengths = {});
 
 /// y[t] = sum over j <= t of kernel[:, j] u[t - j], for a kernel of (channels, any number of taps).
+/// All channels share a kernel of (taps) or (1, taps).
 LAGSSM_API at::Tensor convolve(const at::Tensor& u, const at::Tensor& kernel,
                                const OptionalTensor& lengths = {});
 

@@ -1,9 +1,11 @@
 // The public operators, and their C++ functions. Each builds a Call, and hands it to one of three
 // forms: `run` for the kernels, `portable`, or `reference`.
+#include "lagssm/ops/autocast.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/portable/portable.h"
 #include "lagssm/ops/portable/reference.h"
 #include "lagssm/ops/registration.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm {
 namespace ops {
@@ -69,6 +71,13 @@ struct Operators {
   static at::Tensor convolve(TensorRef u, TensorRef kernel, OptionalRef lengths) {
     Call call = call_for(Request::outputs, {.u = u, .C = kernel}, {}, lengths);
     call.dynamics = Dynamics::kernel;
+    check_input(u);
+    check_dense("kernel", kernel);
+    if (kernel.dim() == 1 || (kernel.dim() == 2 && kernel.sym_size(0) == 1)) {
+      // All channels share it. Their gradients are summed, which a half type must not round.
+      call.C = u.element_size() == 2 ? at_least_single(kernel) : under_autocast(call).C;
+      call.C = call.C.expand_symint({u.sym_size(2), kernel.sym_size(-1)});
+    }
     return form(call).y;
   }
 

@@ -1,5 +1,6 @@
 // A device that stands in for Apple's: lagssm has no kernel for it, and it has no float64. Its
-// memory is the host's, and ATen's CPU kernels do its work.
+// memory is the host's, and ATen's CPU kernels do its work. With PLAIN_FLOAT64 set it has float64,
+// and so stands in for a GPU; `plain::waits` then counts what would make the host wait for one.
 #include <ATen/EmptyTensor.h>
 #include <ATen/detail/PrivateUse1HooksInterface.h>
 #include <ATen/native/CPUFallback.h>
@@ -8,6 +9,7 @@
 #include <ATen/ops/from_blob.h>
 #include <ATen/ops/view_native.h>
 #include <c10/core/impl/DeviceGuardImplInterface.h>
+#include <c10/util/ScopeExit.h>
 #include <c10/util/strides.h>
 #include <torch/library.h>
 
@@ -16,6 +18,9 @@
 namespace {
 
 constexpr auto kType = c10::DeviceType::PrivateUse1;
+
+int64_t waits = 0;
+thread_local int fallback_depth = 0;
 
 struct HostAllocator final : at::Allocator {
   at::DataPtr allocate(size_t bytes) override {
@@ -44,7 +49,8 @@ struct Hooks final : at::PrivateUse1HooksInterface {
 at::Tensor empty_strided(at::IntArrayRef sizes, at::IntArrayRef strides,
                          std::optional<at::ScalarType> dtype, std::optional<at::Layout> /*layout*/,
                          std::optional<at::Device> /*device*/, std::optional<bool> /*pinned*/) {
-  TORCH_CHECK_TYPE(dtype != at::kDouble, "this device has no float64");
+  TORCH_CHECK_TYPE(dtype != at::kDouble || std::getenv("PLAIN_FLOAT64") != nullptr,
+                   "this device has no float64");
   return at::detail::empty_strided_generic(sizes, strides, &allocator,
                                            c10::DispatchKeySet(c10::DispatchKey::PrivateUse1),
                                            c10::dtype_or_default(dtype));
@@ -62,6 +68,7 @@ at::Tensor on_host(const at::Tensor& tensor) {
 }
 
 at::Tensor copy_from(const at::Tensor& from, const at::Tensor& to, bool /*non_blocking*/) {
+  if (fallback_depth == 0 && to.is_cpu()) ++waits;
   on_host(to).copy_(on_host(from));
   return to;
 }
@@ -95,6 +102,11 @@ at::Tensor& set_whole(at::Tensor& tensor, at::Storage storage) {
 }
 
 void by_the_cpu(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
+  for (const c10::Argument& result : op.schema().returns())
+    waits += result.type()->isSubtypeOf(*c10::NumberType::get()) ||
+             result.type() == c10::BoolType::get();
+  ++fallback_depth;
+  const auto leave = c10::make_scope_exit([] { --fallback_depth; });
   at::native::cpu_fallback(op, stack);
 }
 
@@ -116,6 +128,10 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
   library.impl("as_strided", &at::native::as_strided_tensorimpl);
   library.impl("_reshape_alias", &at::native::_reshape_alias);
   library.impl("view", &at::native::view);
+}
+
+TORCH_LIBRARY(plain, library) {
+  library.def("waits", [] { return waits; });
 }
 
 TORCH_LIBRARY_IMPL(_, PrivateUse1, library) {

@@ -101,6 +101,52 @@ TEST(Layer, ABlockTakesAnySequenceLayer) {
                          [] { return LagSSMBlock(3, torch::nn::Linear(3, 3).ptr()); }));
 }
 
+// Hands its arguments on to another layer, as a wrapper of one's own would.
+template <typename Inner>
+struct Wrapper : torch::nn::Module, SequenceLayer {
+  explicit Wrapper(Inner inner) : inner(std::move(inner)) {}
+  TensorPair forward(const at::Tensor& u, const OptionalTensor& state,
+                     const OptionalTensor& lengths, const OptionalTensor& timing,
+                     const OptionalTensor& resets) override {
+    seen = timing.value_or(at::Tensor());
+    return inner->forward(u, state, lengths, timing, resets);
+  }
+  Inner inner;
+  at::Tensor seen;
+};
+
+TEST(Layer, AStepGivesALayerOfOnesOwnItsTimingAsASequence) {
+  const at::Tensor x = at::randn({2, 3});
+  const at::Tensor timing = at::tensor({2, 5}, at::kLong);
+  const auto expect_as_unwrapped = [&](auto layer) {
+    const auto wrapper = std::make_shared<Wrapper<decltype(layer)>>(layer);
+    LagSSMBlock block(3, wrapper);
+    const at::Tensor state = std::get<1>(block->step(x, {}, timing));
+    EXPECT_TRUE(wrapper->seen.equal(timing.unsqueeze(1)));
+    EXPECT_TRUE(state.equal(std::get<1>(layer->step(block->norm(x), {}, timing))));
+  };
+  expect_as_unwrapped(LagSSMLayer(small_layer()));
+  expect_as_unwrapped(TimeVaryingLayer(3));
+}
+
+TEST(Layer, ASingleSequenceNeedsNoBatch) {
+  LagSSMStack stack(LagSSMStackOptions(small_layer(), 2));
+  const at::Tensor x = at::randn({1, 9, 3});
+  const at::Tensor steps = at::rand({1, 9});
+  const auto [y, states] = stack->forward(x, {}, {}, steps);
+  const auto [first, carried] =
+      stack->forward(x[0].slice(0, 0, 8), {}, {}, steps[0].slice(0, 0, 8));
+  const auto [last, ended] = stack->step(x[0][8], carried, steps[0][8]);
+  EXPECT_LT(error(at::cat({first, last.unsqueeze(0)}), y[0]), 1e-5);
+  EXPECT_LT(error(ended, states.squeeze(1)), 1e-5);
+  LagSSMLayer both_ways(small_layer().bidirectional(true));
+  EXPECT_TRUE(both_ways->states(x[0]).equal(both_ways->states(x).squeeze(1)));
+  EXPECT_TRUE(fails_with("since u has no batch, state must have shape (channels, N)",
+                         [&] { LagSSMLayer(small_layer())->forward(x[0], states[0]); }));
+  EXPECT_TRUE(
+      fails_with("with lengths", [&] { stack->forward(x[0], {}, at::ones({1}, at::kLong)); }));
+}
+
 TEST(Layer, ABlockCallsAReplacedSubmodule) {
   LagSSMBlock block(small_layer());
   block->mix =

@@ -21,10 +21,10 @@ CASES = {
 
 
 class Delay(lightning.LightningModule):
-    def __init__(self, learn_dt=False):
+    def __init__(self, basis, learn_dt=False):
         super().__init__()
         self.save_hyperparameters()
-        self.block = lag.LagSSMBlock(4, basis=lag.bases.Legendre(8), dt=0.3, learn_dt=learn_dt)
+        self.block = lag.LagSSMBlock(4, basis=basis, dt=0.3, learn_dt=learn_dt)
 
     def training_step(self, x, _=0):
         return (self.block(x)[0] - x.roll(1, 1)).square().mean()
@@ -37,7 +37,7 @@ class Delay(lightning.LightningModule):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("learn_dt", [False, True])
 def test_a_model_trains_and_its_checkpoint_loads(learn_dt, case, tmp_path):
-    model = Delay(learn_dt)
+    model = Delay(lag.bases.Legendre(8), learn_dt)
     before = model.training_step(X)
     quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
     trainer = lightning.Trainer(

@@ -202,13 +202,13 @@ def test_flops_are_those_of_a_convolution():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (dict(u=torch.ones(5, 3)), r"u must have shape \(batch, length, channels\), got \[5, 3\]"),
+        (dict(u=torch.ones(3)), r"u must have shape \(batch, length, channels\), got \[3\]"),
         (dict(u=torch.ones(2, 5, 3).long()), "u must have dtype float32.*got Long"),
         (
             dict(kernel=torch.ones(4, 3)),
             r"kernel must have shape \(channels = 3, taps\), got \[4, 3\]",
         ),
-        (dict(kernel=torch.ones(3)), r"kernel must have shape.*got \[3\]"),
+        (dict(kernel=torch.ones(1, 3, 3)), r"kernel must have shape.*got \[1, 3, 3\]"),
         (
             dict(kernel=torch.ones(3, 4).double()),
             r"kernel must have the dtype of u \(Float\), got Double",

@@ -2,26 +2,14 @@
 
 import copy
 import io
-import sys
-import types
 
+import plain_device  # noqa: F401
 import pytest
 import torch
 from oracle import error
 
 import lagssm_torch as lag
 from lagssm_torch import bases, warps
-
-torch.manual_seed(0)
-torch.ops.load_library(sys.argv[1])
-torch.utils.rename_privateuse1_backend("plain")
-backend = types.ModuleType("plain")
-backend.is_available, backend.current_device, backend.device_count = (
-    lambda: True,
-    lambda: 0,
-    lambda: 1,
-)
-torch._register_device_module("plain", backend)
 
 
 def assert_as_on_the_cpu(model, call, **tensors):

@@ -27,7 +27,7 @@ def data_parallel(wrap, **options):
         optimizer = torch.optim.SGD(model.parameters(), 0.1)
         for _ in range(3):
             optimizer.zero_grad()
-            model(rows)[0].square().mean().backward()
+            (model(rows)[0].square().mean() + model(2 * rows)[0].mean()).backward()
             optimizer.step()
     with torch.no_grad():
         assert error(shared(u)[0], alone(u)[0]) < 1e-10

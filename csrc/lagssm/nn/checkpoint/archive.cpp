@@ -34,8 +34,15 @@ NamedTensors read_records(const std::filesystem::path& path) {
       first_bytes(path, reader.getRecordOffset("data.pkl") + size + kZipDescriptor);
   TORCH_CHECK(!std::ranges::search(around, crc).empty());
 
+  // C++ programs once numbered the records in their own locale, as in "data/1,000".
+  std::map<std::string, std::string> names;
+  for (const std::string& name : reader.getAllRecords()) {
+    std::string digits = name;
+    std::erase_if(digits, [](char c) { return c < '0' || c > '9'; });
+    if (name.starts_with("data/")) names[digits] = name;
+  }
   return from_pickle(pickle, [&](const std::string& key) {
-    auto [bytes, count] = reader.getRecord("data/" + key);
+    auto [bytes, count] = reader.getRecord(names.contains(key) ? names[key] : "data/" + key);
     return at::Storage(at::Storage::use_byte_size_t(), count, std::move(bytes));
   });
 }

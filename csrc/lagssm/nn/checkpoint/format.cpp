@@ -12,16 +12,56 @@ namespace {
 
 constexpr int64_t kFormatVersion = 1;
 
-int64_t checksum(const NamedTensors& tensors) {
-  uint32_t crc = 0;
-  for (const auto& [name, tensor] : tensors) {
-    if (name == "checksum") continue;
-    const at::Tensor packed = tensor.contiguous();
-    crc = extend_crc(crc, text(name, tensor.sizes()));
-    crc = extend_crc(crc, {static_cast<const char*>(packed.const_data_ptr()), packed.nbytes()});
+// How a locale groups the digits of a number.
+struct Grouping : std::numpunct<char> {
+  Grouping(char separator, const char* groups) : separator(separator), groups(groups) {}
+  char do_thousands_sep() const override { return separator; }
+  std::string do_grouping() const override { return groups; }
+
+  char separator;
+  const char* groups;
+};
+
+// The CRC-32 of each tensor's name, its shape and its bytes, in turn.
+class Checksum {
+ public:
+  explicit Checksum(const NamedTensors& tensors) : tensors_(tensors) {
+    for (const auto& [name, tensor] : tensors) {
+      const at::Tensor packed = tensor.contiguous();
+      of_bytes_[name] =
+          extend_crc(0, {static_cast<const char*>(packed.const_data_ptr()), packed.nbytes()});
+    }
+    of_bytes_.erase("checksum");
   }
-  return crc;
-}
+
+  int64_t value(const std::locale& locale = std::locale::classic()) const {
+    uint32_t crc = 0;
+    std::ostringstream heading;
+    heading.imbue(locale);
+    for (const auto& [name, of_bytes] : of_bytes_) {
+      heading.str("");
+      heading << name << tensors_.at(name).sizes();
+      crc = crc32_combine(extend_crc(crc, heading.str()), of_bytes,
+                          static_cast<z_off_t>(tensors_.at(name).nbytes()));
+    }
+    return crc;
+  }
+
+  // C++ programs once wrote the shapes in their own locale, as in "[1,024, 512]".
+  bool matches(int64_t saved) const {
+    if (value() == saved) return true;
+    for (const char* const groups : {"\3", "\3\2", "\4", "\2", "\1"}) {
+      for (const char separator : std::string_view(",. '_\xa0\xc2\xe2")) {
+        if (value({std::locale::classic(), new Grouping(separator, groups)}) == saved) return true;
+      }
+    }
+    return false;
+  }
+
+ private:
+  const NamedTensors& tensors_;
+  std::map<std::string, uint32_t> of_bytes_;
+};
 
 bool is_dense(const at::Tensor& tensor) {
   return tensor.defined() && tensor.layout() == at::kStrided && !tensor.is_nested() &&
@@ -60,7 +100,7 @@ NamedTensors sealed(const Contents& contents) {
   NamedTensors tensors{{"format_version", at::scalar_tensor(kFormatVersion, at::kLong)}};
   add_packed(tensors, "model.", contents.model);
   add_packed(tensors, "extra.", contents.extras);
-  tensors["checksum"] = at::scalar_tensor(checksum(tensors), at::kLong);
+  tensors["checksum"] = at::scalar_tensor(Checksum(tensors).value(), at::kLong);
   return tensors;
 }
 
@@ -77,7 +117,7 @@ Contents unsealed(const NamedTensors& tensors, const std::string& file) {
         is_dense(tensor) && tensor.is_cpu() && tensor.nbytes() <= tensor.storage().nbytes(),
         foreign_file(file));
   }
-  LAGSSM_CHECK(number("checksum") == checksum(tensors), file,
+  LAGSSM_CHECK(Checksum(tensors).matches(number("checksum")), file,
                " is damaged: its checksum does not match its tensors");
   return {under("model.", tensors), under("extra.", tensors)};
 }

@@ -35,7 +35,9 @@ at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,
   if (const at::Tensor seen = or_undefined(start); seen.defined()) {
     LAGSSM_CHECK(at::isIntegralType(seen.scalar_type(), false),
                  "start must have an integer dtype, got ", seen.scalar_type());
-    if (seen.dim() > 0) check_shape("start", seen, "(batch,)", {u.sym_size(0)});
+    // (batch, 1) is how a step of a C++ block hands it on.
+    if (seen.dim() > 0)
+      check_shape("start", seen.dim() == 2 ? seen.squeeze(1) : seen, "(batch,)", {u.sym_size(0)});
     check_device("start", seen, u);
     check_step_values("start", seen.reshape({-1, 1, 1}), {});
     counts = counts + seen.reshape({-1, 1});
