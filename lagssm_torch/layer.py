@@ -193,7 +193,9 @@ class LagSSMLayer(MemoryModule):
             require_one_way(self, "step")
         is_hooked = needs_a_call(self, LagSSMLayer.forward)
         if steps is None and resets is None and not is_hooked and not torch.compiler.is_compiling():
-            results = _core.short_step(self._keeper, self._buffers, self._parameters, u, state)
+            results = _core.short_step(
+                self._keeper, self._buffers, self._parameters, u, state, True
+            )
             if results is not None:
                 return results
         u = as_sequence(u, self.channels)
@@ -241,16 +243,10 @@ class LagSSMLayer(MemoryModule):
         steps: Tensor | None,
         resets: Tensor | None,
     ) -> list[Tensor]:
-        is_short = request == "ssm" and state is not None and not self.bidirectional
-        if (
-            is_short
-            and lengths is None
-            and steps is None
-            and resets is None
-            and not torch.compiler.is_compiling()
-        ):
-            results = _core.short_forward(self._keeper, self._buffers, self._parameters, u, state)
-            if results is not None:
+        is_plain = lengths is None and steps is None and resets is None and not self.bidirectional
+        if is_plain and request in ("ssm", "outputs") and not torch.compiler.is_compiling():
+            own = self._keeper, self._buffers, self._parameters
+            if results := _core.short_forward(*own, u, state, request == "ssm"):
                 return results
         lengths = checked_lengths(u, self.channels, lengths)
         if u.ndim == 2:

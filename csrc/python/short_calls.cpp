@@ -1,5 +1,5 @@
-// A layer's usual short call, in one visit to C++. Building it in Python and passing it through
-// torch.ops takes several microseconds, which is as long as the kernel of a step.
+// Builds a layer's plainest calls in C++, as the LibTorch layer does. Building a call in Python and
+// passing it through torch.ops takes several microseconds, as long as the kernel of a step.
 #include <ATen/PythonTorchFunctionTLS.h>
 #include <torch/csrc/Exceptions.h>
 #include <torch/csrc/autograd/python_variable.h>
@@ -19,10 +19,12 @@ at::Tensor usual_tensor(PyObject* object) {
   return ops::is_plain(tensor) && tensor.is_cpu() ? tensor : at::Tensor();
 }
 
-// y and the last state. Or None, for whatever is unusual or wrong, which Python then handles.
+// y, and the last state or None. For whatever is unusual or wrong it returns None instead, and
+// Python builds the call.
 template <bool is_step>
 py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_buffers,
-                      const py::dict& parameters, py::handle u, py::handle state) {
+                      const py::dict& parameters, py::handle u, py::handle state,
+                      bool return_state) {
   const auto parameter = [&](const char* name) {
     return usual_tensor(PyDict_GetItemString(parameters.ptr(), name));
   };
@@ -34,10 +36,12 @@ py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_bu
   const at::Tensor log_dt = buffers.dt.defined() ? at::Tensor() : parameter("log_dt");
   const bool is_usual = call.u.dim() == (is_step ? 2 : 3) && call.C.dim() == 2 &&
                         call.u.size(-1) == call.C.size(0) && call.D.defined() &&
-                        call.state.defined() && buffers.A.defined() && buffers.B.defined() &&
+                        (call.state.defined() || state.is_none()) && buffers.A.defined() &&
+                        buffers.B.defined() &&
                         (buffers.dt.defined() || (log_dt.defined() && log_dt.element_size() > 2));
   if (!is_usual || at::impl::torch_function_mode_enabled() || !keeper.is_settled(buffers))
     return py::none();
+  if (!return_state) call.request = ops::Request::outputs;
   keeper.set_dynamics(call, buffers, log_dt);
 
   ops::Results results;

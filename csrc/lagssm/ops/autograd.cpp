@@ -5,7 +5,7 @@
 
 #include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/registration.h"
+#include "lagssm/ops/parts.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/without_kernels.h"
 
@@ -70,7 +70,8 @@ struct Recurrence : torch::autograd::Function<Recurrence> {
 
   static variable_list backward(AutogradContext* context, const variable_list& grads) {
     const variable_list saved = context->get_saved_variables();
-    Call call = from_arguments(context->saved_data["options"].toTupleRef().elements().asArrayRef());
+    torch::jit::Stack options = context->saved_data["options"].toTupleRef().elements().vec();
+    Call call = pop_call(options);
     for (size_t i = 0; i < kTensors.size(); ++i) call.*kTensors[i] = saved[i];
     Wanted wanted;
     for (size_t i = 0, edge = 0; i < kFloats.size(); ++i)
@@ -109,24 +110,22 @@ Results run_and_record(Call call) {
 void autograd_forward(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
                       torch::jit::Stack* stack) {
   const at::ArrayRef<c10::IValue> arguments = torch::jit::last(*stack, kCallArguments);
-  const Call call = from_arguments(arguments);
-  check_dense("u", call.u);  // a nested or sparse one has no kernel to refuse it
+  check_dense("u", arguments[0].toTensor());  // a nested or sparse one has no kernel to refuse it
   bool learns = false;
   bool is_dual = false;
-  for (const auto member : kFloats) {
-    learns = learns || (at::GradMode::is_enabled() && is_differentiated(call.*member));
-    is_dual = is_dual || has_tangent(call.*member);
+  for (const c10::IValue& each : arguments.slice(0, kFloats.size())) {
+    learns = learns || (each.isTensor() && each.toTensor().requires_grad());
+    is_dual = is_dual || (each.isTensor() && has_tangent(each.toTensor()));
   }
-  if (!learns && !is_dual && !call.has_parts()) {
+  if (!is_dual && !(learns && at::GradMode::is_enabled())) {
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
     return op.redispatchBoxed(keys & c10::after_ADInplaceOrView_keyset, stack);
   }
-  const Results results = call.has_parts()     ? run_in_parts(run, call)
-                          : is_dual            ? in_plain_aten(call)
-                          : !has_kernels(call) ? without_kernels(call)
-                                               : run_and_record(call);
-  torch::jit::drop(*stack, kCallArguments);
-  stack->emplace_back(to_list(results));
+  const Call call = pop_call(*stack);
+  stack->emplace_back(to_list(call.has_parts()     ? run_in_parts(run, call)
+                              : is_dual            ? in_plain_aten(call)
+                              : !has_kernels(call) ? without_kernels(call)
+                                                   : run_and_record(call)));
 }
 
 }  // namespace

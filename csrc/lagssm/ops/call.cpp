@@ -28,8 +28,8 @@ Enum named(const char* what, const std::array<std::string_view, Count>& names,
   return static_cast<Enum>(found - names.begin());
 }
 
-at::Tensor tensor_in(const c10::IValue& value) {
-  return value.isNone() ? at::Tensor() : value.toTensor();
+at::Tensor tensor_in(c10::IValue&& value) {
+  return value.isNone() ? at::Tensor() : std::move(value).toTensor();
 }
 
 c10::OperatorHandle find_operator(const char* name) {
@@ -55,8 +55,9 @@ torch::jit::Stack to_arguments(const Call& call) {
   torch::jit::Stack stack;
   stack.reserve(kBackwardArguments);
   for (const auto member : kTensors) {
-    const bool is_optional = member != kTensors[0];
-    stack.push_back((call.*member).defined() || !is_optional ? call.*member : c10::IValue());
+    c10::IValue& argument = stack.emplace_back();
+    if ((call.*member).defined() || member == kTensors[0])
+      argument = call.*member;  // u is required
   }
   torch::jit::push(stack, requests[static_cast<size_t>(call.request)],
                    dynamics[static_cast<size_t>(call.dynamics)],
@@ -65,20 +66,15 @@ torch::jit::Stack to_arguments(const Call& call) {
   return stack;
 }
 
-Call from_arguments(at::ArrayRef<c10::IValue> arguments) {
+Call pop_call(torch::jit::Stack& stack) {
   Call call;
-  const c10::IValue* next = arguments.data();
-  for (const auto member : kTensors) call.*member = tensor_in(*next++);
+  auto next = stack.end() - kCallArguments;
+  for (const auto member : kTensors) call.*member = tensor_in(std::move(*next++));
   call.request = parse_request(next++->toStringView());
   call.dynamics = named<Dynamics>("dynamics", kDynamicsNames, next++->toStringView());
   call.direction = named<Direction>("direction", kDirectionNames, next++->toStringView());
   call.hold = named<Hold>("hold", kHoldNames, next++->toStringView());
   call.size = next->toOptional<int64_t>();
-  return call;
-}
-
-Call pop_call(torch::jit::Stack& stack) {
-  Call call = from_arguments(torch::jit::last(stack, kCallArguments));
   torch::jit::drop(stack, kCallArguments);
   return call;
 }

@@ -132,7 +132,6 @@ using BackwardFunction = void (*)(const Call&, const at::Tensor& states, const R
 
 /// Between a call and the arguments of lagssm::_run, as the dispatcher holds them.
 torch::jit::Stack to_arguments(const Call& call);
-Call from_arguments(at::ArrayRef<c10::IValue> arguments);
 Call pop_call(torch::jit::Stack& stack);
 inline constexpr size_t kCallArguments = kTensors.size() + 5;
 

@@ -28,8 +28,9 @@ void backward(const ops::Call& call, const at::Tensor& states, const ops::Result
 template <auto emulated>
 void emulated_or_on(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
                     torch::jit::Stack* stack) {
-  const ops::Call call =
-      ops::from_arguments(torch::jit::last(*stack, op.schema().arguments().size()));
+  torch::jit::Stack arguments =
+      torch::jit::last(*stack, op.schema().arguments().size()).slice(0, ops::kCallArguments).vec();
+  const ops::Call call = ops::pop_call(arguments);
   bool is_emulated =
       !call.u.is_meta() && !call.is_in_pieces() && call.dynamics != ops::Dynamics::kernel;
   if (is_emulated && call.dynamics == ops::Dynamics::timescales)

@@ -136,7 +136,7 @@ std::shared_ptr<Cached::Entry> find_entry(at::TensorList weights,
     at::Tensor& copy = entry->copies.emplace_back();
     if (weight.defined()) {
       copy = at::detail::empty_cpu(weight.sizes(), weight.scalar_type());
-      std::ranges::copy(bytes_of(weight), static_cast<char*>(copy.mutable_data_ptr()));
+      bytes_of(weight).copy(static_cast<char*>(copy.mutable_data_ptr()), copy.nbytes());
     }
     entry->snapshots.emplace_back(bytes_of(copy));
     entry->bytes += std::ssize(bytes_of(copy));

@@ -42,11 +42,15 @@ void ask_for_huge_pages([[maybe_unused]] const at::Tensor& tensor) {
 // Contiguous tensors in the dtype of the state, except that A, B and decays need float64.
 Call prepared(Call call) {
   const at::ScalarType type = call.state_type();
+  const auto pack = [](at::Tensor& tensor, at::ScalarType wanted) {
+    if (tensor.defined() && (tensor.scalar_type() != wanted || !tensor.is_contiguous()))
+      tensor = as_contiguous(tensor, wanted);
+  };
   call.u = as_type(call.u, type);
-  for (at::Tensor* const each : {&call.C, &call.D, &call.state}) *each = as_contiguous(*each, type);
-  call.decays = as_contiguous(call.decays, at::kDouble);
-  call.lengths = as_contiguous(call.lengths, at::kLong);
-  call.resets = as_contiguous(call.resets, at::kBool);
+  for (at::Tensor* const each : {&call.C, &call.D, &call.state}) pack(*each, type);
+  pack(call.decays, at::kDouble);
+  pack(call.lengths, at::kLong);
+  pack(call.resets, at::kBool);
   return call;
 }
 
