@@ -81,8 +81,8 @@ def _current_buffers(
     for name, buffer in given.items():
         if current[name].shape != buffer.shape:
             raise RuntimeError(
-                f"{name} has shape {tuple(buffer.shape)}, but must now have "
-                f"{tuple(current[name].shape)}, which a compiled call cannot change. Assign layer.dt"
+                f"{name} has shape {tuple(buffer.shape)}, which a compiled call cannot change to "
+                f"{tuple(current[name].shape)}. Assign layer.dt"
             )
     return [current[name] for name in given]
 

@@ -11,6 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from . import _core
+
 Array = NDArray[np.float64]
 Points = Tensor | Array | Sequence[float]
 
@@ -54,11 +56,19 @@ def _wants_a_gradient(value: Any, depth: int) -> bool:
 
 
 def make_fields_plain(instance: Any, convert: Callable[[str, Any], Any]) -> None:
-    """Turns a frozen dataclass's tensors and NumPy numbers into Python's, which any loader takes."""
+    """Makes a frozen dataclass's numbers Python's own, which any loader takes."""
     for field in dataclasses.fields(instance):
         value = getattr(instance, field.name)
         if isinstance(value, Tensor | np.generic | np.ndarray):
             object.__setattr__(instance, field.name, convert(field.name, value))
+
+
+def native_of(instance: Any, convert: Callable[[str, Any], Any]) -> Any:
+    """The C++ class of a built-in warp's or basis's name, constructed from its fields."""
+    names = [field.name for field in dataclasses.fields(instance)]
+    return getattr(_core, type(instance).__name__)(
+        *(convert(n, getattr(instance, n)) for n in names)
+    )
 
 
 def precise_device(device: torch.device) -> torch.device:

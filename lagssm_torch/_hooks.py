@@ -19,7 +19,7 @@ _CALL = nn.Module.__call__.__code__
 PARAMETER_HOOKS = (prune.BasePruningMethod, SpectralNorm, WeightNorm)
 
 
-def call(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
+def call_module(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
     while len(args) > 1 and args[-1] is None:  # hooks see only what the user passed
         args = args[:-1]
     return module(*args, **{name: value for name, value in kwargs.items() if value is not None})

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from . import _core
 from ._buffers import Keeper, drops_values, traced_buffers
-from ._call import Request
+from ._call import Call, Request, run
 from ._convert import precise_device
-from ._inputs import Device, Lengths, with_batch
+from ._inputs import Device, Lengths, check_tensor, checked_lengths, with_batch
 from ._tracing import has_no_data
 
 
@@ -122,17 +122,25 @@ class MemoryModule(nn.Module):
         resets: Tensor | None,
     ) -> list[Tensor]:
         """Builds the call, and runs it. `timing` is `steps` or `start`."""
-        raise NotImplementedError
-
-    def _run_one_row(
-        self, request: Request, u: Tensor, state: Tensor | None, timing: Any, resets: Tensor | None
-    ) -> list[Tensor]:
-        """The same for a `u` of (length, channels). `timing` must have its batch already."""
-        state = with_batch("state", state, "channels", "N")
-        resets = with_batch("resets", resets, "length,")
-        results = self._run(request, u.unsqueeze(0), state, None, timing, resets)
+        lengths = checked_lengths(u, self.channels, lengths)
+        if is_one_row := u.ndim == 2:
+            u, timing = u.unsqueeze(0), self._timing_of_one_row(timing)
+            state = with_batch("state", state, "channels", "N")
+            resets = with_batch("resets", resets, "length,")
+        if resets is not None:
+            check_tensor("resets", resets)
+        C, D = (self.C, self.D) if request in ("ssm", "outputs") else (None, None)
+        call = Call(u, C=C, D=D, state=state, lengths=lengths, resets=resets, request=request)
+        results = run(self._with_dynamics(call, timing))
         # Counted from the end, since a bidirectional layer's states have a leading 2.
-        return [result.squeeze(-4 if request == "states" else -3) for result in results]
+        batch = -4 if request == "states" else -3
+        return [result.squeeze(batch) for result in results] if is_one_row else results
+
+    def _timing_of_one_row(self, timing: Any) -> Any:
+        return timing
+
+    def _with_dynamics(self, call: Call, timing: Any) -> Call:
+        raise NotImplementedError
 
     def _run_for_hooks(
         self,
@@ -147,13 +155,6 @@ class MemoryModule(nn.Module):
         (result,), dtype = self._run(request, u, state, lengths, timing, resets), self.C.dtype
         state = None if state is None else state.to(dtype)  # those two take any dtype
         return self._run("outputs", u.to(dtype), state, lengths, timing, resets)[0], result
-
-    def _readout(self, request: Request) -> tuple[Tensor | None, Tensor | None]:
-        """C and D, if the request needs them."""
-        if request in ("states", "encode"):
-            return None, None
-        C, D = self._parameters.get("C"), self._parameters.get("D")  # far quicker than self.C
-        return self.C if C is None else C, self.D if D is None else D
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""

@@ -12,6 +12,7 @@ from ._convert import (
     Points,
     callback,
     make_fields_plain,
+    native_of,
     optional_list,
     real_number,
     to_array,
@@ -53,6 +54,9 @@ class _BuiltInBasis(Basis):
     def evaluate(self, z: Points) -> Tensor:
         return to_tensor(self._native().evaluate(to_array("z", z)))
 
+    def _native(self) -> Any:
+        return native_of(self, whole_number)
+
 
 @final
 @dataclass(frozen=True)
@@ -60,9 +64,6 @@ class Legendre(_BuiltInBasis):
     """sqrt(2n + 1) P_n(2z - 1)."""
 
     size: int = 64
-
-    def _native(self) -> Any:
-        return _core.Legendre(whole_number("size", self.size))
 
 
 @final
@@ -72,9 +73,6 @@ class Fourier(_BuiltInBasis):
 
     size: int
 
-    def _native(self) -> Any:
-        return _core.Fourier(whole_number("size", self.size))
-
 
 @final
 @dataclass(frozen=True)
@@ -82,9 +80,6 @@ class Laguerre(_BuiltInBasis):
     """L_n(-ln z). Needs a warp without an end."""
 
     size: int
-
-    def _native(self) -> Any:
-        return _core.Laguerre(whole_number("size", self.size))
 
 
 @final
@@ -117,8 +112,3 @@ class FrequencyPreserving(_BuiltInBasis):
 
     harmonics: int
     legendre: int = 0
-
-    def _native(self) -> Any:
-        return _core.FrequencyPreserving(
-            whole_number("harmonics", self.harmonics), whole_number("legendre", self.legendre)
-        )

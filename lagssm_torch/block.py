@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ._convert import real_number
-from ._hooks import call, needs_a_call
+from ._hooks import call_module, needs_a_call
 from ._inputs import (
     Device,
     Lengths,
@@ -98,7 +98,7 @@ class LagSSMBlock(nn.Module):
         for name, values in (("steps", steps), ("resets", resets)):
             if values is not None:
                 options[name] = as_sequence_of(name, values, x)
-        run = call if needs_a_call(self, LagSSMBlock.forward) else LagSSMBlock.forward
+        run = call_module if needs_a_call(self, LagSSMBlock.forward) else LagSSMBlock.forward
         y, last = run(self, x, state, **options)
         return y.squeeze(-2), last
 

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from . import _core
 from ._buffers import Keeper
-from ._call import Call, Request, run
+from ._call import Call, Request
 from ._convert import precise_device, real_number, warn_of_parameters, whole_number
-from ._hooks import call, needs_a_call
+from ._hooks import call_module, needs_a_call
 from ._inputs import (
     Device,
     Lengths,
@@ -22,7 +22,6 @@ from ._inputs import (
     as_sequence_of,
     check_tensor,
     checked_channels,
-    checked_lengths,
     require_one_way,
     with_batch,
 )
@@ -164,6 +163,11 @@ class LagSSMLayer(MemoryModule):
         """
         if _for is not None:
             return self._run_for_hooks(_for, u, state, lengths, steps, resets)
+        is_plain = lengths is None and steps is None and resets is None and not self.bidirectional
+        if is_plain and not torch.compiler.is_compiling():
+            own = self._keeper, self._buffers, self._parameters
+            if short := _core.short_forward(*own, u, state, return_state):
+                return short
         results = self._run("ssm" if return_state else "outputs", u, state, lengths, steps, resets)
         return results[0], results[1] if return_state else None
 
@@ -175,7 +179,7 @@ class LagSSMLayer(MemoryModule):
         is_first = torch.arange(length, device=self.signature.device) == 0
         impulse = is_first.to(self.C.dtype)[None, :, None].repeat(1, 1, self.channels)
         if needs_a_call(self, LagSSMLayer.forward):
-            y = call(self, impulse, return_state=False)[0]
+            y = call_module(self, impulse, return_state=False)[0]
         else:
             y = self._run("outputs", impulse, None, None, None, None)[0]
         return y[0].T.contiguous()
@@ -201,7 +205,7 @@ class LagSSMLayer(MemoryModule):
         u = as_sequence(u, self.channels)
         steps, resets = as_sequence_of("steps", steps, u), as_sequence_of("resets", resets, u)
         if is_hooked:
-            y, last = call(self, u, state, steps=steps, resets=resets)
+            y, last = call_module(self, u, state, steps=steps, resets=resets)
         else:
             y, last = self._run("ssm", u, state, None, steps, resets)
         return y.squeeze(-2), last
@@ -217,7 +221,9 @@ class LagSSMLayer(MemoryModule):
     ) -> Tensor:
         """Every state: (batch, length, channels, N)."""
         if needs_a_call(self, LagSSMLayer.forward):
-            return call(self, u, state, lengths, steps=steps, resets=resets, _for="states")[1]
+            return call_module(self, u, state, lengths, steps=steps, resets=resets, _for="states")[
+                1
+            ]
         return self._run("states", u, state, lengths, steps, resets)[0]
 
     def encode(
@@ -231,64 +237,46 @@ class LagSSMLayer(MemoryModule):
     ) -> Tensor:
         """The last state alone."""
         if needs_a_call(self, LagSSMLayer.forward):
-            return call(self, u, state, lengths, steps=steps, resets=resets, _for="encode")[1]
+            return call_module(self, u, state, lengths, steps=steps, resets=resets, _for="encode")[
+                1
+            ]
         return self._run("encode", u, state, lengths, steps, resets)[0]
 
-    def _run(
-        self,
-        request: Request,
-        u: Tensor,
-        state: Tensor | None,
-        lengths: Lengths,
-        steps: Tensor | None,
-        resets: Tensor | None,
-    ) -> list[Tensor]:
-        is_plain = lengths is None and steps is None and resets is None and not self.bidirectional
-        if is_plain and request in ("ssm", "outputs") and not torch.compiler.is_compiling():
-            own = self._keeper, self._buffers, self._parameters
-            if results := _core.short_forward(*own, u, state, request == "ssm"):
-                return results
-        lengths = checked_lengths(u, self.channels, lengths)
-        if u.ndim == 2:
-            steps = with_batch("steps", steps, "length,")
-            return self._run_one_row(request, u, state, steps, resets)
-        if resets is not None:
-            check_tensor("resets", resets)
-        C, D = self._readout(request)
-        fields = self._dynamics(u, lengths, steps)
-        if self.bidirectional:
-            if state is not None:
-                require_one_way(self, "take a state")
-            fields.update(direction="both", C_reverse=None if C is None else self.C_reverse)
-        return run(
-            Call(
-                u, C=C, D=D, state=state, lengths=lengths, resets=resets, request=request, **fields
-            )
-        )
+    def _timing_of_one_row(self, steps: Tensor | None) -> Tensor | None:
+        return with_batch("steps", steps, "length,")
 
-    def _dynamics(self, u: Tensor, lengths: Tensor | None, steps: Tensor | None) -> dict[str, Any]:
-        """The one place where a layer chooses them, as `run` in csrc/lagssm/nn/layer.cpp does."""
+    def _with_dynamics(self, call: Call, steps: Tensor | None) -> Call:
+        """The one place where this layer chooses them, as `choose_dynamics` is in C++."""
+        if self.bidirectional:
+            if call.state is not None:
+                require_one_way(self, "take a state")
+            call = call._replace(
+                direction="both", C_reverse=None if call.C is None else self.C_reverse
+            )
+        u, lengths = call.u, call.lengths
         ignores_edits = steps is not None and (self._legs_rate or not self.learn_dt)
         buffers = self._current_buffers("steps" if ignores_edits else "")
         # On a GPU, a compiled graph must see the matrix exponential, to keep it out of CUDA graphs.
         if steps is None and self.learn_dt and u.is_cpu:
             A, B = self._pair(buffers, "generator", "impulse")
-            return dict(dynamics="timescales", A=A, B=B, log_dt=self._log_dt(), hold=self.hold)
+            return call._replace(
+                dynamics="timescales", A=A, B=B, log_dt=self._log_dt(), hold=self.hold
+            )
         if steps is None:
             A, B = self._matrices(buffers)
-            return {"A": A, "B": B}
+            return call._replace(A=A, B=B)
         check_tensor("steps", steps)
         dt = self._learned_dt() if self.learn_dt else buffers["dt"]
         if self._legs_rate:
             decays = _ops._decays(steps, u, lengths, dt, self._legs_rate)
             if self.learn_dt:
                 decays = after(decays, buffers["signature"])
-            return dict(dynamics="decays", decays=decays, size=self.state_size)
+            return call._replace(dynamics="decays", decays=decays, size=self.state_size)
         learned = self._pair(buffers, "generator", "impulse") if self.learn_dt else None
         A, B, choice = _core.choices_for_steps(
             self.memory._native, _core.parse_hold(self.hold), learned, dt, steps, u, lengths
         )
-        return dict(dynamics="choices", A=A, B=B, choice=choice)
+        return call._replace(dynamics="choices", A=A, B=B, choice=choice)
 
     def _pair(self, buffers: Mapping[str, Any], first: str, second: str) -> tuple[Tensor, Tensor]:
         """Two of the buffers, or the parameters or parametrisations that took their place."""

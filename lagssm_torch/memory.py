@@ -10,10 +10,11 @@ from .bases import Basis
 from .warps import TimeWarp, Warp
 
 
-def _expect(name: str, value: object, kind: type) -> None:
+def _checked(name: str, value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__} instance, got {value!r}")
     warn_of_parameters(name, value)
+    return value
 
 
 def _read_back(state: Tensor, functions: Tensor) -> Tensor:
@@ -36,10 +37,8 @@ class Memory:
     """
 
     def __init__(self, warp: Warp, basis: Basis) -> None:
-        _expect("warp", warp, Warp)
-        _expect("basis", basis, Basis)
-        self.warp = warp
-        self.basis = basis
+        self.warp: Warp = _checked("warp", warp, Warp)
+        self.basis: Basis = _checked("basis", basis, Basis)
         self._native = _core.Memory(warp._native(), basis._native())
         self.size: int = self._native.size()
         self.is_exact: bool = self._native.is_exact()
@@ -94,10 +93,8 @@ class TimeVaryingMemory:
     """A time-dependent warp and a basis. The signal starts at time 0."""
 
     def __init__(self, warp: TimeWarp, basis: Basis) -> None:
-        _expect("warp", warp, TimeWarp)
-        _expect("basis", basis, Basis)
-        self.warp = warp
-        self.basis = basis
+        self.warp: TimeWarp = _checked("warp", warp, TimeWarp)
+        self.basis: Basis = _checked("basis", basis, Basis)
         self._native = _core.TimeVaryingMemory(warp._native(), basis._native())
         self.size: int = self._native.size()
         self._is_scaled_legendre: bool = self._native.is_scaled_legendre()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._convert import whole_number
-from ._hooks import call, needs_a_call
+from ._hooks import call_module, needs_a_call
 from ._inputs import (
     Lengths,
     as_sequence,
@@ -104,6 +104,6 @@ class LagSSMStack(nn.Module):
         require_one_way(self, "step")
         x = as_sequence(x, self.channels)
         steps, resets = as_sequence_of("steps", steps, x), as_sequence_of("resets", resets, x)
-        run = call if needs_a_call(self, LagSSMStack.forward) else LagSSMStack.forward
+        run = call_module if needs_a_call(self, LagSSMStack.forward) else LagSSMStack.forward
         y, last = run(self, x, states, steps=steps, resets=resets)
         return y.squeeze(-2), last

@@ -8,18 +8,10 @@ from torch import Tensor, nn
 
 from . import _core
 from ._buffers import Keeper
-from ._call import Call, Request, run
+from ._call import Call, Request
 from ._convert import real_number, whole_number
-from ._hooks import call, needs_a_call
-from ._inputs import (
-    Device,
-    Lengths,
-    as_sequence,
-    as_sequence_of,
-    check_tensor,
-    checked_channels,
-    checked_lengths,
-)
+from ._hooks import call_module, needs_a_call
+from ._inputs import Device, Lengths, as_sequence, as_sequence_of, checked_channels
 from ._module import MemoryModule
 from ._tracing import after
 from .bases import Basis, Legendre
@@ -84,7 +76,7 @@ class TimeVaryingLayer(MemoryModule):
         u = as_sequence(u, self.channels)
         resets = as_sequence_of("resets", resets, u)
         if needs_a_call(self, TimeVaryingLayer.forward):
-            y, last = call(self, u, state, start=start, resets=resets)
+            y, last = call_module(self, u, state, start=start, resets=resets)
         else:
             y, last = self._run("ssm", u, state, None, start, resets)
         return y.squeeze(-2), last
@@ -99,7 +91,9 @@ class TimeVaryingLayer(MemoryModule):
         resets: Tensor | None = None,
     ) -> Tensor:
         if needs_a_call(self, TimeVaryingLayer.forward):
-            return call(self, u, state, lengths, start=start, resets=resets, _for="states")[1]
+            return call_module(self, u, state, lengths, start=start, resets=resets, _for="states")[
+                1
+            ]
         return self._run("states", u, state, lengths, start, resets)[0]
 
     def encode(
@@ -112,7 +106,9 @@ class TimeVaryingLayer(MemoryModule):
         resets: Tensor | None = None,
     ) -> Tensor:
         if needs_a_call(self, TimeVaryingLayer.forward):
-            return call(self, u, state, lengths, start=start, resets=resets, _for="encode")[1]
+            return call_module(self, u, state, lengths, start=start, resets=resets, _for="encode")[
+                1
+            ]
         return self._run("encode", u, state, lengths, start, resets)[0]
 
     def reset_parameters(self) -> None:
@@ -135,35 +131,15 @@ class TimeVaryingLayer(MemoryModule):
     def _new_keeper(self, was_filled: bool = False) -> Keeper:
         return Keeper(f"{self.memory}, dt={self.dt:g}")
 
-    def _run(
-        self,
-        request: Request,
-        u: Tensor,
-        state: Tensor | None,
-        lengths: Lengths,
-        start: Start,
-        resets: Tensor | None,
-    ) -> list[Tensor]:
-        lengths = checked_lengths(u, self.channels, lengths)
-        if u.ndim == 2:
-            return self._run_one_row(request, u, state, start, resets)
+    def _with_dynamics(self, call: Call, start: Start) -> Call:
         signature = self._current_buffers()["signature"]
         if start is not None and not isinstance(start, Tensor):
-            start = torch.full((), whole_number("start", start), device=u.device)
-        counts = after(_ops._sample_counts(u, state, start), signature)
-        if resets is not None:
-            check_tensor("resets", resets)
-            counts = _ops._since_resets(counts, u, resets)
-        fields: dict[str, Any]
+            start = torch.full((), whole_number("start", start), device=call.u.device)
+        counts = after(_ops._sample_counts(call.u, call.state, start), signature)
+        if call.resets is not None:
+            counts = _ops._since_resets(counts, call.u, call.resets)
         if self._is_scaled_legendre:
             decays = _ops._scaled_decays(counts)
-            fields = dict(dynamics="decays", decays=decays, size=self.state_size)
-        else:
-            A, B, choice = _core.choices_at_counts(self.memory._native, self.dt, counts)
-            fields = dict(dynamics="choices", A=A, B=B, choice=choice)
-        C, D = self._readout(request)
-        return run(
-            Call(
-                u, C=C, D=D, state=state, lengths=lengths, resets=resets, request=request, **fields
-            )
-        )
+            return call._replace(dynamics="decays", decays=decays, size=self.state_size)
+        A, B, choice = _core.choices_at_counts(self.memory._native, self.dt, counts)
+        return call._replace(dynamics="choices", A=A, B=B, choice=choice)

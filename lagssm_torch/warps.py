@@ -12,6 +12,7 @@ from ._convert import (
     Points,
     callback,
     make_fields_plain,
+    native_of,
     optional_list,
     real_number,
     to_array,
@@ -66,6 +67,9 @@ class _BuiltInWarp(Warp):
     def measure(self, ages: Points) -> Tensor:
         return to_tensor(self._native().measure(to_array("ages", ages)))
 
+    def _native(self) -> Any:
+        return native_of(self, real_number)
+
 
 @final
 @dataclass(frozen=True)
@@ -73,9 +77,6 @@ class Exponential(_BuiltInWarp):
     """z = exp(-rate a)."""
 
     rate: float = 1.0
-
-    def _native(self) -> Any:
-        return _core.Exponential(real_number("rate", self.rate))
 
 
 @final
@@ -88,9 +89,6 @@ class Window(_BuiltInWarp):
     def kinks(self) -> Sequence[float]:
         return (self.length,)
 
-    def _native(self) -> Any:
-        return _core.Window(real_number("length", self.length))
-
 
 @final
 @dataclass(frozen=True)
@@ -99,11 +97,6 @@ class PowerLaw(_BuiltInWarp):
 
     exponent: float = 1.0
     scale: float = 1.0
-
-    def _native(self) -> Any:
-        return _core.PowerLaw(
-            real_number("exponent", self.exponent), real_number("scale", self.scale)
-        )
 
 
 @final

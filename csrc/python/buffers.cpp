@@ -1,27 +1,13 @@
 // The buffer keeper, over the dicts in which a Python module holds its tensors.
-#include "python/buffers.h"
-
 #include <torch/csrc/Exceptions.h>
 #include <torch/csrc/utils/pybind.h>
 
 #include "lagssm/memory/memory.h"
+#include "python/bindings.h"
 
 namespace lagssm::python {
-namespace {
 
-using detail::BufferKeeper;
-using detail::Buffers;
-using detail::kBuffers;
-
-py::dict as_dict(const BufferKeeper& keeper, const Buffers& buffers) {
-  py::dict tensors;
-  for (size_t i = 0; i < keeper.names().size(); ++i) {
-    if ((buffers.*kBuffers[i]).defined()) tensors[keeper.names()[i]] = buffers.*kBuffers[i];
-  }
-  return tensors;
-}
-
-}  // namespace
+using detail::BufferKeeper, detail::Buffers, detail::kBuffers;
 
 Buffers buffers_in(const BufferKeeper& keeper, const py::dict& tensors) {
   Buffers buffers;
@@ -42,10 +28,10 @@ void bind_buffers(py::module_& module) {
   using Text = const std::string&;
   // Wrapped, so that their warnings reach Python's.
   const auto current = [](BufferKeeper& self, Dict own, bool lenient) {
-    return as_dict(self, self.current(buffers_in(self, own), lenient));
+    return self.by_name(self.current(buffers_in(self, own), lenient));
   };
   const auto copies_of_current = [](BufferKeeper& self, Dict own, Text unedited_for) {
-    return as_dict(self, self.copies_of_current(buffers_in(self, own), unedited_for));
+    return self.by_name(self.copies_of_current(buffers_in(self, own), unedited_for));
   };
   py::class_<BufferKeeper>(module, "BufferKeeper")
       .def(py::init([](const Memory& memory, Text hold, std::vector<double> dt, bool was_filled) {
@@ -57,7 +43,7 @@ void bind_buffers(py::module_& module) {
       .def("copies_of_current", torch::wrap_pybind_function(copies_of_current))
       .def("doubt", &BufferKeeper::doubt)
       .def("check_last_seen", &BufferKeeper::check_last_seen)
-      .def("names", [](const BufferKeeper& self) { return self.names(); })
+      .def("names", &BufferKeeper::names)
       .def("signature_length", [](const BufferKeeper& self) { return self.signature().length(); })
       .def("history",
            [](const BufferKeeper& self) {
@@ -65,7 +51,7 @@ void bind_buffers(py::module_& module) {
              return std::pair(history.dt, history.was_filled);
            })
       .def("built", [](const BufferKeeper& self,
-                       const std::vector<double>& dt) { return as_dict(self, self.built(dt)); })
+                       const std::vector<double>& dt) { return self.by_name(self.built(dt)); })
       .def("is_settled", [](const BufferKeeper& self,
                             Dict own) { return self.is_settled(buffers_in(self, own)); })
       .def("is_signed",
@@ -76,7 +62,7 @@ void bind_buffers(py::module_& module) {
       .def("accept", [](BufferKeeper& self, Dict own) { self.accept(buffers_in(self, own)); })
       .def("loadable",
            [](const BufferKeeper& self, Dict saved, Text prefix) {
-             return as_dict(self, self.loadable(buffers_in(self, saved), self.history(), prefix));
+             return self.by_name(self.loadable(buffers_in(self, saved), self.history(), prefix));
            })
       .def("require_unedited", [](const BufferKeeper& self, Dict own, Text action) {
         self.require_unedited(buffers_in(self, own), action);

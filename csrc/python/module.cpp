@@ -22,8 +22,7 @@ PYBIND11_MODULE(_core, module) {
   });
   lagssm::python::bind_memory(module);
   lagssm::python::bind_buffers(module);
-  lagssm::python::bind_choices(module);
-  lagssm::python::bind_short_calls(module);
+  lagssm::python::bind_calls(module);
   lagssm::python::bind_stream(module);
   lagssm::python::bind_checkpoints(module);
 }

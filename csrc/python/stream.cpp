@@ -1,11 +1,10 @@
-#include "lagssm/nn/stream.h"
-
 #include <c10/util/ScopeExit.h>
 #include <torch/csrc/utils/pybind.h>
 
+#include "lagssm/nn/stream.h"
 #include "lagssm/nn/stream/weights.h"
 #include "lagssm/ops/call.h"
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 #include "python/bindings.h"
 
 namespace lagssm::python {

@@ -138,7 +138,7 @@ void expect_matches_loop(const Case& c, ops::Request request, const Forward& for
   const ops::Floats gradients = backward(x, actual.states, seeds, wanted);
   for (size_t i = 0, next = 0; i < ops::kFloats.size(); ++i) {
     if (!wanted[i]) continue;
-    EXPECT_LT(error(gradients.*ops::kFloats[i], exact[next++]), tolerance) << ops::kFloatNames[i];
+    EXPECT_LT(error(gradients.*ops::kFloats[i], exact[next++]), tolerance) << ops::kTensorNames[i];
   }
 }
 

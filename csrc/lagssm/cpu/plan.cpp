@@ -46,7 +46,7 @@ bool can_serve(Algorithm algorithm, const Needs& needs) {
   return false;
 }
 
-// Of an algorithm that can serve the call, and that nothing before it in kPreference has taken.
+// Whether to take an algorithm that can serve the call, or go on to the next in kPreference.
 bool is_worth_it(Algorithm algorithm, const Problem& problem, const Needs& needs,
                  const Costs& costs) {
   switch (algorithm) {
@@ -92,26 +92,26 @@ Plan plan_for(Algorithm algorithm, const Needs& needs, const Costs& costs, bool 
 }
 
 // Each vector of channels goes to the cheaper of two algorithms.
-std::vector<Plan> by_column(const Needs& needs, const Costs& costs) {
+std::vector<Plan> by_vector(const Needs& needs, const Costs& costs) {
   const Algorithm other = costs.rival_algorithm();
   const Workload workload = costs.partitioned(needs.taps());
   const double rival = costs.rival(workload.schedule().workers);
-  const auto wins = [&](const Column& column) {
-    return column.setup + column.cost < rival * static_cast<double>(column.channels);
+  const auto wins = [&](const ChannelVector& vector) {
+    return vector.setup + vector.cost < rival * static_cast<double>(vector.channels);
   };
   // A few channels that are left over do not repay a second algorithm's tables and threads.
-  const Column& last = workload.columns().back();
+  const ChannelVector& last = workload.vectors().back();
   std::vector<Plan> plans;
-  for (const Column& column : workload.columns()) {
-    const bool follows = &column == &last && !plans.empty() && column.channels < needs.lanes;
+  for (const ChannelVector& vector : workload.vectors()) {
+    const bool follows = &vector == &last && !plans.empty() && vector.channels < needs.lanes;
     const Algorithm algorithm = follows        ? plans.back().algorithm
-                                : wins(column) ? Algorithm::partitioned
+                                : wins(vector) ? Algorithm::partitioned
                                                : other;
     if (plans.empty() || plans.back().algorithm != algorithm) {
       plans.push_back(plan_for(algorithm, needs, costs, false));
-      plans.back().channels.begin = column.channel;
+      plans.back().channels.begin = vector.channel;
     }
-    plans.back().channels.end = column.channel + column.channels;
+    plans.back().channels.end = vector.channel + vector.channels;
   }
   return plans;
 }
@@ -128,7 +128,7 @@ std::vector<Plan> plan(const Problem& problem, const Needs& needs) {
   const Algorithm algorithm = *std::ranges::find_if(kPreference, [&](auto each) {
     return can_serve(each, needs) && is_worth_it(each, problem, needs, costs);
   });
-  if (algorithm == Algorithm::partitioned && !needs.only_taps) return by_column(needs, costs);
+  if (algorithm == Algorithm::partitioned && !needs.only_taps) return by_vector(needs, costs);
   return {plan_for(algorithm, needs, costs, false)};
 }
 

@@ -42,18 +42,18 @@ struct Needs {
   bool triangular = false;  ///< a guess, for the cost model
   bool channels_inner = false;
   bool backward = false;
-  bool needs_states = false;  ///< a gradient meets a state, or goes to A, B or steps
+  bool needs_states = false;  ///< a state has a gradient, or A, B or steps want one
   int64_t lanes = kPad;
   int64_t value_bytes = 4;
 
-  /// It may build tables, so it is asked only if the partitioned algorithm stands a chance.
+  /// The call's taps. This may build tables, so the plan calls it only if `partitioned` could win.
   std::function<const TapProfile&()> taps{};
 };
 
 struct Plan {
   Algorithm algorithm;
   Pass pass;
-  int64_t chunk = 1;     ///< for `partitioned`, of backward's chunked pass from an initial state
+  int64_t chunk = 1;     ///< samples; `partitioned` needs it for an initial state's share of grad_C
   int64_t segments = 1;  ///< for `segmented`
   int64_t shortest_segment = 0;  ///< likewise
   Channels channels{};

@@ -4,8 +4,7 @@
 
 #include "lagssm/cuda/sequence.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/registration.h"
-#include "lagssm/ops/without_kernels.h"
+#include "lagssm/ops/keys.h"
 
 namespace lagssm::cuda {
 namespace {
@@ -26,8 +25,7 @@ void backward_on_device(const ops::Call& call, const at::Tensor& states, const o
 }  // namespace
 
 TORCH_LIBRARY_IMPL(lagssm, CUDA, library) {
-  ops::register_forward<forward_on_device>(library);
-  ops::register_backward<backward_on_device>(library);
+  ops::register_kernels<forward_on_device, backward_on_device>(library);
 }
 
 }  // namespace lagssm::cuda

@@ -1,5 +1,4 @@
-#include "lagssm/cuda/legs_sequence.h"
-
+#include "lagssm/cuda/sequence.h"
 #include "lagssm/cuda/tensors.h"
 
 namespace lagssm::cuda {
@@ -92,11 +91,9 @@ void varying_backward(Stream stream, const ops::Call& call, const ops::Results& 
       sum_by_group(stream, problem.groups, by_channel).t().view(results.decays.sizes()));
 }
 
-template void varying_forward<float>(Stream, const ops::Call&, const ops::Results&);
-template void varying_forward<double>(Stream, const ops::Call&, const ops::Results&);
-template void varying_backward<float>(Stream, const ops::Call&, const ops::Results&,
-                                      const ops::Floats&);
-template void varying_backward<double>(Stream, const ops::Call&, const ops::Results&,
-                                       const ops::Floats&);
+template decltype(varying_forward<float>) varying_forward<float>;
+template decltype(varying_forward<double>) varying_forward<double>;
+template decltype(varying_backward<float>) varying_backward<float>;
+template decltype(varying_backward<double>) varying_backward<double>;
 
 }  // namespace lagssm::cuda

@@ -1,7 +1,6 @@
 #include "lagssm/cuda/sequence.h"
 
-#include "lagssm/cuda/legs_sequence.h"
-#include "lagssm/cuda/transposed.h"
+#include "lagssm/cuda/workspace.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/indices.h"
 

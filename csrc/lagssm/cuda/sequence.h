@@ -13,4 +13,19 @@ ops::Results forward(Stream stream, const ops::Call& given);
 void backward(Stream stream, const ops::Call& given, const at::Tensor& states,
               const ops::Results& grads, const ops::Floats& results);
 
+// Their parts. legs_sequence.cpp has these two, for Dynamics::decays.
+template <typename T>
+void varying_forward(Stream stream, const ops::Call& call, const ops::Results& results);
+template <typename T>
+void varying_backward(Stream stream, const ops::Call& call, const ops::Results& grads,
+                      const ops::Floats& results);
+
+template <typename T>
+class Workspace;
+
+/// The backward pass in general: the transposed system, on the forward pass's own chunks.
+template <typename T>
+void transposed_backward(const Workspace<T>& work, const ops::Call& call, const ops::Results& grads,
+                         const ops::Floats& results);
+
 }  // namespace lagssm::cuda

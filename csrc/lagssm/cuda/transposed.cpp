@@ -1,9 +1,10 @@
-#include "lagssm/cuda/transposed.h"
-
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/constant_pad_nd.h>
 #include <ATen/ops/empty_like.h>
 #include <ATen/ops/zeros.h>
+
+#include "lagssm/cuda/sequence.h"
+#include "lagssm/cuda/workspace.h"
 
 namespace lagssm::cuda {
 namespace {

@@ -30,6 +30,7 @@ Array Warp::age(const Array& z) const {
 
 std::string Warp::describe() const {
   std::ostringstream out;  // six digits, so that rounding differences between machines cancel
+  out.imbue(std::locale::classic());
   out << name() << "(half_life=" << age(single(0.5))[0] << ")";
   return out.str();
 }

@@ -7,7 +7,7 @@
 #include "lagssm/nn/checkpoint/replacement.h"
 #include "lagssm/nn/layer.h"
 #include "lagssm/nn/tensors.h"
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm {
 namespace {

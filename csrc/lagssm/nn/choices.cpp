@@ -4,8 +4,8 @@
 #include <ATen/TensorOperators.h>
 
 #include "lagssm/nn/tensors.h"
+#include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/devices.h"
-#include "lagssm/ops/support/errors.h"
 #include "lagssm/ops/time/steps.h"
 #include "lagssm/ops/time/timescales.h"
 

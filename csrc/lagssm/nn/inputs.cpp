@@ -22,19 +22,6 @@ at::Tensor batched_like(const at::Tensor& u, const char* name, const OptionalTen
   return given.unsqueeze(0);
 }
 
-ops::Call call_on(ops::Request request, const Inputs& given, const at::Tensor& C,
-                  const at::Tensor& D) {
-  check_sequence(given.u, C.size(0), given.lengths);
-  ops::Call call;
-  call.request = request;
-  call.u = given.u.dim() == 3 ? given.u : given.u.unsqueeze(0);
-  call.state = batched_like(given.u, "state", given.state, 2, "(channels, N)");
-  call.resets = batched_like(given.u, "resets", given.resets, 1, "(length,)");
-  call.lengths = ops::or_undefined(given.lengths);
-  if (call.wants_outputs()) std::tie(call.C, call.D) = std::tie(C, D);
-  return call;
-}
-
 ops::Results run_for(const at::Tensor& u, const ops::Call& call) {
   ops::Results results = ops::run(call);
   if (u.dim() == 3) return results;

@@ -5,21 +5,8 @@
 
 namespace lagssm::detail {
 
-/// What a user passes to a layer. `timing` is `steps`, or a time-varying layer's `start`.
-struct Inputs {
-  const at::Tensor& u;
-  const OptionalTensor& state;
-  const OptionalTensor& lengths;
-  const OptionalTensor& timing;
-  const OptionalTensor& resets;
-};
-
 /// Throws unless u is (batch, length, channels), or one row with no batch and no `lengths`.
 void check_sequence(const at::Tensor& u, int64_t channels, const OptionalTensor& lengths);
-
-/// A call that lacks only its dynamics. A single row becomes a batch of one.
-ops::Call call_on(ops::Request request, const Inputs& given, const at::Tensor& C,
-                  const at::Tensor& D);
 
 /// `values`, which may be absent, as a batch of one if `u` is a single row. They then have the
 /// `dimensions` that `shape` names.

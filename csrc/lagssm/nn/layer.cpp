@@ -25,37 +25,6 @@ std::vector<double> initial_dt(const LagSSMLayerOptions& options) {
   return given;
 }
 
-// The one place where a layer chooses its dynamics. `_run` in layer.py does the same.
-ops::Results run(const LagSSMLayerImpl& layer, ops::Request request, const detail::Inputs& given) {
-  const LagSSMLayerOptions& options = layer.options;
-  ops::Call call = detail::call_on(request, given, layer.C, layer.D);
-  if (options.bidirectional()) {
-    detail::require_one_way(call.state.defined(), "take a state");
-    call.direction = ops::Direction::both;
-    if (call.wants_outputs()) call.C_reverse = layer.C_reverse;
-  }
-  const at::Tensor steps = detail::batched_like(given.u, "steps", given.timing, 1, "(length,)");
-  layer.settle();
-  if (!steps.defined()) {
-    layer.set_dynamics(call, layer.log_dt);
-  } else if (const double rate = detail::rate_for_steps(layer.memory(), options.hold()); rate > 0) {
-    layer.require_unedited("steps");
-    call.dynamics = ops::Dynamics::decays;
-    call.decays =
-        ops::decays_of(steps, call.u, ops::or_none(call.lengths), layer.timescales(), rate);
-    call.size = layer.memory().size();
-  } else {
-    std::optional<TensorPair> learned;
-    if (options.learn_dt()) learned.emplace(layer.generator, layer.impulse);
-    if (!learned) layer.require_unedited("steps");
-    call.dynamics = ops::Dynamics::choices;
-    std::tie(call.A, call.B, call.choice) =
-        detail::choices_for_steps(layer.memory(), options.hold(), learned, layer.timescales(),
-                                  steps, call.u, ops::or_none(call.lengths));
-  }
-  return detail::run_for(given.u, call);
-}
-
 }  // namespace
 
 LagSSMLayerImpl::LagSSMLayerImpl(LagSSMLayerOptions options) : options(std::move(options)) {
@@ -129,17 +98,37 @@ TensorPair LagSSMLayerImpl::matrices() const {
   return {A, B};
 }
 
-TensorPair LagSSMLayerImpl::forward(const at::Tensor& u, const OptionalTensor& state,
-                                    const OptionalTensor& lengths, const OptionalTensor& steps,
-                                    const OptionalTensor& resets) {
-  const ops::Results results = run(*this, ops::Request::ssm, {u, state, lengths, steps, resets});
-  return {results.y, results.state};
+// The one place where this layer chooses its dynamics. Its namesake in layer.py does the same.
+void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
+                                      const OptionalTensor& given_steps) const {
+  if (options.bidirectional()) {
+    detail::require_one_way(call.state.defined(), "take a state");
+    call.direction = ops::Direction::both;
+    if (call.wants_outputs()) call.C_reverse = C_reverse;
+  }
+  const at::Tensor steps = detail::batched_like(u, "steps", given_steps, 1, "(length,)");
+  settle();
+  if (!steps.defined()) {
+    set_dynamics(call, log_dt);
+  } else if (const double rate = detail::rate_for_steps(memory(), options.hold()); rate > 0) {
+    require_unedited("steps");
+    call.dynamics = ops::Dynamics::decays;
+    call.decays = ops::decays_of(steps, call.u, ops::or_none(call.lengths), timescales(), rate);
+    call.size = memory().size();
+  } else {
+    std::optional<TensorPair> learned;
+    if (options.learn_dt()) learned.emplace(generator, impulse);
+    if (!learned) require_unedited("steps");
+    call.dynamics = ops::Dynamics::choices;
+    std::tie(call.A, call.B, call.choice) = detail::choices_for_steps(
+        memory(), options.hold(), learned, timescales(), steps, call.u, ops::or_none(call.lengths));
+  }
 }
 
-at::Tensor LagSSMLayerImpl::outputs(const at::Tensor& u, const OptionalTensor& state,
-                                    const OptionalTensor& lengths, const OptionalTensor& steps,
-                                    const OptionalTensor& resets) {
-  return run(*this, ops::Request::outputs, {u, state, lengths, steps, resets}).y;
+OptionalTensor LagSSMLayerImpl::timing_of_step(const OptionalTensor& steps,
+                                               const at::Tensor& u) const {
+  detail::require_one_way(options.bidirectional(), "step");
+  return detail::as_sequence_of("steps", steps, u);
 }
 
 at::Tensor LagSSMLayerImpl::kernel(int64_t length) {
@@ -148,28 +137,7 @@ at::Tensor LagSSMLayerImpl::kernel(int64_t length) {
   const at::Tensor impulse = at::arange(length, C.options().dtype(at::kLong)).eq(0).to(C.dtype());
   const at::Tensor u =
       impulse.view({1, length, 1}).expand({1, length, options.channels()}).contiguous();
-  return run(*this, ops::Request::outputs, {u, {}, {}, {}, {}}).y[0].t().contiguous();
-}
-
-TensorPair LagSSMLayerImpl::step(const at::Tensor& u, const OptionalTensor& state,
-                                 const OptionalTensor& steps, const OptionalTensor& resets) {
-  detail::require_one_way(options.bidirectional(), "step");
-  const at::Tensor sequence = detail::as_sequence(u, options.channels());
-  const auto [y, last] = forward(sequence, state, {}, detail::as_sequence_of("steps", steps, u),
-                                 detail::as_sequence_of("resets", resets, u));
-  return {y.squeeze(-2), last};
-}
-
-at::Tensor LagSSMLayerImpl::states(const at::Tensor& u, const OptionalTensor& state,
-                                   const OptionalTensor& lengths, const OptionalTensor& steps,
-                                   const OptionalTensor& resets) {
-  return run(*this, ops::Request::states, {u, state, lengths, steps, resets}).states;
-}
-
-at::Tensor LagSSMLayerImpl::encode(const at::Tensor& u, const OptionalTensor& state,
-                                   const OptionalTensor& lengths, const OptionalTensor& steps,
-                                   const OptionalTensor& resets) {
-  return run(*this, ops::Request::encode, {u, state, lengths, steps, resets}).state;
+  return outputs(u)[0].t().contiguous();
 }
 
 std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool learn_dt) const {

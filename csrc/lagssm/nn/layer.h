@@ -1,8 +1,6 @@
 #pragma once
 
 #include <torch/arg.h>
-#include <torch/nn/modules/common.h>
-#include <torch/nn/modules/container/any_value.h>
 
 #include "lagssm/memory/memory.h"
 #include "lagssm/nn/memory_module.h"
@@ -25,9 +23,8 @@ struct LagSSMLayerOptions {
 
 /// c[k] = A c[k-1] + B u[k] and y[k] = C . c[k] + D u[k], for each channel.
 ///
-/// Inputs are (batch, length, channels), with any strides, and states (batch, channels, N).
-/// `lengths` (batch) ends rows early. `steps` (batch, length) multiplies dt sample by sample.
-/// `resets` (batch, length), of bool, clears the state before those samples.
+/// recurrent_layer.h has its calls: `forward`, `outputs`, `step`, `states` and `encode`. Their
+/// `timing` is `steps` (batch, length), which multiplies dt sample by sample.
 class LAGSSM_API LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> {
  public:
   explicit LagSSMLayerImpl(LagSSMLayerOptions options);
@@ -35,32 +32,8 @@ class LAGSSM_API LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> 
   void reset_parameters();
   void pretty_print(std::ostream& stream) const override;
 
-  /// The outputs, in the memory order of `u`, and the last state.
-  TensorPair forward(const at::Tensor& u, const OptionalTensor& state = {},
-                     const OptionalTensor& lengths = {}, const OptionalTensor& steps = {},
-                     const OptionalTensor& resets = {}) override;
-
-  /// The outputs alone, as Python's `return_state=False`: the fastest call.
-  at::Tensor outputs(const at::Tensor& u, const OptionalTensor& state = {},
-                     const OptionalTensor& lengths = {}, const OptionalTensor& steps = {},
-                     const OptionalTensor& resets = {});
-
   /// The impulse response, (channels, length), with D at lag 0.
   at::Tensor kernel(int64_t length);
-
-  /// One sample, (batch, channels). `steps` and `resets` are (batch).
-  TensorPair step(const at::Tensor& u, const OptionalTensor& state = {},
-                  const OptionalTensor& steps = {}, const OptionalTensor& resets = {}) override;
-
-  /// Every state: (batch, length, channels, N).
-  at::Tensor states(const at::Tensor& u, const OptionalTensor& state = {},
-                    const OptionalTensor& lengths = {}, const OptionalTensor& steps = {},
-                    const OptionalTensor& resets = {});
-
-  /// The last state alone.
-  at::Tensor encode(const at::Tensor& u, const OptionalTensor& state = {},
-                    const OptionalTensor& lengths = {}, const OptionalTensor& steps = {},
-                    const OptionalTensor& resets = {});
 
   /// A copy for data sampled `factor` times as often.
   std::shared_ptr<LagSSMLayerImpl> resampled(double factor) const;
@@ -79,13 +52,10 @@ class LAGSSM_API LagSSMLayerImpl : public detail::MemoryModule<LagSSMLayerImpl> 
   at::Tensor log_dt, generator, impulse;  ///< defined only with learn_dt
   at::Tensor C_reverse;                   ///< (channels, N); defined only if bidirectional
 
- protected:
-  FORWARD_HAS_DEFAULT_ARGS({1, torch::nn::AnyValue(OptionalTensor())},
-                           {2, torch::nn::AnyValue(OptionalTensor())},
-                           {3, torch::nn::AnyValue(OptionalTensor())},
-                           {4, torch::nn::AnyValue(OptionalTensor())})
-
  private:
+  void choose_dynamics(ops::Call& call, const at::Tensor& u,
+                       const OptionalTensor& given_steps) const override;
+  OptionalTensor timing_of_step(const OptionalTensor& steps, const at::Tensor& u) const override;
   detail::Buffers members() const override;
   LAGSSM_LOCAL void draw_parameters();
   LAGSSM_LOCAL std::shared_ptr<LagSSMLayerImpl> copy_with(double factor, bool learn_dt) const;

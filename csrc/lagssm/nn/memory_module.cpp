@@ -5,8 +5,8 @@
 #include "lagssm/lock.h"
 #include "lagssm/nn/buffers/keeper.h"
 #include "lagssm/nn/checkpoint/format.h"
+#include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/devices.h"
-#include "lagssm/ops/support/errors.h"
 
 namespace lagssm::detail {
 namespace {
@@ -21,11 +21,6 @@ Buffers buffers_among(const NamedTensors& tensors, const std::string& prefix,
 
 }  // namespace
 
-struct KeptBuffers::Shared {
-  std::shared_ptr<BufferKeeper> keeper;
-  Buffers registered;
-};
-
 Buffers KeptBuffers::register_buffers(torch::nn::Module& module,
                                       std::shared_ptr<BufferKeeper> keeper,
                                       const std::vector<double>& dt) {
@@ -33,9 +28,8 @@ Buffers KeptBuffers::register_buffers(torch::nn::Module& module,
   for (size_t i = 0; i < keeper->names().size(); ++i)
     module.register_buffer(keeper->names()[i], buffers.*kBuffers[i]);
   keeper->accept(buffers);
-  shared_ = std::make_shared<Shared>();
-  shared_->keeper = std::move(keeper);
-  shared_->registered = buffers;
+  keeper_ = std::move(keeper);
+  registered_ = std::make_shared<Buffers>(buffers);
   return buffers;
 }
 
@@ -43,37 +37,34 @@ void KeptBuffers::set_buffers(const Buffers& values) const {
   const Buffers own = members();
   for (const auto each : kBuffers) {
     if (!(values.*each).defined()) continue;
-    for (const at::Tensor& buffer : {own.*each, shared_->registered.*each}) {
+    for (const at::Tensor& buffer : {own.*each, *registered_.*each}) {
       if (!buffer.is_same(values.*each)) buffer.set_data((values.*each).detach());
     }
   }
-  shared_->keeper->accept(own);
+  keeper_->accept(own);
 }
 
 void KeptBuffers::settle() const {
   const Lock lock;  // threads may share a layer, and one of them mends it
-  if (!shared_->keeper->is_settled(members())) set_buffers(shared_->keeper->current(members()));
+  if (!keeper_->is_settled(members())) set_buffers(keeper_->current(members()));
 }
 
 void KeptBuffers::settle_for_saving() const {
   const at::Tensor signature = members().signature;
-  if (ops::is_plain(signature) && !shared_->keeper->signature().is_exactly(signature))
-    shared_->keeper->doubt();
+  if (ops::is_plain(signature) && !keeper_->signature().is_exactly(signature)) keeper_->doubt();
   settle();
 }
 
 void KeptBuffers::make_loadable(NamedTensors& saved, const std::string& prefix) const {
-  const BufferKeeper& keeper = *shared_->keeper;
   const Buffers buffers =
-      keeper.loadable(buffers_among(saved, prefix, keeper), keeper.history(), prefix);
-  for (size_t i = 0; i < keeper.names().size(); ++i)
-    saved[prefix + keeper.names()[i]] = buffers.*kBuffers[i];
+      keeper_->loadable(buffers_among(saved, prefix, *keeper_), keeper_->history(), prefix);
+  for (const auto& [name, buffer] : keeper_->by_name(buffers)) saved[prefix + name] = buffer;
 }
 
 void KeptBuffers::take_buffers(const NamedTensors& saved, const std::string& prefix) const {
-  Buffers buffers = buffers_among(saved, prefix, *shared_->keeper);
+  Buffers buffers = buffers_among(saved, prefix, *keeper_);
   for (const auto each : kBuffers) {
-    const at::Tensor& own = shared_->registered.*each;
+    const at::Tensor& own = *registered_.*each;
     at::Tensor& value = buffers.*each;
     if (!own.defined()) continue;
     value = own.dtype() == value.dtype() && own.sizes() == value.sizes() ? own.copy_(value)
@@ -83,19 +74,15 @@ void KeptBuffers::take_buffers(const NamedTensors& saved, const std::string& pre
 }
 
 void KeptBuffers::refill_buffers(const std::vector<double>& dt) const {
-  const Buffers buffers = shared_->keeper->built(dt);
-  NamedTensors named;
-  for (size_t i = 0; i < shared_->keeper->names().size(); ++i)
-    named[shared_->keeper->names()[i]] = buffers.*kBuffers[i];
-  take_buffers(named, "");
+  take_buffers(keeper_->by_name(keeper_->built(dt)), "");
 }
 
 void KeptBuffers::set_dynamics(ops::Call& call, const at::Tensor& log_dt) const {
-  shared_->keeper->set_dynamics(call, members(), log_dt);
+  keeper_->set_dynamics(call, members(), log_dt);
 }
 
 void KeptBuffers::require_unedited(const std::string& action) const {
-  shared_->keeper->require_unedited(members(), action);
+  keeper_->require_unedited(members(), action);
 }
 
 void KeptBuffers::load_from(torch::nn::Module& module,
@@ -138,7 +125,7 @@ void KeptBuffers::convert(torch::nn::Module& module, std::optional<at::Device> d
     move(*parameter, parameter.key() == "log_dt" ? at::promote_types(type, at::kFloat) : type);
   }
   for (const at::Tensor& buffer : module.buffers(false)) move(buffer, buffer.scalar_type());
-  set_buffers(shared_->registered);
+  set_buffers(*registered_);
   for (const auto& child : module.children()) {
     if (device) child->to(*device, non_blocking);
     if (dtype) child->to(*dtype, non_blocking);

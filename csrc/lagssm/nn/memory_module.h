@@ -2,15 +2,13 @@
 #pragma once
 
 #include <torch/nn/cloneable.h>
+#include <torch/nn/modules/common.h>
+#include <torch/nn/modules/container/any_value.h>
 #include <torch/nn/pimpl.h>
 
 #include "lagssm/memory/types.h"
 #include "lagssm/nn/checkpoint.h"
-#include "lagssm/nn/sequence_layer.h"
-
-namespace lagssm::ops {
-struct Call;
-}
+#include "lagssm/nn/recurrent_layer.h"
 
 namespace lagssm::detail {
 
@@ -57,16 +55,16 @@ class LAGSSM_API KeptBuffers {
                std::optional<at::ScalarType> dtype, bool non_blocking) const;
 
  private:
-  struct Shared;
   LAGSSM_LOCAL void set_buffers(const Buffers& values) const;
 
-  std::shared_ptr<Shared> shared_;
+  std::shared_ptr<BufferKeeper> keeper_;
+  std::shared_ptr<const Buffers> registered_;
 };
 
 template <typename Derived>
 class MemoryModule : public torch::nn::Cloneable<Derived>,
                      public KeptBuffers,
-                     public SequenceLayer {
+                     public RecurrentLayer {
  public:
   void to(at::Device device, bool non_blocking = false) override {
     convert(*this, device, std::nullopt, non_blocking);
@@ -91,11 +89,14 @@ class MemoryModule : public torch::nn::Cloneable<Derived>,
 
   void load(torch::serialize::InputArchive& archive) override { load_from(*this, archive); }
 
-  at::Tensor C;          ///< (channels, N)
-  at::Tensor D;          ///< (channels)
   at::Tensor signature;  ///< the memory's description, as bytes
 
  protected:
+  FORWARD_HAS_DEFAULT_ARGS({1, torch::nn::AnyValue(OptionalTensor())},
+                           {2, torch::nn::AnyValue(OptionalTensor())},
+                           {3, torch::nn::AnyValue(OptionalTensor())},
+                           {4, torch::nn::AnyValue(OptionalTensor())})
+
   void register_readout(int64_t channels, int64_t size) {
     TORCH_CHECK(channels >= 1, text("lagssm: channels must be at least 1, got ", channels));
     C = this->register_parameter("C", at::randn({channels, size}));

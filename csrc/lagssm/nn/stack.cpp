@@ -1,7 +1,7 @@
 #include "lagssm/nn/stack.h"
 
 #include "lagssm/nn/inputs.h"
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm {
 namespace {

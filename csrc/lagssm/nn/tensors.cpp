@@ -2,8 +2,8 @@
 
 #include <ATen/EmptyTensor.h>
 
+#include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/devices.h"
-#include "lagssm/ops/support/errors.h"
 #include "lagssm/ops/support/views.h"
 
 namespace lagssm {

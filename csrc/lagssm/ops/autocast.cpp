@@ -1,10 +1,8 @@
 // Under autocast, operands may come in any mix of float32 and half types, as for nn.Linear. The
 // kernels compute in float32 anyway, so nothing is rounded, and y keeps the dtype of u.
-#include "lagssm/ops/autocast.h"
-
 #include <ATen/autocast_mode.h>
 
-#include "lagssm/ops/registration.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
@@ -32,9 +30,9 @@ Call under_autocast(const Call& call) {
   return is_on ? widened(call) : call;
 }
 
-TORCH_LIBRARY_IMPL(lagssm, AutocastCPU, library) { register_forward<autocast_forward>(library); }
-TORCH_LIBRARY_IMPL(lagssm, AutocastCUDA, library) { register_forward<autocast_forward>(library); }
-TORCH_LIBRARY_IMPL(lagssm, AutocastMPS, library) { register_forward<autocast_forward>(library); }
-TORCH_LIBRARY_IMPL(lagssm, AutocastXPU, library) { register_forward<autocast_forward>(library); }
+TORCH_LIBRARY_IMPL(lagssm, AutocastCPU, library) { register_kernels<autocast_forward>(library); }
+TORCH_LIBRARY_IMPL(lagssm, AutocastCUDA, library) { register_kernels<autocast_forward>(library); }
+TORCH_LIBRARY_IMPL(lagssm, AutocastMPS, library) { register_kernels<autocast_forward>(library); }
+TORCH_LIBRARY_IMPL(lagssm, AutocastXPU, library) { register_kernels<autocast_forward>(library); }
 
 }  // namespace lagssm::ops

@@ -5,9 +5,8 @@
 
 #include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/parts.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/plain.h"
-#include "lagssm/ops/without_kernels.h"
 
 namespace lagssm::ops {
 namespace {

@@ -28,8 +28,10 @@ Enum named(const char* what, const std::array<std::string_view, Count>& names,
   return static_cast<Enum>(found - names.begin());
 }
 
-at::Tensor tensor_in(c10::IValue&& value) {
-  return value.isNone() ? at::Tensor() : std::move(value).toTensor();
+template <const auto& kNames>
+const c10::IValue& name_of(auto value) {
+  static const std::vector<c10::IValue> names(kNames.begin(), kNames.end());  // allocated just once
+  return names[static_cast<size_t>(value)];
 }
 
 c10::OperatorHandle find_operator(const char* name) {
@@ -43,15 +45,6 @@ Request parse_request(std::string_view name) {
 }
 
 torch::jit::Stack to_arguments(const Call& call) {
-  // Made once, since each string would cost every call an allocation.
-  static const auto values_of = [](const auto& names) {
-    return std::vector<c10::IValue>(names.begin(), names.end());
-  };
-  static const auto requests = values_of(kRequestNames);
-  static const auto dynamics = values_of(kDynamicsNames);
-  static const auto directions = values_of(kDirectionNames);
-  static const auto holds = values_of(kHoldNames);
-
   torch::jit::Stack stack;
   stack.reserve(kBackwardArguments);
   for (const auto member : kTensors) {
@@ -59,10 +52,9 @@ torch::jit::Stack to_arguments(const Call& call) {
     if ((call.*member).defined() || member == kTensors[0])
       argument = call.*member;  // u is required
   }
-  torch::jit::push(stack, requests[static_cast<size_t>(call.request)],
-                   dynamics[static_cast<size_t>(call.dynamics)],
-                   directions[static_cast<size_t>(call.direction)],
-                   holds[static_cast<size_t>(call.hold)], call.size);
+  torch::jit::push(stack, name_of<kRequestNames>(call.request),
+                   name_of<kDynamicsNames>(call.dynamics), name_of<kDirectionNames>(call.direction),
+                   name_of<kHoldNames>(call.hold), call.size);
   return stack;
 }
 

@@ -66,7 +66,7 @@ struct Call : Floats {
   /// Whether the kernels run on pieces of the rows, which are read from either end.
   bool is_in_pieces() const { return resets.defined() || direction != Direction::forward; }
 
-  /// Whether it is made of several simpler calls: see parts.h.
+  /// Whether it is made of several simpler calls: see parts.cpp.
   bool has_parts() const { return direction == Direction::both || dynamics == Dynamics::choices; }
 
   c10::SymInt state_size() const {
@@ -83,13 +83,14 @@ struct Call : Floats {
 inline constexpr std::array kFloats{&Floats::u,      &Floats::A,      &Floats::B,
                                     &Floats::C,      &Floats::D,      &Floats::state,
                                     &Floats::decays, &Floats::log_dt, &Floats::C_reverse};
-inline constexpr std::array kFloatNames{"u",     "A",      "B",      "C",        "D",
-                                        "state", "decays", "log_dt", "C_reverse"};
 
 /// Every tensor of a call, starting with kFloats.
 inline constexpr std::array<at::Tensor Call::*, 12> kTensors{
     &Call::u,      &Call::A,      &Call::B,         &Call::C,       &Call::D,      &Call::state,
     &Call::decays, &Call::log_dt, &Call::C_reverse, &Call::lengths, &Call::resets, &Call::choice};
+inline constexpr std::array kTensorNames{"u",         "A",       "B",      "C",
+                                         "D",         "state",   "decays", "log_dt",
+                                         "C_reverse", "lengths", "resets", "choice"};
 
 /// Which gradients are wanted, in the order of kFloats.
 using Wanted = std::bitset<kFloats.size()>;
@@ -129,6 +130,10 @@ using ForwardFunction = Results (*)(const Call&);
 /// Gets uninitialised tensors for the wanted gradients in `results`, and fills them.
 using BackwardFunction = void (*)(const Call&, const at::Tensor& states, const Results& grads,
                                   const Floats& results);
+
+inline at::Tensor tensor_in(c10::IValue&& value) {
+  return value.isNone() ? at::Tensor() : std::move(value).toTensor();
+}
 
 /// Between a call and the arguments of lagssm::_run, as the dispatcher holds them.
 torch::jit::Stack to_arguments(const Call& call);

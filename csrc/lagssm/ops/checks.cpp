@@ -4,11 +4,11 @@
 
 #include <cmath>
 
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/support/views.h"
-#include "lagssm/ops/without_kernels.h"
 
 namespace lagssm::ops {
 namespace {
@@ -139,6 +139,12 @@ void check_dynamics(const Call& call) {
   }
 }
 
+void check_state(const at::Tensor& state, const at::Tensor& u, const c10::SymInt& size) {
+  if (!state.defined()) return;
+  check_shape("state", state, "(batch, channels, N)", {u.sym_size(0), u.sym_size(2), size});
+  check_like_u("state", state, u, false);
+}
+
 void check_readout(const char* name, const at::Tensor& C, const Call& call) {
   check_dense(name, C);
   LAGSSM_CHECK(C.dim() != 2 || C.sym_size(0) == call.u.sym_size(2),
@@ -206,12 +212,6 @@ void check_resets(const at::Tensor& resets, const at::Tensor& u) {
   check_device("resets", resets, u);
 }
 
-void check_state(const at::Tensor& state, const at::Tensor& u, const c10::SymInt& size) {
-  if (!state.defined()) return;
-  check_shape("state", state, "(batch, channels, N)", {u.sym_size(0), u.sym_size(2), size});
-  check_like_u("state", state, u, false);
-}
-
 void check_call(const Call& call) {
   check_input(call.u);
   check_lengths(call.lengths, call.u);
@@ -264,10 +264,10 @@ void check_gradients(const Call& call, const at::Tensor& states, const Results& 
     const bool is_matrix = member == &Floats::A || member == &Floats::B;
     LAGSSM_CHECK((call.*member).defined() && member != &Floats::C_reverse &&
                      !(is_matrix && call.dynamics == Dynamics::timescales),
-                 "this call gives no gradient for ", kFloatNames[i]);
+                 "this call gives no gradient for ", kTensorNames[i]);
     LAGSSM_CHECK(
         !is_for_states || states.defined() || (member != &Floats::A && member != &Floats::log_dt),
-        "the gradient of ", kFloatNames[i], " needs states");
+        "the gradient of ", kTensorNames[i], " needs states");
   }
 }
 
@@ -282,16 +282,9 @@ void check_step_values(const char* name, const at::Tensor& given, const at::Tens
     at::_assert_async(good.all(), text("lagssm: ", name, " must be finite and not negative"));
   }
   if (!readable(steps) || (lengths.defined() && !readable(lengths))) return;
-  switch (steps.scalar_type()) {
-    case at::kDouble:
-      check_steps_as<double>(name, steps, lengths);
-      break;
-    case at::kFloat:
-      check_steps_as<float>(name, steps, lengths);
-      break;
-    default:
-      check_step_values(name, steps.to(at::kFloat), lengths);
-  }
+  if (steps.scalar_type() == at::kDouble) return check_steps_as<double>(name, steps, lengths);
+  const OutsideAnyMode outside;
+  check_steps_as<float>(name, as_type(steps, at::kFloat), lengths);
 }
 
 }  // namespace lagssm::ops

@@ -1,7 +1,12 @@
+// Checks of what the operators are given. Each error names the argument, and what was expected.
 #pragma once
 
 #include "lagssm/ops/call.h"
-#include "lagssm/ops/support/errors.h"
+
+/// As TORCH_CHECK and TORCH_CHECK_VALUE, which would print numbers in the program's locale.
+#define LAGSSM_CHECK(condition, ...) TORCH_CHECK(condition, ::lagssm::text("lagssm: ", __VA_ARGS__))
+#define LAGSSM_CHECK_VALUE(condition, ...) \
+  TORCH_CHECK_VALUE(condition, ::lagssm::text("lagssm: ", __VA_ARGS__))
 
 namespace lagssm::ops {
 
@@ -12,7 +17,6 @@ void check_dense(const char* name, const at::Tensor& tensor);
 void check_input(const at::Tensor& u);
 void check_lengths(const at::Tensor& lengths, const at::Tensor& u);
 void check_resets(const at::Tensor& resets, const at::Tensor& u);
-void check_state(const at::Tensor& state, const at::Tensor& u, const c10::SymInt& size);
 
 /// `meaning` names the dimensions, as in "(batch, length)".
 void check_shape(const char* name, const at::Tensor& tensor, const char* meaning,

@@ -3,8 +3,8 @@
 
 #include "lagssm/cpu/plan.h"
 #include "lagssm/cpu/simd/primitives.h"
+#include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/devices.h"
-#include "lagssm/ops/support/errors.h"
 
 namespace lagssm {
 

@@ -1,6 +1,6 @@
 // Shapes without data, for torch.compile, torch.export and the meta device.
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/registration.h"
+#include "lagssm/ops/keys.h"
 
 namespace lagssm::ops {
 namespace {
@@ -17,12 +17,11 @@ void meta_backward(const Call& /*call*/, const at::Tensor& /*states*/, const Res
 }  // namespace
 
 TORCH_LIBRARY_IMPL(lagssm, Meta, library) {
-  register_forward<meta_forward>(library);
-  register_backward<meta_backward>(library);
+  register_kernels<meta_forward, meta_backward>(library);
 }
 
 // Only so that the checks refuse nested tensors in inference mode too.
-TORCH_LIBRARY_IMPL(lagssm, NestedTensorCPU, library) { register_forward<meta_forward>(library); }
-TORCH_LIBRARY_IMPL(lagssm, NestedTensorCUDA, library) { register_forward<meta_forward>(library); }
+TORCH_LIBRARY_IMPL(lagssm, NestedTensorCPU, library) { register_kernels<meta_forward>(library); }
+TORCH_LIBRARY_IMPL(lagssm, NestedTensorCUDA, library) { register_kernels<meta_forward>(library); }
 
 }  // namespace lagssm::ops

@@ -1,11 +1,9 @@
-#include "lagssm/ops/parts.h"
-
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
 
-#include "lagssm/ops/autocast.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/portable/flipping.h"
+#include "lagssm/ops/keys.h"
+#include "lagssm/ops/portable/portable.h"
 #include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {

@@ -59,7 +59,7 @@ TORCH_LIBRARY(lagssm, library) {
   define("_since_resets(Tensor counts, Tensor u, Tensor resets) -> Tensor");
   define("_scaled_decays(Tensor counts) -> Tensor");
 
-  // retired.cpp
+  // Only exported programs of earlier releases call these.
   define("_legs_outputs(Tensor u, Tensor decays, Tensor C, Tensor? D, Tensor? lengths) -> Tensor");
   define("_legs_last_state(Tensor u, Tensor decays, int size, Tensor? lengths) -> Tensor");
   define("_in_pieces(str request, Tensor u, Tensor? A, Tensor? B, Tensor? C, Tensor? D, Tensor? state, Tensor? decays, Tensor? lengths, int? size, Tensor? resets, bool backwards) -> Tensor[]");

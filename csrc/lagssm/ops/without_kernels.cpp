@@ -1,13 +1,8 @@
-#include "lagssm/ops/without_kernels.h"
-
 #include <cstdlib>
 
-#include "lagssm/ops/autocast.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/portable/flipping.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/portable/portable.h"
-#include "lagssm/ops/portable/reference.h"
-#include "lagssm/ops/registration.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/time/timescales.h"
 
@@ -73,16 +68,16 @@ Results in_plain_aten(const Call& given) {
 }
 
 TORCH_LIBRARY_IMPL(lagssm, CompositeExplicitAutograd, library) {
-  register_forward<without_kernels>(library);
+  register_kernels<without_kernels>(library);
 }
 
 #if !LAGSSM_WITH_CUDA
-TORCH_LIBRARY_IMPL(lagssm, CUDA, library) { register_forward<on_cuda_without_kernels>(library); }
+TORCH_LIBRARY_IMPL(lagssm, CUDA, library) { register_kernels<on_cuda_without_kernels>(library); }
 #endif
 
 // torch.func cannot see through a C++ autograd Function.
 TORCH_LIBRARY_IMPL(lagssm, FuncTorchDynamicLayerFrontMode, library) {
-  register_forward<in_plain_aten>(library);
+  register_kernels<in_plain_aten>(library);
 }
 
 }  // namespace lagssm::ops

@@ -4,7 +4,7 @@
 #include <atomic>
 #include <thread>
 
-#include "lagssm/cpu/chunked/chunked.h"
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/streamed/chain.h"
 #include "lagssm/memory/memory.h"
 

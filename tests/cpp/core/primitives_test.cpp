@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "lagssm/cpu/partitioned/partitioned.h"
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/support/flush_subnormals.h"
 #include "lagssm/cpu/support/snapshot.h"
 #include "lagssm/cpu/varying_steps/stepper.h"

@@ -4,7 +4,7 @@
 
 #include "lagssm/cuda/sequence.h"
 #include "lagssm/ops/cpu/learned.h"
-#include "lagssm/ops/registration.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/time/timescales.h"
 #include "traffic.h"
 

@@ -61,6 +61,42 @@ TEST_F(Locale, FilesThatOneReachedStillLoad) {
   }
 }
 
+struct Hyperbolic : Warp {
+  Array position(const Array& ages) const override { return 1 / (1 + ages / 0.25); }
+  Array measure(const Array& ages) const override { return position(ages).square() / 0.25; }
+  std::string name() const override { return "Hyperbolic"; }
+};
+
+TEST_F(Locale, ACustomWarpsHalfLifeHasAPoint) {
+  speak_german();
+  EXPECT_EQ(Hyperbolic().describe(), "Hyperbolic(half_life=0.25)");
+}
+
+TEST_F(Locale, OnlyTheSameNumbersAreTheSameSignature) {
+  const auto loads = [&](const auto& layer, const std::string& ours, const std::string& theirs) {
+    const at::Tensor own = layer->signature.clone();
+    std::string bytes(static_cast<const char*>(own.const_data_ptr()), own.nbytes());
+    bytes.replace(bytes.rfind(ours), ours.size(), theirs);
+    torch::nn::Module saved;
+    for (const auto& each : layer->named_parameters()) saved.register_buffer(each.key(), *each);
+    for (const auto& each : layer->named_buffers()) {
+      const at::Tensor signature = at::tensor(std::vector<uint8_t>(bytes.begin(), bytes.end()));
+      saved.register_buffer(each.key(), each.key() == "signature" ? signature : *each);
+    }
+    save_checkpoint(saved, file_.name);
+    return !fails_with("another memory", [&] { load_checkpoint(*layer.ptr(), file_.name); });
+  };
+  const LagSSMLayer custom(LagSSMLayerOptions(1).memory({Hyperbolic(), bases::Legendre(2)}));
+  EXPECT_TRUE(loads(custom, "0.25", "0,25"));
+  const auto with_dt = [](double dt) {
+    return TimeVaryingLayer(TimeVaryingLayerOptions(1).dt(dt));
+  };
+  EXPECT_TRUE(loads(with_dt(1500), "1500", "1.500"));
+  EXPECT_TRUE(loads(with_dt(1500.5), "1500.5", "1,500.5"));
+  EXPECT_FALSE(loads(with_dt(15), "15", "1.5"));
+  EXPECT_FALSE(loads(with_dt(15), "15", "1,5"));
+}
+
 TEST_F(Locale, MessagesKeepTheirNumbers) {
   speak_german();
   LagSSMLayer layer(LagSSMLayerOptions(2000).memory({warps::Exponential(), bases::Legendre(2)}));

@@ -1,5 +1,4 @@
-#include "lagssm/cpu/all_states/all_states.h"
-
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/support/driver.h"
 #include "lagssm/cpu/tables/gradients.h"
 #include "lagssm/cpu/tables/scan.h"

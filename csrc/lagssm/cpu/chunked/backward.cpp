@@ -3,8 +3,8 @@
 //   grad_S = grad_Y O^T + grad_S' P^T        grad_U = grad_Y T^T + grad_S' W^T
 //
 // The forward states are recomputed a tile at a time, from one saved state per tile.
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/chunked/channel_block.h"
-#include "lagssm/cpu/chunked/chunked.h"
 #include "lagssm/cpu/support/driver.h"
 #include "lagssm/cpu/support/tile_mover.h"
 #include "lagssm/cpu/tables/scan.h"
@@ -42,7 +42,7 @@ class BackwardWorker {
     const std::vector<Tile> tiles = tiling_.tiles(task);
     block_.build(tiles[0], args_.C, args_.D);
     const std::vector<Visit> visits = visits_to(tiles);
-    for (size_t i = 0; i <= visits.size() + 1; ++i) {  // visit i - 1 is at hand
+    for (size_t i = 0; i <= visits.size() + 1; ++i) {  // stores visit i - 2, loads i, runs i - 1
       if (i >= 2 && !visits[i - 2].saves)
         mover_.store(*visits[i - 2].tile, other_.grad_u.data(), args_.grad_u);
       if (i < visits.size()) {
@@ -73,9 +73,9 @@ class BackwardWorker {
 
   struct Visit {
     const Tile* tile;
-    bool saves;     // the state after the tile, on the way forward
-    bool is_first;  // to these rows
-    bool turns;     // back
+    bool saves;     // it only runs forward, to save the state after the tile
+    bool is_first;  // no earlier visit has had these rows
+    bool turns;     // it is the rows' last tile, where the way back starts
   };
 
   std::vector<Visit> visits_to(const std::vector<Tile>& tiles) const {
@@ -219,7 +219,8 @@ class BackwardWorker {
       if ((tail.samples >> level & 1) == 0) continue;
       shared_.of(worker_, problem_.group_of(channel))
           ->add_power(level, 1, {link - width_, 0}, {state, 0});
-      tables.advance(level, 1, {state, 0}, {link, 0}, false);  // that link is spent
+      tables.advance(level, 1, {state, 0}, {link, 0},
+                     false);  // overwrites a link that is no longer needed
       state = link;
       link -= width_;
     }

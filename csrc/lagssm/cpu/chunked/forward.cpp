@@ -1,5 +1,5 @@
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/chunked/channel_block.h"
-#include "lagssm/cpu/chunked/chunked.h"
 #include "lagssm/cpu/support/driver.h"
 #include "lagssm/cpu/support/tile_mover.h"
 #include "lagssm/cpu/tables/scan.h"
@@ -29,7 +29,7 @@ class ForwardWorker {
   void run(int64_t task, const ReadoutSums<T>& sums) {
     const std::vector<Tile> tiles = tiling_.tiles(task);
     if (args_.y.data) block_.build(tiles[0], args_.C, args_.D);
-    for (size_t i = 0; i <= tiles.size() + 1; ++i) {  // tile i - 1 is at hand
+    for (size_t i = 0; i <= tiles.size() + 1; ++i) {  // stores tile i - 2, loads i, runs i - 1
       if (i >= 2) mover_.store(tiles[i - 2], other_.outputs.data(), args_.y);
       if (i < tiles.size()) {
         mover_.load(tiles[i], args_.u, other_.inputs.data());
@@ -54,6 +54,11 @@ class ForwardWorker {
     Buffer<T> outputs;
   };
 
+  const Readout<T>& kept(int64_t channel) const {
+    const int64_t group = problem_.group_of(channel);
+    return kept_[group]->readouts[channel - problem_.first_channel(group)];
+  }
+
   void run_tile(const Tile& tile) {
     if (tile.time == 0) load_states(problem_, tile, args_.initial, width_, carry_.data());
 
@@ -71,7 +76,7 @@ class ForwardWorker {
         const T* const starts = starts_ + (h - first) * tile.rows * chunks * width_;
         const T* const inputs = shifted(own_.inputs.data(), h * per_channel);
         if (args_.y.data) {
-          const Readout<T>& readout = kept_.empty() ? block_.readouts[h] : *kept_[tile.channel + h];
+          const Readout<T>& readout = kept_.empty() ? block_.readouts[h] : kept(tile.channel + h);
           readout.apply(tables, tile.rows * chunks, starts, inputs, own_.outputs + h * per_channel,
                         prefetch);
         }

@@ -58,9 +58,9 @@ struct KeptReadouts {
   std::vector<Readout<T>> readouts;
 };
 
-/// One for each channel, built beforehand, or else empty.
+/// One for each timescale, built beforehand, or else empty.
 template <typename T>
-using ReadoutSet = std::vector<const Readout<T>*>;
+using ReadoutSet = std::vector<std::shared_ptr<const KeptReadouts<T>>>;
 
 /// Accumulates the gradients of one channel's T and O.
 template <typename T>

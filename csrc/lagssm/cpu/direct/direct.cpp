@@ -3,8 +3,7 @@
 //   K[Q b + j] = (C P^b) . (A^j B)
 //
 // and the gradient of C, the sum of grad_K[k] A^k B, is the state after reading grad_K backwards.
-#include "lagssm/cpu/direct/direct.h"
-
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/support/causality.h"
 #include "lagssm/cpu/support/driver.h"
 #include "lagssm/cpu/tables/scan.h"

@@ -71,20 +71,20 @@ struct Cut {
         count(ceil_div(extent.length, block)),
         lags(std::min(ceil_div(extent.reach, block), count - 1)),
         in_cache(kCacheBytes / (2 * block * extent.vector_bytes)),
-        span(count <= 16 ? count : std::clamp<int64_t>((in_cache - 2 * lags) / 3, 7, 14)) {}
+        at_once(count <= 16 ? count : std::clamp<int64_t>((in_cache - 2 * lags) / 3, 7, 14)) {}
 
-  // Each span reads all the spectra that reach it, and moves those that it keeps.
+  // Each range of blocks reads all the spectra that reach it, and moves those that it keeps.
   double across_blocks() const {
-    const double reads = 4 * mean_lags(count, lags) / real(span);
-    const double misses = 2 * (lags + span) > in_cache ? kMiss * (reads + 4) : 0;
-    return kPerBin + kPerLag * mean_lags(count, lags) + (span < count ? 2 * reads : 0) + misses;
+    const double reads = 4 * mean_lags(count, lags) / real(at_once);
+    const double misses = 2 * (lags + at_once) > in_cache ? kMiss * (reads + 4) : 0;
+    return kPerBin + kPerLag * mean_lags(count, lags) + (at_once < count ? 2 * reads : 0) + misses;
   }
 
   int64_t block;
   int64_t count;
   int64_t lags;
   int64_t in_cache;  // spectra
-  int64_t span;
+  int64_t at_once;
 };
 
 template <typename Price>
@@ -100,13 +100,13 @@ Partition cheapest(const Extent& extent, const Price& row_cost) {
     const Cut cut(extent, level);
     const double setup =
         cut.lags > 0 ? real((cut.lags + 1) * cut.block) * (transforming(level) + 3 * kPerBin) : 0;
-    const Partition next{cut.block, cut.lags, cut.span, row_cost(cut, level), setup};
+    const Partition next{cut.block, cut.lags, cut.at_once, row_cost(cut, level), setup};
     if (level == kLeastLevel || next.total(extent) < best.total(extent)) best = next;
   }
   return best;
 }
 
-// Beside the transform of u.
+// The cost of the taps' gradient, not counting the transform of u.
 double correlating(const Cut& cut, int level) {
   return real(cut.count * cut.block) *
          (transforming(level) + kWaiting + kPerLag + cut.across_blocks());
@@ -140,7 +140,7 @@ Partition partition_for_gradient(const Extent& extent) {
 std::optional<Partition> partition_for_gradient(const Extent& extent, const Partition& outputs) {
   const int level = std::countr_zero<uint64_t>(outputs.block);
   const Cut cut(extent, level);
-  const int64_t spectra = 3 * cut.lags + (cut.span < cut.count ? 3 : 1) * cut.span;
+  const int64_t spectra = 3 * cut.lags + (cut.at_once < cut.count ? 3 : 1) * cut.at_once;
   if (2 * spectra * cut.block * extent.vector_bytes > kMostFusedBytes) return std::nullopt;
   Partition fused = outputs;
   fused.cost = correlating(cut, level);

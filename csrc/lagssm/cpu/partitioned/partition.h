@@ -19,9 +19,9 @@ struct Extent {
 struct Partition {
   int64_t block = 0;  ///< the size of the first level's blocks; a single one is convolved directly
   int64_t lags = 0;   ///< how many earlier blocks of the first level reach a block
-  int64_t span = 0;   ///< how many of them are taken at a time; the last `lags` are then kept
-  double cost = 0;    ///< of one row
-  double setup = 0;   ///< of the taps' spectra
+  int64_t at_once = 0;  ///< how many of them are taken at a time; the last `lags` are then kept
+  double cost = 0;      ///< of one row
+  double setup = 0;     ///< of the taps' spectra
 
   double total(const Extent& extent) const { return setup + real(extent.rows) * cost; }
 };

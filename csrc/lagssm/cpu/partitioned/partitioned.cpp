@@ -1,7 +1,17 @@
-#include "lagssm/cpu/partitioned/partitioned.h"
-
+// A strictly causal convolution, whose cost does not depend on N. Each lane of a vector holds one
+// channel, so the default layout needs no shuffle.
+//
+// Time is cut into blocks of Q. Modulo x^Q - i, one complex transform of size Q serves a real block
+// padded to 2Q. With X[s] and K[p] the transforms of the blocks of the signal and of the taps,
+// earlier blocks give block t the real part of the inverse of
+//
+//   sum over s < t of H[t - s] X[s],     H[p] = K[p] - i K[p - 1]
+//
+// What a block gives itself is the same problem again, until blocks are short enough to convolve
+// directly. No output is ever computed from a later input.
 #include <optional>
 
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/partitioned/pipeline.h"
 #include "lagssm/cpu/partitioned/workload.h"
 
@@ -11,35 +21,35 @@ namespace {
 template <typename T>
 struct PartitionedWorker {
   void run(int64_t task, const ReadoutSums<T>& sums) const {
-    workload.for_each_piece(task, [&](const Column& column, const Bundle& rows) {
+    workload.for_each_piece(task, [&](const ChannelVector& vector, const Sequences& rows) {
       if (args.final) taps.encode(rows, args.u, args.final);
       const bool learns = args.weights.data != nullptr;
-      if (args.y.data) pass(column, rows, column.outputs, true, learns && column.is_fused, sums);
-      if (learns && !column.is_fused) pass(column, rows, column.gradient, false, true, sums);
+      if (args.y.data) pass(vector, rows, vector.outputs, true, learns && vector.is_fused, sums);
+      if (learns && !vector.is_fused) pass(vector, rows, vector.gradient, false, true, sums);
     });
   }
 
-  void pass(const Column& column, const Bundle& rows, const Partition& partition, bool convolves,
-            bool correlates, const ReadoutSums<T>& sums) const {
+  void pass(const ChannelVector& vector, const Sequences& rows, const Partition& partition,
+            bool convolves, bool correlates, const ReadoutSums<T>& sums) const {
     std::optional<Convolver<T>> convolver;
     std::optional<Correlator<T>> correlator;
-    if (convolves) convolver.emplace(problem, partition, taps_of(column), args.y);
+    if (convolves) convolver.emplace(problem, partition, taps_of(vector), args.y);
     if (correlates) correlator.emplace(problem, partition, args.weights);
     Pipeline<T>(problem, partition, args.u, convolves ? &*convolver : nullptr,
                 correlates ? &*correlator : nullptr)
         .run(rows);
     if (!correlator) return;
-    const TapRows<T> gradient = correlator->finish(column.channels, column.reach);
-    taps.learn(column.channel, gradient, sums);
-    for (int64_t h = 0; sums.D && h < column.channels; ++h)
-      sums.D[column.channel + h] += *gradient.at(h).data;
+    const TapRows<T> gradient = correlator->finish(vector.channels, vector.reach);
+    taps.learn(vector.channel, gradient, sums);
+    for (int64_t h = 0; sums.D && h < vector.channels; ++h)
+      sums.D[vector.channel + h] += *gradient.at(h).data;
   }
 
-  TapRows<T> taps_of(const Column& column) const {
-    TapRows<T> rows(column.channels, column.reach);
-    taps.write(column.channel, rows);
-    for (int64_t h = 0; args.D && h < column.channels; ++h)
-      *rows.at(h).data += args.D[column.channel + h];
+  TapRows<T> taps_of(const ChannelVector& vector) const {
+    TapRows<T> rows(vector.channels, vector.reach);
+    taps.write(vector.channel, rows);
+    for (int64_t h = 0; args.D && h < vector.channels; ++h)
+      *rows.at(h).data += args.D[vector.channel + h];
     return rows;
   }
 

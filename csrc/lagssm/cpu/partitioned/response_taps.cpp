@@ -1,5 +1,4 @@
-#include "lagssm/cpu/partitioned/response_taps.h"
-
+#include "lagssm/cpu/partitioned/taps.h"
 #include "lagssm/cpu/support/tile_mover.h"
 
 namespace lagssm::cpu {
@@ -84,102 +83,127 @@ class Reader {
   Buffer<T> power_;
 };
 
+template <typename T>
+class ResponseTaps : public Taps<T> {
+ public:
+  ResponseTaps(const Problem& problem, ResponseSet<T> responses, const T* C, TapSet<T> kept)
+      : problem_(problem), responses_(std::move(responses)), C_(C), kept_(std::move(kept)) {}
+
+  bool bounded() const override {
+    return std::ranges::all_of(responses_, [](const auto& own) { return own->bounded(); });
+  }
+
+  int64_t reach(int64_t channel) const override { return of(channel).reach; }
+
+  double cost() const override {
+    const Responses<T>& own = of(0);
+    const double power = static_cast<double>(own.width * own.width) * (own.triangular ? 0.6 : 1);
+    return static_cast<double>(own.width) + power / static_cast<double>(own.chunk);
+  }
+
+  void write(int64_t channel, const TapRows<T>& rows) const override {
+    for_each_run(problem_, channel, rows.channels(), kPad, [&](int64_t first, int64_t count) {
+      const Responses<T>& own = of(channel + first);
+      const int64_t lags = round_up(std::min(own.reach, rows.lags()), kPad);
+      if (!kept_.empty()) {
+        const int64_t group = problem_.group_of(channel + first);
+        const Rows<T> kept = kept_[group]->at(channel + first - problem_.first_channel(group));
+        return primitives<T>().gather(count, lags, {kept.data, kept.stride, 1}, rows.at(first));
+      }
+      MovingRows<T> readouts(own, count);
+      for (int64_t h = 0; h < count; ++h)
+        std::copy_n(C_ + (channel + first + h) * own.size, own.size, readouts.row(h));
+      for (int64_t lag = 0; lag < lags; lag += own.chunk) {
+        if (lag > 0) readouts.multiply_by(own.power.data(), Shape::lower);
+        primitives<T>().multiply({.rows = count,
+                                  .depth = own.size,
+                                  .columns = std::min(own.chunk, lags - lag),
+                                  .left = {readouts.row(0), own.width},
+                                  .right = {own.impulses.data(), own.chunk},
+                                  .out = rows.at(first, lag)});
+      }
+    });
+  }
+
+  void learn(int64_t channel, const TapRows<T>& gradient,
+             const ReadoutSums<T>& sums) const override {
+    if (sums.C == nullptr) return;
+    for_each_run(problem_, channel, gradient.channels(), kPad, [&](int64_t first, int64_t count) {
+      const Responses<T>& own = of(channel + first);
+      MovingRows<T> states(own, count);
+      const Rows<T> weights = gradient.at(first);
+      Reader<T>(own, gradient.lags())
+          .read(0, round_up(gradient.lags(), kPad), {weights.data, weights.stride}, states,
+                nullptr);
+      for (int64_t h = 0; h < count; ++h)
+        add_to(sums.C + (channel + first + h) * own.size, states.row(h), own.size);
+    });
+  }
+
+  // The last state is the sum of A^j B times the sample j before the end, for j within reach.
+  void encode(const Sequences& rows, const Signal<const T>& u, T* final) const override {
+    constexpr int64_t kRows = 3;
+    constexpr int64_t kLags = 512;
+    Problem backwards = problem_;
+    backwards.reversed = true;
+    std::vector<Reader<T>> readers;
+    int64_t reach = 0;
+    for_each_run(
+        problem_, rows.channel, rows.channels, kPad, [&](int64_t first, int64_t /*count*/) {
+          readers.emplace_back(of(rows.channel + first), problem_.length);
+          reach = std::max(
+              reach, std::min(of(rows.channel + first).reach, round_up(problem_.length, kPad)));
+        });
+    std::vector<Tile> tiles;
+    for (int64_t row = rows.row, end = rows.row + rows.rows; row < end; row += kRows) {
+      for (int64_t lag = round_up(reach, kLags) - kLags; lag >= 0; lag -= kLags)
+        tiles.push_back({rows.channel, rows.channels, row, std::min(kRows, end - row), lag,
+                         std::min(kLags, reach - lag)});
+    }
+
+    Buffer<T> own(rows.channels * std::min(kRows, rows.rows) * std::min(kLags, reach));
+    Buffer<T> next(tiles.size() > 1 ? own.size() : 0);
+    load_tile(backwards, tiles[0], u, own.data());
+    TileMover<T> mover(backwards);
+    std::vector<MovingRows<T>> states;
+    for (size_t i = 0; i < tiles.size(); ++i, std::swap(own, next)) {
+      const Tile& tile = tiles[i];
+      if (i + 1 < tiles.size()) mover.load(tiles[i + 1], u, next.data());
+      size_t run = 0;
+      for_each_run(problem_, tile, kPad, [&](int64_t first, int64_t count) {
+        const Responses<T>& responses = of(tile.channel + first);
+        if (run == states.size()) states.emplace_back(responses, count * tile.rows);
+        readers[run].read(tile.time, tile.time + tile.samples,
+                          {own + first * tile.rows * tile.samples, tile.samples}, states[run],
+                          mover.advance(first + count, tile.channels));
+        if (tile.time == 0)
+          store_states<T>(problem_, tile.run(first, count), states[run].row(0), responses.width,
+                          final);
+        ++run;
+      });
+      mover.finish();
+      if (tile.time == 0) states.clear();
+    }
+  }
+
+ private:
+  const Responses<T>& of(int64_t channel) const { return *responses_[problem_.group_of(channel)]; }
+
+  Problem problem_;
+  ResponseSet<T> responses_;
+  const T* C_;
+  TapSet<T> kept_;
+};
+
 }  // namespace
 
 template <typename T>
-double ResponseTaps<T>::cost() const {
-  const Responses<T>& own = of(0);
-  const double power = static_cast<double>(own.width * own.width) * (own.triangular ? 0.6 : 1);
-  return static_cast<double>(own.width) + power / static_cast<double>(own.chunk);
+std::unique_ptr<Taps<T>> response_taps(const Problem& problem, ResponseSet<T> responses, const T* C,
+                                       TapSet<T> kept) {
+  return std::make_unique<ResponseTaps<T>>(problem, std::move(responses), C, std::move(kept));
 }
 
-template <typename T>
-void ResponseTaps<T>::write(int64_t channel, const TapRows<T>& rows) const {
-  for_each_run(problem_, channel, rows.channels(), kPad, [&](int64_t first, int64_t count) {
-    const Responses<T>& own = of(channel + first);
-    const int64_t lags = round_up(std::min(own.reach, rows.lags()), kPad);
-    if (!kept_.empty()) {
-      const int64_t group = problem_.group_of(channel + first);
-      const Rows<T> kept = kept_[group]->at(channel + first - problem_.first_channel(group));
-      return primitives<T>().gather(count, lags, {kept.data, kept.stride, 1}, rows.at(first));
-    }
-    MovingRows<T> readouts(own, count);
-    for (int64_t h = 0; h < count; ++h)
-      std::copy_n(C_ + (channel + first + h) * own.size, own.size, readouts.row(h));
-    for (int64_t lag = 0; lag < lags; lag += own.chunk) {
-      if (lag > 0) readouts.multiply_by(own.power.data(), Shape::lower);
-      primitives<T>().multiply({.rows = count,
-                                .depth = own.size,
-                                .columns = std::min(own.chunk, lags - lag),
-                                .left = {readouts.row(0), own.width},
-                                .right = {own.impulses.data(), own.chunk},
-                                .out = rows.at(first, lag)});
-    }
-  });
-}
-
-template <typename T>
-void ResponseTaps<T>::learn(int64_t channel, const TapRows<T>& gradient,
-                            const ReadoutSums<T>& sums) const {
-  if (sums.C == nullptr) return;
-  for_each_run(problem_, channel, gradient.channels(), kPad, [&](int64_t first, int64_t count) {
-    const Responses<T>& own = of(channel + first);
-    MovingRows<T> states(own, count);
-    const Rows<T> weights = gradient.at(first);
-    Reader<T>(own, gradient.lags())
-        .read(0, round_up(gradient.lags(), kPad), {weights.data, weights.stride}, states, nullptr);
-    for (int64_t h = 0; h < count; ++h)
-      add_to(sums.C + (channel + first + h) * own.size, states.row(h), own.size);
-  });
-}
-
-// Counted back from a row's end, its samples are the weights, and those out of reach are not read.
-template <typename T>
-void ResponseTaps<T>::encode(const Bundle& rows, const Signal<const T>& u, T* final) const {
-  constexpr int64_t kRows = 3;
-  constexpr int64_t kLags = 512;
-  Problem backwards = problem_;
-  backwards.reversed = true;
-  std::vector<Reader<T>> readers;
-  int64_t reach = 0;
-  for_each_run(problem_, rows.channel, rows.channels, kPad, [&](int64_t first, int64_t /*count*/) {
-    readers.emplace_back(of(rows.channel + first), problem_.length);
-    reach =
-        std::max(reach, std::min(of(rows.channel + first).reach, round_up(problem_.length, kPad)));
-  });
-  std::vector<Tile> tiles;
-  for (int64_t row = rows.row, end = rows.row + rows.rows; row < end; row += kRows) {
-    for (int64_t lag = round_up(reach, kLags) - kLags; lag >= 0; lag -= kLags)
-      tiles.push_back({rows.channel, rows.channels, row, std::min(kRows, end - row), lag,
-                       std::min(kLags, reach - lag)});
-  }
-
-  Buffer<T> own(rows.channels * std::min(kRows, rows.rows) * std::min(kLags, reach));
-  Buffer<T> next(tiles.size() > 1 ? own.size() : 0);
-  load_tile(backwards, tiles[0], u, own.data());
-  TileMover<T> mover(backwards);
-  std::vector<MovingRows<T>> states;
-  for (size_t i = 0; i < tiles.size(); ++i, std::swap(own, next)) {
-    const Tile& tile = tiles[i];
-    if (i + 1 < tiles.size()) mover.load(tiles[i + 1], u, next.data());
-    size_t run = 0;
-    for_each_run(problem_, tile, kPad, [&](int64_t first, int64_t count) {
-      const Responses<T>& responses = of(tile.channel + first);
-      if (run == states.size()) states.emplace_back(responses, count * tile.rows);
-      readers[run].read(tile.time, tile.time + tile.samples,
-                        {own + first * tile.rows * tile.samples, tile.samples}, states[run],
-                        mover.advance(first + count, tile.channels));
-      if (tile.time == 0)
-        store_states<T>(problem_, tile.run(first, count), states[run].row(0), responses.width,
-                        final);
-      ++run;
-    });
-    mover.finish();
-    if (tile.time == 0) states.clear();
-  }
-}
-
-template class ResponseTaps<float>;
-template class ResponseTaps<double>;
+template decltype(response_taps<float>) response_taps;
+template decltype(response_taps<double>) response_taps;
 
 }  // namespace lagssm::cpu

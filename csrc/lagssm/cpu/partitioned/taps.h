@@ -4,11 +4,12 @@
 
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/driver.h"
+#include "lagssm/cpu/tables/responses.h"
 
 namespace lagssm::cpu {
 
-/// Some channels of some rows. Only few channels leave lanes for more than one row.
-struct Bundle {
+/// Some channels of some rows. A vector holds several rows only if the channels are few.
+struct Sequences {
   int64_t channel;
   int64_t channels;
   int64_t row;
@@ -88,7 +89,8 @@ class Taps : public TapProfile {
                      const ReadoutSums<T>& sums) const = 0;
 
   /// Writes the last states of some sequences, where the taps come from a recurrence.
-  virtual void encode(const Bundle& /*rows*/, const Signal<const T>& /*u*/, T* /*final*/) const {}
+  virtual void encode(const Sequences& /*rows*/, const Signal<const T>& /*u*/, T* /*final*/) const {
+  }
 };
 
 /// Taps that the caller gives, in the place of C: (channels, size).
@@ -115,5 +117,18 @@ class GivenTaps : public Taps<T> {
   const T* kernel_;
   int64_t size_;
 };
+
+/// For each timescale, the taps of its channels.
+template <typename T>
+using TapSet = std::vector<std::shared_ptr<const TapRows<T>>>;
+
+/// The impulse responses C A^j B, for any A whose powers are bounded. `kept` may have them listed.
+template <typename T>
+std::unique_ptr<Taps<T>> response_taps(const Problem& problem, ResponseSet<T> responses, const T* C,
+                                       TapSet<T> kept = {});
+
+/// Those of Exponential + Legendre, in closed form. `decays` is rate times dt, for each timescale.
+template <typename T>
+std::unique_ptr<Taps<T>> legs_taps(const Problem& problem, const double* decays, const T* C);
 
 }  // namespace lagssm::cpu

@@ -1,10 +1,7 @@
 // A few long signals cannot occupy every thread. Each is cut into segments, which run as the rows
 // of a batch: once to find what each adds to the state, and again from their true initial states.
 // That is half as much work again, in exchange for every thread and for full register tiles.
-
-#include "lagssm/cpu/segmented/segmented.h"
-
-#include "lagssm/cpu/chunked/chunked.h"
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/cpu/support/square_matrices.h"
 
@@ -106,9 +103,7 @@ void segmented_forward(const Problem& problem, const TableSet<T>& tables, const 
   }
 }
 
-template void segmented_forward(const Problem&, const TableSet<float>&, const Forward<float>&,
-                                int64_t, int64_t);
-template void segmented_forward(const Problem&, const TableSet<double>&, const Forward<double>&,
-                                int64_t, int64_t);
+template decltype(segmented_forward<float>) segmented_forward;
+template decltype(segmented_forward<double>) segmented_forward;
 
 }  // namespace lagssm::cpu

@@ -1,5 +1,4 @@
-#include "lagssm/cpu/stepped/stepped.h"
-
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/driver.h"
 

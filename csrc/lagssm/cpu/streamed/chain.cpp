@@ -25,59 +25,60 @@ Chain<T>::Chain(Stages stages, int64_t batch)
       batch_(batch),
       channels_(stages_->front().layer.sizes.channels),
       pitch_(round_up(channels_, kPad)),
-      bands_(ceil_div(batch, kBandRows)) {
-  std::vector<std::vector<const LayerTables<T>*>> banks;
+      row_blocks_(ceil_div(batch, kBlockRows)) {
+  std::vector<std::vector<const LayerTables<T>*>> by_memory;
   for (const Stage<T>& stage : *stages_) {
-    auto bank = std::ranges::find_if(
-        banks, [&](const auto& layers) { return layers[0]->by_group == stage.layer.by_group; });
-    if (bank == banks.end()) bank = banks.emplace(bank);
-    places_.push_back({static_cast<size_t>(bank - banks.begin()), std::ssize(*bank)});
-    bank->push_back(&stage.layer);
+    auto memory = std::ranges::find_if(
+        by_memory, [&](const auto& layers) { return layers[0]->by_group == stage.layer.by_group; });
+    if (memory == by_memory.end()) memory = by_memory.emplace(memory);
+    places_.push_back({static_cast<size_t>(memory - by_memory.begin()), std::ssize(*memory)});
+    memory->push_back(&stage.layer);
   }
-  for (int64_t row = 0; row < batch; row += kBandRows) {
-    for (const auto& layers : banks)
-      bands_[row / kBandRows].emplace_back(layers, std::min(kBandRows, batch - row));
+  for (int64_t row = 0; row < batch; row += kBlockRows) {
+    for (const auto& layers : by_memory)
+      row_blocks_[row / kBlockRows].emplace_back(layers, std::min(kBlockRows, batch - row));
   }
-  const int64_t rows = std::min(batch, kBandRows);
-  x_ = Buffer<T>::zeros(room(bands_[0]) * rows * pitch_);
+  const int64_t rows = std::min(batch, kBlockRows);
+  x_ = Buffer<T>::zeros(room(row_blocks_[0]) * rows * pitch_);
   inner_ = Buffer<T>::zeros(x_.size());
   mixed_ = Buffer<T>::zeros(2 * x_.size());
 
   // Now, and not in the first real call, the loader binds symbols and pages in code.
   const FlushSubnormals flush;
-  for (int chunk = 0; chunk < 2; ++chunk) run_stages(bands_[0], rows, room(bands_[0]));
+  for (int chunk = 0; chunk < 2; ++chunk) run_stages(row_blocks_[0], rows, room(row_blocks_[0]));
   reset();
 }
 
 template <typename T>
-int64_t Chain<T>::room(const Band& band) {
-  return std::ranges::min_element(band, {}, &Bank<T>::room)->room();
+int64_t Chain<T>::room(const RowBlock& block) {
+  return std::ranges::min_element(block, {}, &StreamStates<T>::room)->room();
 }
 
 template <typename T>
-void Chain<T>::run_stages(Band& band, int64_t rows, int64_t length) {
+void Chain<T>::run_stages(RowBlock& block, int64_t rows, int64_t length) {
   for (size_t i = 0; i < places_.size(); ++i) {
-    const auto [bank, layer] = places_[i];
+    const auto [memory, layer] = places_[i];
     if (const auto& ends = (*stages_)[i].ends) {
       ends->normalize(length * rows, x_.data(), inner_.data());
-      band[bank].respond(layer, length, inner_.data(), pitch_);
+      block[memory].respond(layer, length, inner_.data(), pitch_);
       ends->add_mixed(length * rows, inner_.data(), mixed_.data(), x_.data());
     } else {
-      band[bank].respond(layer, length, x_.data(), pitch_);
+      block[memory].respond(layer, length, x_.data(), pitch_);
     }
   }
-  for (Bank<T>& bank : band) bank.move_on(length);
+  for (StreamStates<T>& states : block) states.move_on(length);
 }
 
 template <typename T>
 template <typename Sample>
-void Chain<T>::run_as(const Sample* u, Sample* y, int64_t length) {
+// NOLINTNEXTLINE(*-exception-escape): only the first `primitives()` can throw, before any Chain
+void Chain<T>::run(const Sample* u, Sample* y, int64_t length) noexcept {
   const FlushSubnormals flush;
-  for (int64_t first = 0; first < batch_; first += kBandRows) {
-    const int64_t rows = std::min(kBandRows, batch_ - first);
-    Band& band = bands_[first / kBandRows];
+  for (int64_t first = 0; first < batch_; first += kBlockRows) {
+    const int64_t rows = std::min(kBlockRows, batch_ - first);
+    RowBlock& block = row_blocks_[first / kBlockRows];
     for (int64_t time = 0, count = 0; time < length; time += count) {
-      count = std::min(room(band), length - time);
+      count = std::min(room(block), length - time);
       const auto at = [&](int64_t row) { return ((first + row) * length + time) * channels_; };
       // Another row's NaN may linger in the padding.
       if (pitch_ > channels_) std::fill_n(x_.data(), count * rows * pitch_, T(0));
@@ -85,7 +86,7 @@ void Chain<T>::run_as(const Sample* u, Sample* y, int64_t length) {
         copy_samples<Sample, T>(count, channels_, {u + at(row), channels_},
                                 {x_ + row * pitch_, rows * pitch_});
       }
-      run_stages(band, rows, count);
+      run_stages(block, rows, count);
       for (int64_t row = 0; row < rows; ++row) {
         copy_samples<T, Sample>(count, channels_, {x_ + row * pitch_, rows * pitch_},
                                 {y + at(row), channels_});
@@ -94,49 +95,41 @@ void Chain<T>::run_as(const Sample* u, Sample* y, int64_t length) {
   }
 }
 
-// NOLINTBEGIN(*-exception-escape): only the first `primitives()` can throw, before any Chain exists
-template <typename T>
-void Chain<T>::run(const float* u, float* y, int64_t length) noexcept {
-  run_as(u, y, length);
-}
-
-template <typename T>
-void Chain<T>::run(const double* u, double* y, int64_t length) noexcept {
-  run_as(u, y, length);
-}
-// NOLINTEND(*-exception-escape)
-
 template <typename T>
 void Chain<T>::reset() noexcept {
-  for (Band& band : bands_) {
-    for (Bank<T>& bank : band) bank.reset();
+  for (RowBlock& block : row_blocks_) {
+    for (StreamStates<T>& states : block) states.reset();
   }
 }
 
 template <typename T>
 void Chain<T>::reset(int64_t row) noexcept {
-  for (Bank<T>& bank : bands_[row / kBandRows]) bank.reset(row % kBandRows);
+  for (StreamStates<T>& states : row_blocks_[row / kBlockRows]) states.reset(row % kBlockRows);
 }
 
 template <typename T>
 void Chain<T>::read_state(size_t stage, T* state) const {
   const FlushSubnormals flush;
   const Problem& sizes = (*stages_)[stage].layer.sizes;
-  for (int64_t row = 0; row < batch_; row += kBandRows)
-    bands_[row / kBandRows][places_[stage].bank].read_state(places_[stage].layer,
-                                                            state + sizes.state_offset(row, 0));
+  for (int64_t row = 0; row < batch_; row += kBlockRows)
+    row_blocks_[row / kBlockRows][places_[stage].memory].read_state(
+        places_[stage].layer, state + sizes.state_offset(row, 0));
 }
 
 template <typename T>
 void Chain<T>::write_state(size_t stage, const T* state) {
   const FlushSubnormals flush;
   const Problem& sizes = (*stages_)[stage].layer.sizes;
-  for (int64_t row = 0; row < batch_; row += kBandRows)
-    bands_[row / kBandRows][places_[stage].bank].write_state(places_[stage].layer,
-                                                             state + sizes.state_offset(row, 0));
+  for (int64_t row = 0; row < batch_; row += kBlockRows)
+    row_blocks_[row / kBlockRows][places_[stage].memory].write_state(
+        places_[stage].layer, state + sizes.state_offset(row, 0));
 }
 
 template class Chain<float>;
 template class Chain<double>;
+template void Chain<float>::run(const float*, float*, int64_t) noexcept;
+template void Chain<float>::run(const double*, double*, int64_t) noexcept;
+template void Chain<double>::run(const float*, float*, int64_t) noexcept;
+template void Chain<double>::run(const double*, double*, int64_t) noexcept;
 
 }  // namespace lagssm::cpu

@@ -1,7 +1,7 @@
 // Stages in a row, and their states for a whole batch.
 #pragma once
 
-#include "lagssm/cpu/streamed/bank.h"
+#include "lagssm/cpu/streamed/states.h"
 
 namespace lagssm::cpu {
 
@@ -16,8 +16,8 @@ class Chain {
   const Stages& stages() const { return stages_; }
 
   /// On contiguous (batch, length, channels), of which `y` may be `u`. It does not allocate.
-  void run(const float* u, float* y, int64_t length) noexcept;
-  void run(const double* u, double* y, int64_t length) noexcept;
+  template <typename Sample>
+  void run(const Sample* u, Sample* y, int64_t length) noexcept;
 
   void reset() noexcept;
   void reset(int64_t row) noexcept;
@@ -28,27 +28,25 @@ class Chain {
 
  private:
   // Rows are taken so many at a time, which bounds the buffers between stages.
-  static constexpr int64_t kBandRows = 6;
+  static constexpr int64_t kBlockRows = 6;
 
-  using Band = std::vector<Bank<T>>;
+  using RowBlock = std::vector<StreamStates<T>>;  // those rows' states, for each distinct A and B
 
   struct Place {
-    size_t bank;
-    int64_t layer;
+    size_t memory;  // in a RowBlock
+    int64_t layer;  // among those with that memory
   };
 
-  static int64_t room(const Band& band);
+  static int64_t room(const RowBlock& block);
 
-  template <typename Sample>
-  void run_as(const Sample* u, Sample* y, int64_t length);
-  void run_stages(Band& band, int64_t rows, int64_t length);
+  void run_stages(RowBlock& block, int64_t rows, int64_t length);
 
   Stages stages_;
   int64_t batch_;
   int64_t channels_;
   int64_t pitch_;
   std::vector<Place> places_;  // of each stage
-  std::vector<Band> bands_;
+  std::vector<RowBlock> row_blocks_;
   Buffer<T> x_;  // (time, row, pitch)
   Buffer<T> inner_;
   Buffer<T> mixed_;

@@ -22,12 +22,12 @@ LayerTables<T>::LayerTables(const StageWeights<T>& weights, TableSet<T> tables)
     : sizes(weights.sizes),
       by_group(std::move(tables)),
       lanes(primitives<T>().by_lane.lanes),
-      columns(ceil_div(sizes.channels, lanes)),
+      vectors(ceil_div(sizes.channels, lanes)),
       width(by_group[0]->width),
       chunk(by_group[0]->chunk),
       C(weights.C, weights.C + sizes.channels * sizes.size),
       readouts(sizes.channels * sizes.size * chunk),
-      taps(Buffer<T>::zeros(columns * 2 * chunk * lanes)) {
+      taps(Buffer<T>::zeros(vectors * 2 * chunk * lanes)) {
   const int64_t size = sizes.size;
   Readout<T> near(width, chunk);
   Readout<T> far(width, chunk);

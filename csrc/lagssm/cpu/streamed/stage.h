@@ -22,7 +22,7 @@ struct StageWeights {
   const T* mix_bias;
 };
 
-/// The tables of tables/tables.h, with T and O as bank.h needs them.
+/// The tables of tables/tables.h, with T and O as states.h needs them.
 template <typename T>
 struct LayerTables {
   /// `tables` are `stream_tables` of the same A and B.
@@ -30,7 +30,7 @@ struct LayerTables {
 
   const Tables<T>& of(int64_t channel) const { return *by_group[sizes.group_of(channel)]; }
 
-  const T* taps_of(int64_t column) const { return taps + column * 2 * chunk * lanes; }
+  const T* taps_of(int64_t vector) const { return taps + vector * 2 * chunk * lanes; }
 
   /// False if a weight is not finite, or if A grows so fast that two chunks overflow.
   bool is_finite() const;
@@ -38,12 +38,12 @@ struct LayerTables {
   Problem sizes;
   TableSet<T> by_group;
   int64_t lanes;
-  int64_t columns;  ///< vectors of channels
+  int64_t vectors;  ///< vectors of channels
   int64_t width;
   int64_t chunk;
   std::vector<T> C;
   Buffer<T> readouts;  ///< C A^(Q + j + 1): (channels, size, chunk)
-  Buffer<T> taps;      ///< (columns, 2 chunk, lanes)
+  Buffer<T> taps;      ///< (vectors, 2 chunk, lanes)
 };
 
 template <typename T>

@@ -10,7 +10,6 @@ namespace {
 // unless they are too few to repay its tables.
 constexpr int64_t kMostSpread = 8;
 constexpr int64_t kMostStrays = 4;
-constexpr int64_t kShortestBatch = 16;
 
 void add_by_length(const Problem& whole, std::vector<Piece> pieces, bool backwards,
                    std::vector<PieceBatch>& batches) {
@@ -26,39 +25,6 @@ void add_by_length(const Problem& whole, std::vector<Piece> pieces, bool backwar
 }
 
 }  // namespace
-
-PieceBatch::PieceBatch(const Problem& whole, const std::vector<Piece>& pieces, bool backwards,
-                       bool takes_state, bool gives_state)
-    : whole_(whole),
-      direction_(backwards ? -1 : 1),
-      takes_state_(takes_state),
-      gives_state_(gives_state) {
-  for (const Piece& piece : pieces) {
-    rows_.push_back(piece.row);
-    firsts_.push_back(piece.first);
-    lengths_.push_back(piece.length);
-    origins_.push_back(whole.sample(piece.row, piece.first));
-  }
-}
-
-Problem PieceBatch::problem() const {
-  const auto [shortest, longest] = std::ranges::minmax(lengths_);
-  Problem own = whole_;
-  own.batch = std::ssize(rows_);
-  // Many tiny pieces must not pass for a step, which is too short to repay any tables.
-  own.length = own.batch > whole_.batch ? std::max(longest, kShortestBatch) : longest;
-  own.lengths = shortest < own.length ? lengths_.data() : nullptr;
-  own.origins = origins_.data();
-  own.direction = direction_;
-  return own;
-}
-
-const int64_t* PieceBatch::offsets(int64_t batch_stride, int64_t time_stride) {
-  std::vector<int64_t>& own = offsets_.emplace_back(rows_.size());
-  for (size_t i = 0; i < own.size(); ++i)
-    own[i] = rows_[i] * batch_stride + firsts_[i] * time_stride;
-  return own.data();
-}
 
 std::vector<PieceBatch> cut_into_pieces(const Problem& whole, const Cuts& cuts) {
   // Kinds stay apart: one batch for all, with spare states, took up to twice as long.

@@ -2,12 +2,15 @@
 // a problem of their own, in place, so every algorithm serves them and no value crosses a reset.
 #pragma once
 
+#include <algorithm>
 #include <deque>
 #include <vector>
 
 #include "lagssm/problem.h"
 
 namespace lagssm::cpu {
+
+inline constexpr int64_t kShortestBatch = 16;
 
 struct Cuts {
   const bool* resets = nullptr;  ///< contiguous (batch, length), or absent
@@ -26,7 +29,18 @@ struct Piece {
 class PieceBatch {
  public:
   PieceBatch(const Problem& whole, const std::vector<Piece>& pieces, bool backwards,
-             bool takes_state, bool gives_state);
+             bool takes_state, bool gives_state)
+      : whole_(whole),
+        direction_(backwards ? -1 : 1),
+        takes_state_(takes_state),
+        gives_state_(gives_state) {
+    for (const Piece& piece : pieces) {
+      rows_.push_back(piece.row);
+      firsts_.push_back(piece.first);
+      lengths_.push_back(piece.length);
+      origins_.push_back(whole.sample(piece.row, piece.first));
+    }
+  }
 
   bool takes_state() const { return takes_state_; }
   bool gives_state() const { return gives_state_; }
@@ -35,7 +49,17 @@ class PieceBatch {
   const std::vector<int64_t>& rows() const { return rows_; }
 
   /// This and `view` are valid while the batch stays where it is.
-  Problem problem() const;
+  Problem problem() const {
+    const auto [shortest, longest] = std::ranges::minmax(lengths_);
+    Problem own = whole_;
+    own.batch = std::ssize(rows_);
+    // Many tiny pieces must not pass for a step, which is too short to repay any tables.
+    own.length = own.batch > whole_.batch ? std::max(longest, kShortestBatch) : longest;
+    own.lengths = shortest < own.length ? lengths_.data() : nullptr;
+    own.origins = origins_.data();
+    own.direction = direction_;
+    return own;
+  }
 
   /// A signal of the whole call, with the pieces as its rows.
   template <typename T>
@@ -46,7 +70,12 @@ class PieceBatch {
   }
 
  private:
-  const int64_t* offsets(int64_t batch_stride, int64_t time_stride);
+  const int64_t* offsets(int64_t batch_stride, int64_t time_stride) {
+    std::vector<int64_t>& own = offsets_.emplace_back(rows_.size());
+    for (size_t i = 0; i < own.size(); ++i)
+      own[i] = rows_[i] * batch_stride + firsts_[i] * time_stride;
+    return own.data();
+  }
 
   Problem whole_;
   int64_t direction_;

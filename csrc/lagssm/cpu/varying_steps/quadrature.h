@@ -8,9 +8,9 @@
 
 #include <cmath>
 
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/buffer.h"
-#include "lagssm/cpu/varying_steps/varying_steps.h"
 
 namespace lagssm::cpu {
 

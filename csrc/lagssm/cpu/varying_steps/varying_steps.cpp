@@ -1,7 +1,8 @@
-#include "lagssm/cpu/varying_steps/varying_steps.h"
-
+// Exponential + Legendre with a step that differs at every sample, in O(N^2) and with no matrix
+// exponential. A constant signal is a fixed point, so c' = c + (A - I) (c - u e0).
 #include <utility>
 
+#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/support/driver.h"
 #include "lagssm/cpu/varying_steps/stepper.h"
 

@@ -5,7 +5,7 @@
 #include "lagssm/lock.h"
 #include "lagssm/nn/buffers/watch.h"
 #include "lagssm/ops/cache/cache.h"
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm::detail {
 namespace {

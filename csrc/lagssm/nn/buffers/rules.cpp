@@ -5,7 +5,7 @@
 #include "lagssm/nn/buffers/rounding.h"
 #include "lagssm/nn/choices.h"
 #include "lagssm/nn/tensors.h"
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm::detail {
 namespace {
@@ -62,6 +62,14 @@ BufferRules::BufferRules(const Memory& memory, Hold hold, bool learn_dt)
 }
 
 BufferRules::BufferRules(const std::string& memory) : signature_(memory), names_{"signature"} {}
+
+std::map<std::string, at::Tensor> BufferRules::by_name(const Buffers& buffers) const {
+  std::map<std::string, at::Tensor> named;
+  for (size_t i = 0; i < names_.size(); ++i) {
+    if ((buffers.*kBuffers[i]).defined()) named[names_[i]] = buffers.*kBuffers[i];
+  }
+  return named;
+}
 
 bool BufferRules::is_complete(const Buffers& buffers) const {
   return build_ && std::all_of(kBuffers.begin(), kBuffers.begin() + std::ssize(names_),

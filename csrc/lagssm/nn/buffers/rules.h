@@ -3,6 +3,7 @@
 #pragma once
 
 #include <functional>
+#include <map>
 
 #include "lagssm/nn/buffers/buffers.h"
 #include "lagssm/nn/buffers/signature.h"
@@ -23,6 +24,7 @@ class LAGSSM_API BufferRules {
 
   /// The buffers' names, in the order of kBuffers.
   const std::vector<const char*>& names() const { return names_; }
+  std::map<std::string, at::Tensor> by_name(const Buffers& buffers) const;
   const Signature& signature() const { return signature_; }
 
   /// New buffers on the CPU, for the timescales `dt`.

@@ -6,7 +6,7 @@
 #include <map>
 #include <regex>
 
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm::detail {
 namespace {
@@ -27,15 +27,19 @@ std::string with_plain_sizes(const std::string& signature) {
   return signature.substr(0, basis) + std::regex_replace(signature.substr(basis), kGrouped, "$1$2");
 }
 
-// So they did a time-varying layer's dt, which comes last. This reads it with that decimal point.
-std::string with_plain_dt(std::string signature, char point) {
-  const size_t start = signature.rfind(", dt=");
-  if (start == std::string::npos) return signature;
-  std::string number = signature.substr(start + 5);
-  std::erase_if(number,
-                [&](char c) { return c != point && std::strchr("0123456789e+-", c) == nullptr; });
-  std::ranges::replace(number, point, '.');
-  return signature.substr(0, start + 5) + number;
+// So they did a custom warp's half life and a time-varying layer's dt, with this decimal point.
+std::string with_plain_fractions(std::string signature, char point) {
+  for (const std::string_view key : {"(half_life=", ", dt="}) {
+    if (signature.find(key) == std::string::npos) continue;
+    const size_t start = signature.rfind(key) + key.size();
+    std::string number = signature.substr(start, signature.find(')', start) - start);
+    const size_t length = number.size();
+    const std::regex thousands(text("^([1-9]\\d?\\d?)[^\\de", point, "](\\d{3})(?!\\d)"));
+    number = std::regex_replace(number, thousands, "$1$2");
+    std::ranges::replace(number, point, '.');
+    signature.replace(start, length, number);
+  }
+  return signature;
 }
 
 }  // namespace
@@ -53,8 +57,8 @@ bool Signature::is_exactly(const at::Tensor& given) const {
 bool Signature::equals(const at::Tensor& given) const {
   const std::string theirs = text_of(given);
   if (theirs == text_ || !is_readable(given)) return theirs == text_;
-  return with_plain_dt(with_plain_sizes(theirs), '.') == text_ ||
-         with_plain_dt(with_plain_sizes(theirs), ',') == text_;
+  return with_plain_fractions(with_plain_sizes(theirs), '.') == text_ ||
+         with_plain_fractions(with_plain_sizes(theirs), ',') == text_;
 }
 
 bool Signature::is_as_long_as(const at::Tensor& given) const { return given.numel() == length(); }

@@ -7,7 +7,7 @@
 
 #include "lagssm/nn/checkpoint/format.h"
 #include "lagssm/nn/checkpoint/pickle.h"
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm::detail {
 namespace {

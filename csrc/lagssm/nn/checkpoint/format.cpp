@@ -5,7 +5,7 @@
 
 #include <set>
 
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm::detail {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <ATen/ops/empty.h>
 
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm::detail {
 namespace {
@@ -177,9 +177,8 @@ class PickleReader {
       case Opcode::long1:
         return push(take_digits(take_digits(1)));
       case Opcode::newtrue:
-        return push(true);
       case Opcode::newfalse:
-        return push(false);
+        return push(opcode == Opcode::newtrue);
       case Opcode::empty_dict:
         return push({});
       case Opcode::empty_tuple:

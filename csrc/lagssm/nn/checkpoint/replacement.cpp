@@ -14,7 +14,7 @@
 #include <cstring>
 #include <fstream>
 
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 
 namespace lagssm::detail {
 namespace {

@@ -11,8 +11,8 @@
 
 #include "lagssm/cpu/support/snapshot.h"
 #include "lagssm/lock.h"
-#include "lagssm/ops/cpu/threads.h"
 #include "lagssm/ops/support/plain.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 namespace {
@@ -40,19 +40,11 @@ struct Cached::Entry {
   };
 
   // The copies are in use while a backward pass that saved them is pending.
-  bool is_wanted() const {
-    return (!has_parent || !parent.expired()) &&
-           (!owners.empty() || copies[0].storage().use_count() > 1);
-  }
+  bool is_wanted() const { return !owners.empty() || copies[0].storage().use_count() > 1; }
 
-  bool is_under(const std::shared_ptr<Entry>& other) const {
-    return has_parent == (other != nullptr) && !parent.owner_before(other) &&
-           !other.owner_before(parent);
-  }
-
+  uint64_t number;  // never used again
+  uint64_t parent;  // the number of the entry that `with` was called on, or 0
   size_t fingerprint;
-  bool has_parent;
-  std::weak_ptr<Entry> parent;
   std::vector<at::Tensor> copies{};
   std::vector<cpu::Snapshot> snapshots{};  // of the copies
 
@@ -99,12 +91,6 @@ std::string_view bytes_of(const at::Tensor& packed) {
   return {static_cast<const char*>(packed.const_data_ptr()), packed.nbytes()};
 }
 
-// Of a few bytes alone. It spares most entries a full comparison.
-size_t fingerprint_of(at::TensorList weights) {
-  const std::string_view bytes = bytes_of(weights[0]);
-  return std::hash<std::string_view>()(bytes.substr(0, 32)) ^ bytes.size();
-}
-
 bool has_content(const Cached::Entry& entry, at::TensorList weights) {
   for (size_t i = 0; i < weights.size(); ++i) {
     const at::Tensor& copy = entry.copies[i];
@@ -116,21 +102,21 @@ bool has_content(const Cached::Entry& entry, at::TensorList weights) {
   return true;
 }
 
-std::shared_ptr<Cached::Entry> find_entry(at::TensorList weights,
-                                          const std::shared_ptr<Cached::Entry>& parent) {
-  const size_t fingerprint = fingerprint_of(weights);
+std::shared_ptr<Cached::Entry> find_entry(at::TensorList weights, uint64_t parent) {
+  // Of the first few bytes, which spares most entries a full comparison.
+  const size_t fingerprint = std::hash<std::string_view>()(bytes_of(weights[0]).substr(0, 32));
   c10::SmallVector<std::shared_ptr<Cached::Entry>> candidates;
   {
     const Lock lock;
     for (const auto& entry : cache_entries()) {
-      if (entry->fingerprint == fingerprint && entry->is_under(parent)) candidates.push_back(entry);
+      if (entry->fingerprint == fingerprint && entry->parent == parent) candidates.push_back(entry);
     }
   }
   for (const auto& entry : candidates) {
     if (entry->copies.size() == weights.size() && has_content(*entry, weights)) return entry;
   }
-  auto entry =
-      std::make_shared<Cached::Entry>(Cached::Entry{fingerprint, parent != nullptr, parent});
+  static std::atomic<uint64_t> count = 0;
+  auto entry = std::make_shared<Cached::Entry>(Cached::Entry{++count, parent, fingerprint});
   const OutsideAnyMode outside;
   for (const at::Tensor& weight : weights) {
     at::Tensor& copy = entry->copies.emplace_back();
@@ -164,16 +150,11 @@ bool trim_cache(Dropped& dropped) {
 
 }  // namespace
 
-Cached::Cached(at::TensorList weights) : Cached(weights, nullptr) {}
-
-Cached Cached::with(at::TensorList more) const { return {more, this}; }
-
 Cached::Cached(at::TensorList weights, const Cached* parent) : first_weight_(weights[0]) {
   c10::SmallVector<at::Tensor> packed;
   for (const at::Tensor& weight : weights)
     packed.push_back(weight.defined() ? weight.contiguous() : weight);
-  const std::shared_ptr<Entry> above = parent != nullptr ? parent->entry_ : nullptr;
-  entry_ = find_entry(packed, above);
+  entry_ = find_entry(packed, parent != nullptr ? parent->entry_->number : 0);
 
   // The parent's tensor owns the entry too, since pruning makes a new C or log_dt for each call.
   c10::SmallVector<Owner, 2> owners;
@@ -191,7 +172,8 @@ Cached::Cached(at::TensorList weights, const Cached* parent) : first_weight_(wei
   cache_entries().push_front(entry_);
   sweep_cache(dropped, [&](const Entry& entry, const Owner& owner) {
     // Any other entry of these tensors has the values that they held before.
-    return &entry != entry_.get() && entry.is_under(above) && is_among(owners, owner);
+    return &entry != entry_.get() && (entry.parent == 0) == (parent == nullptr) &&
+           is_among(owners, owner);
   });
   if (is_new) trim_cache(dropped);
 }

@@ -17,8 +17,7 @@ namespace lagssm::ops {
 
 /// Tells apart an entry's items of one type.
 struct Variant {
-  int64_t form =
-      0;  ///< such as the length of a chunk; a full cache drops forms that are not in use
+  int64_t form = 0;  ///< such as a chunk's length; a full cache drops the forms not in use
   int64_t part = 0;  ///< such as a timescale
 };
 
@@ -26,10 +25,10 @@ struct Variant {
 class Cached {
  public:
   /// Finds the entry with these values, or adds one. They are plain CPU tensors, or undefined.
-  explicit Cached(at::TensorList weights);
+  explicit Cached(at::TensorList weights) : Cached(weights, nullptr) {}
 
   /// The entry for what follows from this one's weights and from `more`.
-  Cached with(at::TensorList more) const;
+  Cached with(at::TensorList more) const { return {more, this}; }
 
   /// The entry's contiguous copy of a weight. Nobody may write to it.
   const at::Tensor& copy(size_t index) const;

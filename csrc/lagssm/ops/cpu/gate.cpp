@@ -6,8 +6,7 @@
 
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/parallel.h"
-#include "lagssm/ops/cpu/threads.h"
-#include "lagssm/ops/registration.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/support/views.h"
 

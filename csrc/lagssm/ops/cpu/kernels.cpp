@@ -1,28 +1,18 @@
 // The CPU dispatch key: prepares tensors, asks cpu/plan for an algorithm, and calls it.
 #include <ATen/ops/empty_like.h>
+#include <ATen/ops/tensor.h>
 
 #ifdef __linux__
 #include <sys/mman.h>
 #endif
 
-#include "lagssm/cpu/all_states/all_states.h"
-#include "lagssm/cpu/chunked/chunked.h"
-#include "lagssm/cpu/direct/direct.h"
-#include "lagssm/cpu/partitioned/legs_taps.h"
-#include "lagssm/cpu/partitioned/partitioned.h"
-#include "lagssm/cpu/partitioned/response_taps.h"
-#include "lagssm/cpu/plan.h"
-#include "lagssm/cpu/segmented/segmented.h"
-#include "lagssm/cpu/stepped/stepped.h"
-#include "lagssm/cpu/varying_steps/varying_steps.h"
+#include "lagssm/cpu/algorithms.h"
+#include "lagssm/cpu/support/pieces.h"
 #include "lagssm/memory/quadrature.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/cpu/learned.h"
-#include "lagssm/ops/cpu/pieces.h"
-#include "lagssm/ops/cpu/tables.h"
-#include "lagssm/ops/registration.h"
-#include "lagssm/ops/support/views.h"
-#include "lagssm/ops/time/timescales.h"
+#include "lagssm/ops/cpu/supplies.h"
+#include "lagssm/ops/keys.h"
 
 namespace lagssm::ops {
 namespace {
@@ -86,74 +76,28 @@ cpu::LegsSteps legs_steps(const Call& call, const Problem& problem) {
   return {data_of<const double>(call.decays), rule.nodes.data(), rule.weights.data()};
 }
 
-// Looks at one corner alone: the tables look for themselves.
+// It looks at one corner, for the cost model alone. The tables check every entry.
 bool seems_triangular(const at::Tensor& A) {
   const auto* const bytes = static_cast<const char*>(A.const_data_ptr());
   const char* const corner = bytes + (A.size(2) - 1) * A.stride(2) * A.element_size();
   return std::all_of(corner, corner + A.element_size(), [](char c) { return c == 0; });
 }
 
-// One call's tables and taps, each made when the plan or a kernel first asks for it.
+// `results` are the call's, or their gradients.
 template <typename T>
-class Supplies {
- public:
-  Supplies(const Call& call, const Problem& problem)
-      : call_(call), problem_(problem), cache_(call.A, call.B, call.C, call.D) {}
-
-  cpu::TableSet<T> tables(const Problem& part, int64_t chunk) {
-    return cache_.for_chunks(part, chunk);
-  }
-
-  const cpu::Taps<T>& taps() {
-    if (taps_) return *taps_;
-    const T* const C = data_of<const T>(call_.C);
-    if (call_.dynamics == Dynamics::kernel) {
-      taps_ = std::make_unique<cpu::GivenTaps<T>>(C, problem_.size);
-    } else if (call_.dynamics == Dynamics::timescales) {
-      taps_ = std::make_unique<cpu::LegsTaps<T>>(problem_, data_of<const double>(call_.decays), C);
-    } else {
-      taps_ = std::make_unique<cpu::ResponseTaps<T>>(problem_, cache_.for_taps(problem_), C);
-    }
-    return *taps_;
-  }
-
-  const cpu::Taps<T>& taps_to_run(const Problem& part, const cpu::Plan& plan) {
-    taps();
-    auto* const responses = dynamic_cast<cpu::ResponseTaps<T>*>(taps_.get());
-    if (responses != nullptr && cpu::keeps_readout(part, plan)) {
-      responses->use({});
-      responses->use(cache_.taps(part, *responses));
-    }
-    return *taps_;
-  }
-
-  cpu::ReadoutSet<T> readouts(const Problem& part, const cpu::Plan& plan,
-                              const cpu::TableSet<T>& tables, const cpu::Forward<T>& args) {
-    if (!args.y.data || args.weights.data || !cpu::keeps_readout(part, plan)) return {};
-    return cache_.readouts(part, tables);
-  }
-
-  cpu::Needs needs(const Results& results) {
-    return {
-        .steps_vary = call_.dynamics == Dynamics::decays,
-        .all_states = results.states.defined(),
-        .outputs = call_.C.defined(),
-        .last_state = results.state.defined(),
-        .at_rest = !call_.state.defined(),
-        .only_taps = call_.dynamics == Dynamics::kernel || call_.dynamics == Dynamics::timescales,
-        .triangular = call_.A.defined() && seems_triangular(call_.A),
-        .channels_inner = call_.u.stride(2) == 1,
-        .lanes = cpu::primitives<T>().by_lane.lanes,
-        .value_bytes = sizeof(T),
-        .taps = [this]() -> const cpu::TapProfile& { return taps(); }};
-  }
-
- private:
-  const Call& call_;
-  const Problem& problem_;
-  CachedTables<T> cache_;
-  std::unique_ptr<cpu::Taps<T>> taps_;
-};
+cpu::Needs needs_of(const Call& call, const Results& results, Supplies<T>& supplies) {
+  return {.steps_vary = call.dynamics == Dynamics::decays,
+          .all_states = results.states.defined(),
+          .outputs = call.C.defined(),
+          .last_state = results.state.defined(),
+          .at_rest = !call.state.defined(),
+          .only_taps = call.dynamics == Dynamics::kernel || call.dynamics == Dynamics::timescales,
+          .triangular = call.A.defined() && seems_triangular(call.A),
+          .channels_inner = call.u.stride(2) == 1,
+          .lanes = cpu::primitives<T>().by_lane.lanes,
+          .value_bytes = sizeof(T),
+          .taps = [&supplies]() -> const cpu::TapProfile& { return supplies.taps(); }};
+}
 
 template <typename T>
 void run_plan(const cpu::Plan& plan, const Call& call, Problem problem, Supplies<T>& supplies,
@@ -165,7 +109,8 @@ void run_plan(const cpu::Plan& plan, const Call& call, Problem problem, Supplies
       return cpu::partitioned_forward(problem, supplies.taps_to_run(problem, plan), args);
     case cpu::Algorithm::chunked: {
       const cpu::TableSet<T> own = tables();
-      return cpu::chunked_forward(problem, own, args, supplies.readouts(problem, plan, own, args));
+      if (!args.y.data || args.weights.data) return cpu::chunked_forward(problem, own, args);
+      return cpu::chunked_forward(problem, own, args, supplies.readouts(problem, plan, own));
     }
     case cpu::Algorithm::segmented:
       return cpu::segmented_forward(problem, tables(), args, plan.segments, plan.shortest_segment);
@@ -180,6 +125,26 @@ void run_plan(const cpu::Plan& plan, const Call& call, Problem problem, Supplies
     case cpu::Algorithm::varying_steps:
       return cpu::varying_steps_forward(problem, legs_steps(call, problem), args);
   }
+}
+
+// The batches of a call's pieces. `ends` are its results, or their gradients.
+std::vector<cpu::PieceBatch> pieces_of(const Call& call, const Problem& whole,
+                                       const Results& ends) {
+  return cpu::cut_into_pieces(whole, {.resets = data_of<const bool>(call.resets),
+                                      .backwards = call.direction == Direction::backward,
+                                      .has_initial = call.state.defined(),
+                                      .has_final = ends.state.defined(),
+                                      .only_final = !ends.y.defined() && !ends.states.defined()});
+}
+
+// A copy of the states of the pieces' rows, if the pieces use them. `put_back` is the reverse.
+at::Tensor rows_of(const at::Tensor& states, const cpu::PieceBatch& pieces, bool is_used) {
+  if (!is_used || !states.defined()) return {};
+  return states.index_select(0, at::tensor(pieces.rows(), at::kLong));
+}
+
+void put_back(const at::Tensor& states, const cpu::PieceBatch& pieces, const at::Tensor& rows) {
+  if (rows.defined()) states.index_copy_(0, at::tensor(pieces.rows(), at::kLong), rows);
 }
 
 // `pieces` is null where the problem is the whole call.
@@ -199,25 +164,8 @@ void forward_as(const Call& call, const Problem& problem, const Results& out,
                              .y = signal_in<T>(pieces, out.y),
                              .final = data_of<T>(out.state),
                              .states = data_of<T>(out.states)};
-  for (const cpu::Plan& plan : cpu::plan(problem, supplies.needs(out)))
+  for (const cpu::Plan& plan : cpu::plan(problem, needs_of(call, out, supplies)))
     run_plan(plan, call, problem, supplies, args);
-}
-
-void forward_on(const Call& call, const Problem& problem, const Results& out,
-                cpu::PieceBatch* pieces = nullptr) {
-  (call.state_type() == at::kDouble ? forward_as<double> : forward_as<float>)(call, problem, out,
-                                                                              pieces);
-}
-
-void forward_in_pieces(const Call& call, const Problem& whole, const Results& out) {
-  for (cpu::PieceBatch& pieces : pieces_of(call, whole, out)) {
-    const PieceStates states(pieces);
-    Call own = call;
-    own.state = states.taken(pieces.takes_state(), call.state);
-    const Results results{out.y, states.room(pieces.gives_state(), out.state), out.states};
-    forward_on(own, pieces.problem(), results, &pieces);
-    states.give(results.state, out.state);
-  }
 }
 
 Results cpu_forward(const Call& given) {
@@ -232,10 +180,17 @@ Results cpu_forward(const Call& given) {
   const Problem problem = problem_of(call);
   const at::ScalarType type = call.state_type();
   const Results out{writable(results.y, type), results.state, writable(results.states, type)};
-  if (call.is_in_pieces()) {
-    forward_in_pieces(call, problem, out);
+  const auto forward = type == at::kDouble ? forward_as<double> : forward_as<float>;
+  if (!call.is_in_pieces()) {
+    forward(call, problem, out, nullptr);
   } else {
-    forward_on(call, problem, out);
+    for (cpu::PieceBatch& pieces : pieces_of(call, problem, out)) {
+      Call own = call;
+      own.state = rows_of(call.state, pieces, pieces.takes_state());
+      const at::Tensor last = rows_of(out.state, pieces, pieces.gives_state());
+      forward(own, pieces.problem(), {out.y, last, out.states}, &pieces);
+      put_back(out.state, pieces, last);
+    }
   }
   zero_padding(problem, out.y);
   zero_padding(problem, out.states);
@@ -289,7 +244,7 @@ template <typename T>
 void backward_as(const Call& call, const Problem& problem, const at::Tensor& states,
                  const Results& grads, const Floats& out, cpu::PieceBatch* pieces) {
   Supplies<T> supplies(call, problem);
-  cpu::Needs needs = supplies.needs(grads);
+  cpu::Needs needs = needs_of(call, grads, supplies);
   needs.backward = true;
   needs.needs_states = grads.state.defined() || out.state.defined() || out.A.defined() ||
                        out.B.defined() || (needs.steps_vary && out.decays.defined());
@@ -312,30 +267,6 @@ void backward_as(const Call& call, const Problem& problem, const at::Tensor& sta
     run_plan_backward(plan, call, problem, supplies, args);
 }
 
-void backward_on(const Call& call, const Problem& problem, const at::Tensor& states,
-                 const Results& grads, const Floats& out, cpu::PieceBatch* pieces = nullptr) {
-  (call.state_type() == at::kDouble ? backward_as<double> : backward_as<float>)(call, problem,
-                                                                                states, grads, out,
-                                                                                pieces);
-}
-
-void backward_in_pieces(const Call& call, const Problem& whole, const at::Tensor& all_states,
-                        const Results& grads, const Floats& out) {
-  copy_or_zero(out.state, {});
-  if (!grads.y.defined() && !grads.states.defined()) copy_or_zero(out.u, {});
-  for (cpu::PieceBatch& pieces : pieces_of(call, whole, grads)) {
-    const PieceStates states(pieces);
-    Call own = call;
-    own.state = states.taken(pieces.takes_state(), call.state);
-    Floats results = out;
-    results.state = states.room(pieces.takes_state(), out.state);
-    backward_on(own, pieces.problem(), all_states,
-                {grads.y, states.taken(pieces.gives_state(), grads.state), grads.states}, results,
-                &pieces);
-    states.give(results.state, out.state);
-  }
-}
-
 void fill_gradients(const Call& given, const at::Tensor& states, const Results& incoming,
                     const Floats& results) {
   const Call call = prepared(given);
@@ -348,17 +279,28 @@ void fill_gradients(const Call& given, const at::Tensor& states, const Results& 
     out.*member = writable(results.*member, member == &Floats::decays ? at::kDouble : type);
     if (member != &Floats::u && member != &Floats::state) copy_or_zero(out.*member, {});
   }
+  const at::Tensor all_states = as_contiguous(states, type);
+  const auto backward = type == at::kDouble ? backward_as<double> : backward_as<float>;
   if (call.u.numel() == 0) {
     copy_or_zero(out.state, grads.state);
+  } else if (!call.is_in_pieces()) {
+    backward(call, problem, all_states, grads, out, nullptr);
   } else {
-    if (call.is_in_pieces()) {
-      backward_in_pieces(call, problem, as_contiguous(states, type), grads, out);
-    } else {
-      backward_on(call, problem, as_contiguous(states, type), grads, out);
+    copy_or_zero(out.state, {});
+    if (!grads.y.defined() && !grads.states.defined()) copy_or_zero(out.u, {});
+    for (cpu::PieceBatch& pieces : pieces_of(call, problem, grads)) {
+      Call own = call;
+      own.state = rows_of(call.state, pieces, pieces.takes_state());
+      Floats own_out = out;
+      own_out.state = rows_of(out.state, pieces, pieces.takes_state());
+      const at::Tensor grad_last = rows_of(grads.state, pieces, pieces.gives_state());
+      backward(own, pieces.problem(), all_states, {grads.y, grad_last, grads.states}, own_out,
+               &pieces);
+      put_back(out.state, pieces, own_out.state);
     }
-    zero_padding(problem, out.u);
-    pass_through_empty_rows(problem, out.state, grads.state);
   }
+  zero_padding(problem, out.u);
+  pass_through_empty_rows(problem, out.state, grads.state);
   for (const auto member : kFloats) copy_back(results.*member, out.*member);
 }
 
@@ -377,9 +319,6 @@ void cpu_backward(const Call& call, const at::Tensor& states, const Results& gra
 
 }  // namespace
 
-TORCH_LIBRARY_IMPL(lagssm, CPU, library) {
-  register_forward<cpu_forward>(library);
-  register_backward<cpu_backward>(library);
-}
+TORCH_LIBRARY_IMPL(lagssm, CPU, library) { register_kernels<cpu_forward, cpu_backward>(library); }
 
 }  // namespace lagssm::ops

@@ -1,11 +1,11 @@
-#include "lagssm/ops/cpu/threads.h"
-
 #include <ATen/EmptyTensor.h>
 #include <ATen/Parallel.h>
 #include <ATen/TensorIterator.h>
 
 #include <map>
 #include <numeric>
+
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 namespace {

@@ -1,13 +1,12 @@
 // Within a chunk, a product with a Toeplitz matrix. Then each block gives to its later neighbour by
 // an FFT, for blocks of 1, 2, 4, ... chunks, so that no output is computed from a later input.
 // Signals are held as (channels, batch, time).
-#include "lagssm/ops/portable/convolve.h"
-
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
 
 #include <bit>
 
+#include "lagssm/ops/portable/portable.h"
 #include "lagssm/ops/portable/tables.h"
 #include "lagssm/ops/support/indices.h"
 #include "lagssm/problem.h"

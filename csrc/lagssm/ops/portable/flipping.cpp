@@ -1,7 +1,7 @@
-#include "lagssm/ops/portable/flipping.h"
-
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
+
+#include "lagssm/ops/portable/portable.h"
 
 namespace lagssm::ops {
 namespace {

@@ -10,11 +10,9 @@
 #include <bit>
 
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/portable/convolve.h"
-#include "lagssm/ops/portable/flipping.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/portable/resets.h"
 #include "lagssm/ops/portable/tables.h"
-#include "lagssm/ops/registration.h"
 #include "lagssm/ops/support/indices.h"
 #include "lagssm/ops/support/views.h"
 #include "lagssm/ops/time/timescales.h"
@@ -326,14 +324,14 @@ Results portable(const Call& call) {
 
 Results portable_for_onnx(const Call& call) {
   if (call.dynamics == Dynamics::timescales)
-    return portable(with_matrices(call, exponentiate_portable));
+    return portable(with_matrices(call, exponentiate<flow_by_squaring>));
   if (call.dynamics != Dynamics::kernel) return portable(call);
   check_call(call);
   return {portable_convolve(call, /*may_use_fft=*/false)};
 }
 
 TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
-  register_forward<portable_for_onnx>(library, "_run_for_onnx");
+  register_kernels<portable_for_onnx>(library, "_run_for_onnx");
 }
 
 }  // namespace lagssm::ops

@@ -1,10 +1,8 @@
-#include "lagssm/ops/portable/reference.h"
-
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
 
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/portable/flipping.h"
+#include "lagssm/ops/portable/portable.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
 

@@ -1,6 +1,8 @@
 // What resets change in the portable form. They select and never multiply, so no NaN crosses one.
 #pragma once
 
+#include <ATen/Functions.h>
+#include <ATen/TensorOperators.h>
 #include <ATen/core/Tensor.h>
 
 namespace lagssm::ops {
@@ -9,19 +11,43 @@ namespace lagssm::ops {
 class PortableResets {
  public:
   /// `resets` is (batch, chunks, chunk), with 1 for a reset, and 0 past each row's end.
-  explicit PortableResets(const at::Tensor& resets);
+  explicit PortableResets(const at::Tensor& resets)
+      : counts_(resets.sum(2)), piece_(resets.cumsum(2).flatten(0, 1).unsqueeze(0)) {}
 
   /// (batch, chunks): how many each chunk has.
   const at::Tensor& counts() const { return counts_; }
 
   /// A signal with zeros where the state that enters a chunk no longer reaches,
-  at::Tensor before_the_first(const at::Tensor& signal) const;
+  at::Tensor before_the_first(const at::Tensor& signal) const {
+    return at::where(piece_ == 0, signal, 0);
+  }
 
   /// or where a sample does not reach the state that leaves it.
-  at::Tensor from_the_last(const at::Tensor& signal) const;
+  at::Tensor from_the_last(const at::Tensor& signal) const {
+    return at::where(piece_ == piece_.slice(2, -1), signal, 0);
+  }
 
   /// U T, in which no output depends on a later input, or on one before a reset.
-  at::Tensor product(const at::Tensor& U, const at::Tensor& T) const;
+  // In blocks of 2, 4, 8, ... samples, the first half gives to the second. Only the piece that
+  // spans the middle does, so one mask on each side is enough.
+  at::Tensor product(const at::Tensor& U, const at::Tensor& T) const {
+    const int64_t chunk = T.size(1);
+    at::Tensor Y = U * T.narrow(1, 0, 1).narrow(2, 0, 1);
+    for (int64_t half = 1; half < chunk; half *= 2) {
+      const c10::SymInt blocks = U.sym_size(1) * (chunk / half / 2);
+      const auto halves = [&](const at::Tensor& signal) {
+        return signal.reshape_symint({signal.sym_size(0), blocks, 2, half}).unbind(2);
+      };
+      const std::vector<at::Tensor> piece = halves(piece_);
+      const at::Tensor spanning = piece[0].slice(2, -1);
+      const at::Tensor sources = at::where(piece[0] == spanning, halves(U)[0], 0);
+      const at::Tensor taps = T.narrow(1, 0, half).narrow(2, half, half);
+      const at::Tensor given = half == 1 ? sources * taps : sources.bmm(taps);
+      Y = Y + at::constant_pad_nd(at::where(piece[1] == spanning, given, 0), {half, 0})
+                  .reshape_symint(U.sym_sizes());
+    }
+    return Y;
+  }
 
  private:
   at::Tensor counts_;

@@ -2,9 +2,12 @@
 #pragma once
 
 #include "lagssm/ops/call.h"
-#include "lagssm/ops/cpu/threads.h"
+#include "lagssm/problem.h"
 
 namespace lagssm::ops {
+
+/// As many of torch's threads as torch.set_num_threads allows: one, inside a parallel region.
+Threads torch_threads();
 
 /// The tensor in another dtype, if it is present.
 inline at::Tensor as_type(const at::Tensor& tensor, at::ScalarType type) {

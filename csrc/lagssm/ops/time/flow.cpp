@@ -1,5 +1,3 @@
-#include "lagssm/ops/time/flow.h"
-
 #include <ATen/TensorOperators.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <ATen/ops/eye.h>
@@ -10,10 +8,10 @@
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/cpu/support/square_matrices.h"
 #include "lagssm/cpu/varying_steps/legs_flow.h"
-#include "lagssm/ops/cpu/threads.h"
-#include "lagssm/ops/support/errors.h"
+#include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/support/views.h"
+#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm::ops {
 namespace {

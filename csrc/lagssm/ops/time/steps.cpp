@@ -4,7 +4,7 @@
 #include <ATen/TensorOperators.h>
 
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/registration.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
 
@@ -62,6 +62,7 @@ at::Tensor scaled_decays(const at::Tensor& counts) {
 }
 
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {
+  register_composite(library, "_checked_steps", &checked_steps);
   register_composite(library, "_decays", &decays_of);
   register_composite(library, "_within_lengths", &within_lengths);
   register_composite(library, "_sample_counts", &sample_counts);

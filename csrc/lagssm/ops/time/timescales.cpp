@@ -4,26 +4,11 @@
 #include <ATen/TensorOperators.h>
 
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/registration.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/devices.h"
-#include "lagssm/ops/time/flow.h"
 
 namespace lagssm::ops {
 namespace {
-
-TensorPair exponentiate_by(decltype(flow)* exponential, const at::Tensor& generator,
-                           const at::Tensor& impulse, const at::Tensor& dt, Hold hold) {
-  const int64_t leading = hold == Hold::foh ? 2 : 1;
-  const at::Tensor rows = exponential(augmented(generator, impulse, hold), dt).slice(1, leading);
-  const at::Tensor A = rows.slice(2, leading);
-  if (hold == Hold::dirac) return {A.contiguous(), to_precise(impulse).repeat({dt.size(0), 1})};
-  const at::Tensor level = rows.select(2, leading - 1);
-  if (hold == Hold::zoh) return {A.contiguous(), level.contiguous()};
-  // The last state keeps the previous sample, which gets the share that the newest does not.
-  const at::Tensor newest = rows.select(2, 0) / dt.unsqueeze(1);
-  return {at::constant_pad_nd(at::cat({A, (level - newest).unsqueeze(2)}, 2), {0, 0, 0, 1}),
-          at::constant_pad_nd(newest, {0, 1}, 1)};
-}
 
 // With G and b the continuous-time matrices, dA/d(dt) = G A, and under zoh dB/d(dt) = A b. Under
 // foh, the previous sample's column p and the newest's B add up to that B, and dB/d(dt) = p / dt.
@@ -52,15 +37,24 @@ at::Tensor augmented(const at::Tensor& A, const at::Tensor& B, Hold hold) {
          at::constant_pad_nd(at::ones({1, 1}, rows.options()), {0, size + 1, 1, size});
 }
 
+template <decltype(flow)* exponential>
 TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
-                        const at::Tensor& dt, std::string_view hold) {
-  return exponentiate_by(flow, generator, impulse, dt, parse_hold(hold));
+                        const at::Tensor& dt, std::string_view name) {
+  const Hold hold = parse_hold(name);
+  const int64_t leading = hold == Hold::foh ? 2 : 1;
+  const at::Tensor rows = exponential(augmented(generator, impulse, hold), dt).slice(1, leading);
+  const at::Tensor A = rows.slice(2, leading);
+  if (hold == Hold::dirac) return {A.contiguous(), to_precise(impulse).repeat({dt.size(0), 1})};
+  const at::Tensor level = rows.select(2, leading - 1);
+  if (hold == Hold::zoh) return {A.contiguous(), level.contiguous()};
+  // The last state keeps the previous sample, which gets the share that the newest does not.
+  const at::Tensor newest = rows.select(2, 0) / dt.unsqueeze(1);
+  return {at::constant_pad_nd(at::cat({A, (level - newest).unsqueeze(2)}, 2), {0, 0, 0, 1}),
+          at::constant_pad_nd(newest, {0, 1}, 1)};
 }
 
-TensorPair exponentiate_portable(const at::Tensor& generator, const at::Tensor& impulse,
-                                 const at::Tensor& dt, std::string_view hold) {
-  return exponentiate_by(flow_by_squaring, generator, impulse, dt, parse_hold(hold));
-}
+template decltype(exponentiate<>) exponentiate<flow>;
+template decltype(exponentiate<>) exponentiate<flow_by_squaring>;
 
 Call with_matrices(Call call, const TensorPair& matrices) {
   std::tie(call.A, call.B) = matrices;
@@ -70,7 +64,7 @@ Call with_matrices(Call call, const TensorPair& matrices) {
   return call;
 }
 
-Call with_matrices(const Call& call, decltype(exponentiate)* form) {
+Call with_matrices(const Call& call, decltype(exponentiate<>)* form) {
   check_call(call);
   return with_matrices(call,
                        form(call.A, call.B, to_precise(call.log_dt).exp(), hold_name(call.hold)));
@@ -87,8 +81,8 @@ void backward_through_matrices(BackwardFunction fill, const Call& learned, const
 }
 
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {
-  register_composite(library, "_exponentiate", &exponentiate);
-  register_composite(library, "_exponentiate_portable", &exponentiate_portable);
+  register_composite(library, "_exponentiate", &exponentiate<flow>);
+  register_composite(library, "_exponentiate_portable", &exponentiate<flow_by_squaring>);
 }
 
 }  // namespace lagssm::ops

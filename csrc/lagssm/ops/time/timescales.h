@@ -6,23 +6,26 @@
 
 namespace lagssm::ops {
 
+/// expm(dt[g] M) for each g, in float64: (G, N, N). Differentiable.
+at::Tensor flow(const at::Tensor& M, const at::Tensor& dt);
+
+/// The same from products alone, for runtimes that have no matrix exponential.
+at::Tensor flow_by_squaring(const at::Tensor& M, const at::Tensor& dt);
+
 /// [0, 0; B, A] for continuous-time A and B, with one more leading row and column under foh. Its
 /// exponential holds the step's B beside its A.
 at::Tensor augmented(const at::Tensor& A, const at::Tensor& B, Hold hold);
 
 /// A (G, N, N) and B (G, N) for the steps `dt` (G,), in float64. Differentiable.
+template <decltype(flow)* exponential = flow>
 TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
-                        const at::Tensor& dt, std::string_view hold);
-
-/// The same from matrix products alone, for ONNX.
-TensorPair exponentiate_portable(const at::Tensor& generator, const at::Tensor& impulse,
-                                 const at::Tensor& dt, std::string_view hold);
+                        const at::Tensor& dt, std::string_view name);
 
 /// A call with Dynamics::timescales, as one with `matrices`.
 Call with_matrices(Call call, const TensorPair& matrices);
 
 /// The same with matrices that `form` computes from the call. Differentiable.
-Call with_matrices(const Call& call, decltype(exponentiate)* form = exponentiate);
+Call with_matrices(const Call& call, decltype(exponentiate<>)* form = exponentiate<>);
 
 /// The backward pass of `learned`, by `fill` on `fixed`, which is that call with its matrices.
 void backward_through_matrices(BackwardFunction fill, const Call& learned, const Call& fixed,

@@ -1,13 +1,14 @@
-// Builds a layer's plainest calls in C++, as the LibTorch layer does. Building a call in Python and
-// passing it through torch.ops takes several microseconds, as long as the kernel of a step.
+// The parts of building a call that Python leaves to C++: dynamics that need the memory core, and
+// the whole of a plain call, which through torch.ops would take as long as the kernel of a step.
 #include <ATen/PythonTorchFunctionTLS.h>
 #include <torch/csrc/Exceptions.h>
 #include <torch/csrc/autograd/python_variable.h>
+#include <torch/csrc/utils/pybind.h>
 
+#include "lagssm/nn/choices.h"
 #include "lagssm/nn/inputs.h"
 #include "lagssm/ops/support/plain.h"
 #include "python/bindings.h"
-#include "python/buffers.h"
 
 namespace lagssm::python {
 namespace {
@@ -56,7 +57,12 @@ py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_bu
 
 }  // namespace
 
-void bind_short_calls(py::module_& module) {
+void bind_calls(py::module_& module) {
+  py::enum_<Hold>(module, "Hold");
+  module.def("parse_hold", &parse_hold);
+  module.def("rate_for_steps", &detail::rate_for_steps);
+  module.def("choices_for_steps", &detail::choices_for_steps);
+  module.def("choices_at_counts", &detail::choices_at_counts);
   module.def("short_step", torch::wrap_pybind_function(short_call<true>));
   module.def("short_forward", torch::wrap_pybind_function(short_call<false>));
 }

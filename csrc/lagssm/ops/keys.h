@@ -1,0 +1,59 @@
+// What the kernels of the dispatch keys share: which calls they serve, and how they are registered.
+#pragma once
+
+#include <torch/library.h>
+
+#include "lagssm/ops/call.h"
+
+namespace lagssm::ops {
+
+/// Whether this build has kernels for the call on its device, backward included.
+bool has_kernels(const Call& call);
+
+/// Whether the user has turned the CUDA kernels off, with LAGSSM_CUDA_PORTABLE.
+bool is_cuda_portable();
+
+/// Runs a call that has no kernels. Differentiable.
+Results without_kernels(const Call& call);
+
+/// For torch.func, forward-mode AD and double backward, which must see each ATen call.
+Results in_plain_aten(const Call& call);
+
+/// Splits a call that has parts into simpler ones, has `forward` run each, and joins their results.
+Results run_in_parts(ForwardFunction forward, const Call& call);
+
+/// The call as autocast would pass it on, if that is on. For work that starts above autocast's key.
+Call under_autocast(const Call& call);
+
+/// Replaces the arguments of lagssm::_run on the dispatcher's stack by its results.
+template <ForwardFunction forward>
+void boxed_forward(const c10::OperatorHandle& /*op*/, torch::jit::Stack* stack) {
+  const Call call = pop_call(*stack);
+  stack->emplace_back(to_list(call.has_parts() ? run_in_parts(forward, call) : forward(call)));
+}
+
+/// The same for lagssm::_run_backward.
+template <BackwardFunction fill>
+void boxed_backward(const c10::OperatorHandle& /*op*/, torch::jit::Stack* stack) {
+  fill_gradients_on_stack(fill, *stack);
+}
+
+/// With `fill`, for lagssm::_run_backward too.
+template <ForwardFunction forward, BackwardFunction... fill>
+void register_kernels(torch::Library& library, const char* name = "_run") {
+  using torch::CppFunction;
+  library.impl(name, CppFunction::makeFromBoxedFunction<&boxed_forward<forward>>());
+  (library.impl("_run_backward", CppFunction::makeFromBoxedFunction<&boxed_backward<fill>>()), ...);
+}
+
+/// The keys of an operator that is made of other operators, which autograd and torch.func then see.
+inline constexpr std::array kCompositeKeys{c10::DispatchKey::CompositeImplicitAutograd,
+                                           c10::DispatchKey::FuncTorchDynamicLayerFrontMode};
+
+template <typename Function>
+void register_composite(torch::Library& library, const char* name, Function* function) {
+  for (const c10::DispatchKey key : kCompositeKeys)
+    library.impl(name, torch::dispatch(key, function));
+}
+
+}  // namespace lagssm::ops
