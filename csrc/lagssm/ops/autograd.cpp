@@ -1,5 +1,4 @@
-// The Autograd dispatch key: records a call for lagssm::_run_backward, if anything needs a
-// gradient.
+// The Autograd dispatch key: if a call needs gradients, records it for lagssm::_run_backward.
 #include <torch/csrc/autograd/autograd.h>
 #include <torch/csrc/autograd/custom_function.h>
 
@@ -51,20 +50,22 @@ bool is_batched_or_dual(const at::Tensor& grad) {
 struct Recurrence : torch::autograd::Function<Recurrence> {
   // `inputs` repeats the call's floats that are present, so that autograd sees them.
   static variable_list forward(AutogradContext* context, at::TensorList /*inputs*/,
-                               const Call& call) {
+                               const Call& call, const c10::OperatorHandle& op) {
     const at::AutoDispatchBelowADInplaceOrView below_autograd;
-    const Results results = run(call);
+    torch::jit::Stack stack = to_arguments(call);
+    op.callBoxed(stack);
+    const variable_list results = stack.back().toTensorVector();
     Call options = call;
     variable_list saved;
     for (const auto member : kTensors) saved.push_back(std::exchange(options.*member, {}));
     const bool needs_states = is_differentiated(call.A) || is_differentiated(call.log_dt);
-    saved.push_back(needs_states ? results.states : at::Tensor());
+    saved.push_back(needs_states && call.request == Request::states ? results[0] : at::Tensor());
     context->save_for_backward(saved);
     torch::jit::Stack arguments = to_arguments(options);
     arguments[0] = c10::IValue();  // compiled autograd cannot hash an undefined u
     context->saved_data["options"] = c10::ivalue::Tuple::create(std::move(arguments));
     context->set_materialize_grads(false);  // an unused final state keeps backward on its fast path
-    return to_list(results);
+    return results;
   }
 
   static variable_list backward(AutogradContext* context, const variable_list& grads) {
@@ -87,14 +88,14 @@ struct Recurrence : torch::autograd::Function<Recurrence> {
     for (const auto member : kFloats) {
       if ((call.*member).defined()) listed.push_back(gradients.*member);
     }
-    listed.emplace_back();  // for `call`
+    listed.resize(listed.size() + 2);  // for `call` and `op`
     return listed;
   }
 };
 
 bool is_fixed(const at::Tensor& matrix) { return is_plain(matrix) && !matrix.requires_grad(); }
 
-Results run_and_record(Call call) {
+Results run_and_record(const c10::OperatorHandle& op, Call call) {
   // A and B are usually a module's buffers, which DistributedDataParallel rewrites before each
   // forward pass. Backward would then refuse them as modified, so it gets copies.
   if (is_fixed(call.A) && is_fixed(call.B) && !is_traced())
@@ -103,7 +104,7 @@ Results run_and_record(Call call) {
   for (const auto member : kFloats) {
     if ((call.*member).defined()) inputs.push_back(call.*member);
   }
-  return from_list(Recurrence::apply(at::TensorList(inputs), call), call.request);
+  return from_list(Recurrence::apply(at::TensorList(inputs), call, op), call.request);
 }
 
 void autograd_forward(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
@@ -124,7 +125,7 @@ void autograd_forward(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
   stack->emplace_back(to_list(call.has_parts()     ? run_in_parts(run, call)
                               : is_dual            ? in_plain_aten(call)
                               : !has_kernels(call) ? without_kernels(call)
-                                                   : run_and_record(call)));
+                                                   : run_and_record(op, call)));
 }
 
 }  // namespace

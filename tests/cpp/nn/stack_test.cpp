@@ -115,6 +115,16 @@ TEST(Stack, ClonesAndSaves) {
                   .equal(std::get<0>(stack(x))));
 }
 
+TEST(Layer, GoesInASequentialWithItsDefaultArguments) {
+  const at::Tensor x = at::randn({2, 9, 3});
+  const auto check = [&](auto layer) {
+    const auto [y, state] = torch::nn::Sequential(layer)->template forward<TensorPair>(x);
+    EXPECT_TRUE(y.equal(std::get<0>(layer(x))) && state.equal(std::get<1>(layer(x))));
+  };
+  check(LagSSMLayer(three_channels()));
+  check(TimeVaryingLayer(3));
+}
+
 TEST(Block, DropsItsBranchInTrainingAlone) {
   at::manual_seed(0);
   LagSSMBlock block(three_channels(), 0.25);

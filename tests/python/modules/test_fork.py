@@ -10,8 +10,9 @@ warnings.simplefilter("ignore")
 torch.set_num_threads(1)
 torch.set_grad_enabled(False)
 # Many entries keep the cache's lock held for most of a small call.
-options = [dict(basis=lag.bases.Legendre(2), dt=0.01 + i / 1000, learn_dt=i % 2) for i in range(400)]
-layers, u, state = [lag.LagSSMLayer(1, **each) for each in options], torch.ones(1, 9, 1), torch.ones(1, 1, 2)
+basis = lag.bases.Legendre(2)
+layers = [lag.LagSSMLayer(1, basis=basis, dt=0.01 + i / 1000, learn_dt=i % 2) for i in range(400)]
+u, state = torch.ones(1, 9, 1), torch.ones(1, 1, 2)
 expected = [layer(u, state)[0] for layer in layers]
 
 def call_for_ever():
