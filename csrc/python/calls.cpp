@@ -58,7 +58,7 @@ py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_bu
 }  // namespace
 
 void bind_calls(py::module_& module) {
-  py::enum_<Hold>(module, "Hold");
+  const py::enum_<Hold> hold(module, "Hold");
   module.def("parse_hold", &parse_hold);
   module.def("rate_for_steps", &detail::rate_for_steps);
   module.def("choices_for_steps", &detail::choices_for_steps);

@@ -15,7 +15,7 @@ void check_sequence(const at::Tensor& u, int64_t channels, const OptionalTensor&
 
 at::Tensor batched_like(const at::Tensor& u, const char* name, const OptionalTensor& values,
                         int64_t dimensions, const char* shape) {
-  const at::Tensor given = ops::or_undefined(values);
+  at::Tensor given = ops::or_undefined(values);
   if (u.dim() == 3 || !given.defined()) return given;
   LAGSSM_CHECK(given.dim() == dimensions, "since u has no batch, ", name, " must have shape ",
                shape, ", got ", given.sym_sizes());

@@ -14,7 +14,7 @@ using torch::autograd::AutogradContext;
 using torch::autograd::variable_list;
 
 // For what a backward kernel cannot give: a graph of the gradients, or gradients under vmap.
-Floats backward_in_plain_aten(Call call, const variable_list& grads, Wanted wanted) {
+Floats backward_in_plain_aten(Call& call, const variable_list& grads, Wanted wanted) {
   const bool create_graph = at::GradMode::is_enabled();
   const at::AutoGradMode record(true);
   variable_list inputs;

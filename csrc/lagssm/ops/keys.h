@@ -17,10 +17,10 @@ bool is_cuda_portable();
 Results without_kernels(const Call& call);
 
 /// For torch.func, forward-mode AD and double backward, which must see each ATen call.
-Results in_plain_aten(const Call& call);
+Results in_plain_aten(const Call& given);
 
 /// Splits a call that has parts into simpler ones, has `forward` run each, and joins their results.
-Results run_in_parts(ForwardFunction forward, const Call& call);
+Results run_in_parts(ForwardFunction forward, const Call& given);
 
 /// The call as autocast would pass it on, if that is on. For work that starts above autocast's key.
 Call under_autocast(const Call& call);

@@ -14,6 +14,8 @@ constexpr const char* kDtIsFixed =
     "dt is differentiated or batched, but A and B are fixed, so it gets no gradient through them. "
     "To learn timescales, construct the layer with learn_dt=True";
 
+void warn(const std::string& message) { TORCH_WARN("lagssm: ", message); }
+
 Buffers overlaid(Buffers buffers, const Buffers& replacements) {
   for (const auto each : kBuffers) {
     if ((replacements.*each).defined()) buffers.*each = replacements.*each;
@@ -102,9 +104,8 @@ Buffers BufferKeeper::current(const Buffers& given, bool lenient) {
                  "traced or transformed. Call the layer once beforehand");
   }
   if (ops::is_differentiated(given.dt) ||
-      (given.dt.defined() && !ops::is_plain(given.dt) && ops::is_plain(given.A))) {
-    TORCH_WARN("lagssm: ", kDtIsFixed);
-  }
+      (given.dt.defined() && !ops::is_plain(given.dt) && ops::is_plain(given.A)))
+    warn(kDtIsFixed);
   return given;
 }
 
@@ -127,8 +128,8 @@ Buffers BufferKeeper::examined(const Buffers& given, bool lenient) {
     throw;
   }
   if (lenient && !warning.empty()) return given;
-  if (!warning.empty()) TORCH_WARN("lagssm: ", warning);
-  if (ops::is_differentiated(given.dt)) TORCH_WARN("lagssm: ", kDtIsFixed);
+  if (!warning.empty()) warn(warning);
+  if (ops::is_differentiated(given.dt)) warn(kDtIsFixed);
 
   const ops::OutsideAnyMode outside;
   Buffers replacements;
