@@ -6,7 +6,9 @@ from pathlib import Path
 
 import latency
 import layer_cases
+import neighbour_cases
 import other_cases
+import sweeps
 import torch
 from measure import OURS, Result, Settings
 from speed_plot import plot
@@ -14,7 +16,7 @@ from timing import flush_subnormals, keep_freed_memory, processor
 
 import lagssm_torch as lag
 
-CASES = {case.__name__: case for case in layer_cases.CASES + other_cases.CASES + latency.CASES}
+CASES = {case.__name__: case for group in (layer_cases, neighbour_cases, other_cases, latency, sweeps) for case in group.CASES}
 
 
 def cell(result: Result | None) -> str:

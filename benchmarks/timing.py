@@ -47,19 +47,19 @@ def _seconds(work: Work, repeats: int) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def medians(methods: Mapping[str, Work], rounds: int) -> dict[str, float]:
+def medians(methods: Mapping[str, Work], rounds: int, turn: float = 0.03) -> dict[str, float]:
     """Seconds a call. Methods take turns, so that a noisy moment falls on all of them.
 
     A shared machine changes speed between rounds, so each time is the first method's median, scaled
-    by the median ratio to it within a round. A turn repeats a short call for 30 ms. Calls of over a
+    by the median ratio to it within a round. A turn repeats a short call for `turn` seconds. Calls of over a
     second get three turns at most.
     """
     warm = {name: min(_seconds(work, 1), _seconds(work, 1)) for name, work in methods.items()}
     samples: dict[str, list[float]] = {name: [] for name in methods}
-    for turn in range(rounds):
+    for done in range(rounds):
         for name, work in methods.items():
-            if turn < 3 or warm[name] < 1:
-                samples[name].append(_seconds(work, math.ceil(0.03 / warm[name])))
+            if done < 3 or warm[name] < 1:
+                samples[name].append(_seconds(work, math.ceil(turn / warm[name])))
     first = next(iter(samples.values()))
     return {
         name: statistics.median(first) * statistics.median(map(truediv, values, first))

@@ -33,6 +33,8 @@ struct Signal {
     const int64_t offset = row_offsets != nullptr ? row_offsets[row] : row * batch_stride;
     return data + offset + time * time_stride + channel * channel_stride;
   }
+
+  Signal<const T> as_const() const { return {data, batch_stride, time_stride, channel_stride, row_offsets}; }
 };
 
 struct Channels {

@@ -2,15 +2,14 @@
 
 #include <algorithm>
 #include <atomic>
+#include <limits>
+#include <cstdio> //DEBUG
 
 #include "lagssm/cpu/costs.h"
 
 namespace lagssm::cpu {
 namespace {
 
-constexpr int64_t kLongestStepped = 4;  // too short to repay any tables
-constexpr int64_t kSegmentsPerWorker = 6;
-constexpr int64_t kShortestSegment = 4096;
 constexpr int64_t kMostSamplesToKeep = 4096;  // of one channel
 constexpr int64_t kMostValuesToKeep = int64_t{1} << 22;
 
@@ -18,27 +17,20 @@ constexpr int kNotForced = -1;
 std::atomic<int> forced_algorithm = kNotForced;
 std::atomic<int64_t> forced_calls = 0;
 
-Pass pass_of(const Needs& needs) {
-  if (!needs.backward) return Pass::forward;
-  return needs.at_rest && !needs.all_states && !needs.needs_states ? Pass::reversed
-                                                                   : Pass::transposed;
-}
-
-bool can_serve(Algorithm algorithm, const Needs& needs) {
+bool can_serve(Algorithm algorithm, const Problem& problem, const Needs& needs) {
   if (needs.steps_vary) return algorithm == Algorithm::varying_steps;
   if (needs.all_states) return algorithm == Algorithm::all_states;
   if (needs.only_taps) return algorithm == Algorithm::partitioned;
   switch (algorithm) {
+    case Algorithm::recurrent:
+      return !needs.backward || problem.size <= kFewStates;
     case Algorithm::partitioned:
-      return needs.outputs && (needs.backward ? !needs.needs_states : needs.at_rest);
+      return !needs.needs_states && (!needs.learns_dt || needs.has_timescale_taps);
     case Algorithm::chunked:
-      return true;
     case Algorithm::segmented:
-      return pass_of(needs) != Pass::transposed;
+      return true;
     case Algorithm::direct:
-      return pass_of(needs) != Pass::transposed && needs.at_rest;
-    case Algorithm::stepped:
-      return !needs.backward;
+      return needs.backward ? needs.backward_is_convolution() : needs.at_rest;
     case Algorithm::all_states:
     case Algorithm::varying_steps:
       break;
@@ -46,90 +38,77 @@ bool can_serve(Algorithm algorithm, const Needs& needs) {
   return false;
 }
 
-// Whether to take an algorithm that can serve the call, or go on to the next in kPreference.
-bool is_worth_it(Algorithm algorithm, const Problem& problem, const Needs& needs,
-                 const Costs& costs) {
-  switch (algorithm) {
-    case Algorithm::stepped:
-      return problem.length <= kLongestStepped;
-    case Algorithm::partitioned:
-      return needs.only_taps || (costs.partitioned_could_win() && needs.taps().bounded());
-    case Algorithm::direct:
-      return costs.direct_wins();
-    case Algorithm::segmented:  // the last condition keeps the power of A that links them cheap
-      return 2 * problem.batch * problem.channels <= costs.workers() &&
-             problem.length >= kSegmentsPerWorker * costs.workers() * kShortestSegment &&
-             problem.length >= 32 * problem.size * problem.size;
-    case Algorithm::chunked:
-    case Algorithm::all_states:
-    case Algorithm::varying_steps:
-      break;
-  }
-  return true;
+Plan plan_for(Algorithm algorithm, const Needs& needs, const Costs& costs) {
+  if (algorithm != Algorithm::partitioned) return costs.offer(algorithm).plan;
+  return {algorithm, needs.backward ? Pass::reversed : Pass::forward, costs.best_chunk()};
 }
 
-constexpr std::array kPreference{
-    Algorithm::varying_steps, Algorithm::all_states, Algorithm::stepped, Algorithm::partitioned,
-    Algorithm::direct,        Algorithm::segmented,  Algorithm::chunked};
-
-Plan plan_for(Algorithm algorithm, const Needs& needs, const Costs& costs, bool is_forced) {
-  switch (algorithm) {
-    case Algorithm::partitioned:
-      return {algorithm, needs.backward ? Pass::reversed : Pass::forward, costs.best_chunk()};
-    case Algorithm::chunked:
-      return {algorithm, pass_of(needs), costs.best_chunk()};
-    case Algorithm::segmented:
-      return {algorithm, pass_of(needs), costs.best_chunk(), kSegmentsPerWorker * costs.workers(),
-              is_forced ? 1 : kShortestSegment};
-    case Algorithm::direct:
-      return {algorithm, pass_of(needs), costs.direct_chunk()};
-    case Algorithm::stepped:
-    case Algorithm::all_states:
-    case Algorithm::varying_steps:
-      break;
+Offer cheapest_of(std::initializer_list<Algorithm> algorithms, const Problem& problem,
+                  const Needs& needs, const Costs& costs) {
+  std::optional<Offer> best;
+  for (const Algorithm algorithm : algorithms) {
+    if (!can_serve(algorithm, problem, needs)) continue;
+    const Offer offer = costs.offer(algorithm);
+    if (!best || offer.time < best->time) best = offer;
   }
-  return {algorithm, pass_of(needs)};
+  return best.value_or(Offer{{}, std::numeric_limits<double>::infinity()});
 }
 
-// Each vector of channels goes to the cheaper of two algorithms.
-std::vector<Plan> by_vector(const Needs& needs, const Costs& costs) {
-  const Algorithm other = costs.rival_algorithm();
+// Gives each vector of channels to the partitioned algorithm or to `rival`, whichever is cheaper.
+// Returns the plans and their time.
+std::pair<std::vector<Plan>, double> by_vector(const Problem& problem, const Needs& needs,
+                                               const Costs& costs, const Offer& rival) {
   const Workload workload = costs.partitioned(needs.taps());
-  const double rival = costs.rival(workload.schedule().workers);
-  const auto wins = [&](const ChannelVector& vector) {
-    return vector.setup + vector.cost < rival * static_cast<double>(vector.channels);
-  };
-  // A few channels that are left over do not repay a second algorithm's tables and threads.
-  const ChannelVector& last = workload.vectors().back();
+  const TapCosts taps = needs.taps().costs();
   std::vector<Plan> plans;
+  double time = 0;
   for (const ChannelVector& vector : workload.vectors()) {
-    const bool follows = &vector == &last && !plans.empty() && vector.channels < needs.lanes;
-    const Algorithm algorithm = follows        ? plans.back().algorithm
-                                : wins(vector) ? Algorithm::partitioned
-                                               : other;
-    if (plans.empty() || plans.back().algorithm != algorithm) {
-      plans.push_back(plan_for(algorithm, needs, costs, false));
+    const double own = costs.partitioned(vector, taps) / real(workload.schedule().workers);
+    const double other = rival.time * real(vector.channels) / real(problem.channels);
+    // A few channels that are left over do not repay a second algorithm's tables and threads.
+    const bool follows = !plans.empty() && vector.channels < needs.lanes;
+    const bool wins = follows ? plans.back().algorithm == Algorithm::partitioned : own < other;
+    if (plans.empty() || wins != (plans.back().algorithm == Algorithm::partitioned)) {
+      plans.push_back(wins ? plan_for(Algorithm::partitioned, needs, costs) : rival.plan);
       plans.back().channels.begin = vector.channel;
     }
     plans.back().channels.end = vector.channel + vector.channels;
+    time += wins ? own : other;
   }
-  return plans;
+  return {plans, time};
 }
 
 }  // namespace
 
 std::vector<Plan> plan(const Problem& problem, const Needs& needs) {
+  using enum Algorithm;
   const Costs costs(problem, needs);
   const int forced = forced_algorithm.load(std::memory_order_relaxed);
-  if (forced != kNotForced && can_serve(static_cast<Algorithm>(forced), needs)) {
+  if (forced != kNotForced && can_serve(static_cast<Algorithm>(forced), problem, needs)) {
     ++forced_calls;
-    return {plan_for(static_cast<Algorithm>(forced), needs, costs, true)};
+    return {plan_for(static_cast<Algorithm>(forced), needs, costs)};
   }
-  const Algorithm algorithm = *std::ranges::find_if(kPreference, [&](auto each) {
-    return can_serve(each, needs) && is_worth_it(each, problem, needs, costs);
-  });
-  if (algorithm == Algorithm::partitioned && !needs.only_taps) return by_vector(needs, costs);
-  return {plan_for(algorithm, needs, costs, false)};
+  for (const Algorithm only : {varying_steps, all_states}) {
+    if (can_serve(only, problem, needs)) return {plan_for(only, needs, costs)};
+  }
+  if (needs.only_taps) return {plan_for(partitioned, needs, costs)};
+
+  if (getenv("PLAN_DEBUG")) { //DEBUG
+    for (const Algorithm a : {recurrent, chunked, direct, segmented, partitioned}) if (can_serve(a, problem, needs)) { //DEBUG
+      auto f = [&] { return a == partitioned ? by_vector(problem, needs, costs, {{}, 1e30}).second : costs.offer(a).time; }; //DEBUG
+      const double t = f(); printf("@ %s %g %ld", kAlgorithmNames[int(a)], t, costs.offer(a).plan.chunk); //DEBUG
+      for (auto [n, k] : KNOBS) { double o = *k; *k *= 1.001; printf(" %s=%g", n, (f() - t) * 1000); *k = o; } puts(""); } //DEBUG
+    fflush(stdout); } //DEBUG
+  // These two can take just some of the channels.
+  const Offer rival = cheapest_of({chunked, direct}, problem, needs, costs);
+  const Offer whole = cheapest_of({recurrent, segmented}, problem, needs, costs);
+  const Offer& best = whole.time < rival.time ? whole : rival;
+  if (can_serve(partitioned, problem, needs) && costs.partitioned_could_beat(best.time) &&
+      needs.taps().bounded()) {
+    auto [plans, time] = by_vector(problem, needs, costs, rival);
+    if (time < best.time) return std::move(plans);
+  }
+  return {best.plan};
 }
 
 bool keeps_readout(const Problem& problem, const Plan& plan) {

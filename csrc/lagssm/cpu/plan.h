@@ -17,13 +17,13 @@ enum class Algorithm : uint8_t {
   chunked,
   segmented,
   direct,
-  stepped,
+  recurrent,
   all_states,
   varying_steps
 };
 
 inline constexpr std::array kAlgorithmNames{"partitioned", "chunked",    "segmented",    "direct",
-                                            "stepped",     "all_states", "varying_steps"};
+                                            "recurrent",     "all_states", "varying_steps"};
 
 enum class Pass : uint8_t {
   forward,
@@ -41,22 +41,34 @@ struct Needs {
   bool only_taps = false;   ///< there is no A, nor any state
   bool triangular = false;  ///< a guess, for the cost model
   bool channels_inner = false;
+  bool in_pieces = false;  ///< it has resets, or runs backwards
+  bool matrices_change = false;  ///< A is being learned, so its tables serve one step of training
+  bool has_timescale_taps = false;  ///< the taps come from timescales, with no need of A
   bool backward = false;
   bool needs_states = false;  ///< a state has a gradient, or A, B or steps want one
+  bool learns_dt = false;
   int64_t lanes = kPad;
   int64_t value_bytes = 4;
 
   /// The call's taps. This may build tables, so the plan calls it only if `partitioned` could win.
   std::function<const TapProfile&()> taps{};
+
+  /// Whether any forward kernel gives the gradients, when it is run in reversed time.
+  bool backward_is_convolution() const { return at_rest && !all_states && !needs_states && !learns_dt; }
 };
 
 struct Plan {
   Algorithm algorithm;
   Pass pass;
-  int64_t chunk = 1;     ///< samples; `partitioned` needs it for an initial state's share of grad_C
-  int64_t segments = 1;  ///< for `segmented`
-  int64_t shortest_segment = 0;  ///< likewise
+  int64_t chunk = 1;     ///< samples; `partitioned` needs it for an initial state
+  int64_t segment = 0;  ///< the samples in each, for `segmented`
+  Algorithm inner = Algorithm::chunked;  ///< and what runs them
   Channels channels{};
+
+  /// If not, a call with resets or a backward direction must first be cut into pieces.
+  bool takes_resets() const {
+    return (algorithm == Algorithm::segmented ? inner : algorithm) == Algorithm::recurrent;
+  }
 };
 
 /// One for each run of channels. There are several where some timescales' taps die away soon enough

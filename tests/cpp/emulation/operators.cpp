@@ -20,21 +20,29 @@ void backward(const ops::Call& call, const at::Tensor& states, const ops::Result
               const ops::Floats& results) {
   if (call.dynamics != ops::Dynamics::timescales)
     return cuda::backward(nullptr, call, states, grads, results);
-  ops::backward_through_matrices(backward, call, ops::with_matrices(call), states, grads, results);
+  const ops::LearnedTimescales learned(call);
+  const ops::Call fixed = ops::with_matrices(call, learned.discretize());
+  ops::Floats own = results;
+  own.log_dt.reset();
+  own.A = at::empty_like(fixed.A);
+  own.B = at::empty_like(fixed.B);
+  cuda::backward(nullptr, fixed, states, grads, own);
+  if (!results.log_dt.defined()) return;
+  const at::Tensor sums = fixed.A.new_zeros(call.log_dt.sizes());
+  cpu::add_log_dt_gradient(learned.view(), {ops::data_of<const double>(fixed.A), ops::data_of<const double>(fixed.B)},
+                           ops::data_of<const double>(own.A), ops::data_of<const double>(own.B), ops::data_of<double>(sums));
+  results.log_dt.copy_(sums);
 }
 
-// CUDA has no kernel for a convolution, for pieces or for taps in closed form. Those calls go on to
-// the CPU's kernels.
+// CUDA has no kernel for a convolution or for pieces. Those calls go on to the CPU's kernels.
 template <auto emulated>
 void emulated_or_on(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
                     torch::jit::Stack* stack) {
   torch::jit::Stack arguments =
       torch::jit::last(*stack, op.schema().arguments().size()).slice(0, ops::kCallArguments).vec();
   const ops::Call call = ops::pop_call(arguments);
-  bool is_emulated =
+  const bool is_emulated =
       !call.u.is_meta() && !call.is_in_pieces() && call.dynamics != ops::Dynamics::kernel;
-  if (is_emulated && call.dynamics == ops::Dynamics::timescales)
-    is_emulated = ops::for_kernels(call, false).dynamics == ops::Dynamics::matrices;
   if (is_emulated) return emulated(op, stack);
   op.redispatchBoxed(keys.remove(c10::DispatchKey::BackendSelect), stack);
 }

@@ -46,7 +46,7 @@ TEST(Operators, RandomShapesMatchTheLoop) { expect_random_shapes_match_loop(); }
 TEST(Operators, EveryAlgorithmMatchesTheLoop) {
   for (const auto algorithm :
        {cpu::Algorithm::partitioned, cpu::Algorithm::chunked, cpu::Algorithm::segmented,
-        cpu::Algorithm::direct, cpu::Algorithm::stepped}) {
+        cpu::Algorithm::direct, cpu::Algorithm::recurrent}) {
     SCOPED_TRACE(cpu::kAlgorithmNames.at(static_cast<size_t>(algorithm)));
     cpu::force_algorithm(algorithm);
     expect_random_shapes_match_loop();
@@ -85,7 +85,7 @@ struct Reaches : cpu::TapProfile {
   Reaches(int64_t first, int64_t rest, bool is_bounded = true)
       : first(first), rest(rest), is_bounded(is_bounded) {}
   int64_t reach(int64_t channel) const override { return channel < 16 ? first : rest; }
-  double cost() const override { return 100; }
+  cpu::TapCosts costs() const override { return {.tap = 100}; }
   bool bounded() const override { return is_bounded; }
 
   int64_t first;
@@ -117,7 +117,7 @@ TEST(Operators, ThePlanFollowsTheShapeAndTheReach) {
   EXPECT_EQ(picked(1, 1'000'000, 1, plain), Picks{segmented});
   EXPECT_EQ(picked(1, 256, 2, plain), Picks{direct});
   EXPECT_EQ(picked(1, 64, 128, {.outputs = true}), Picks{chunked});
-  EXPECT_EQ(picked(1, 1, 128, plain), Picks{stepped});
+  EXPECT_EQ(picked(1, 1, 128, plain), Picks{recurrent});
   EXPECT_EQ(picked(1, 1, 128, {.all_states = true}), Picks{all_states});
   EXPECT_EQ(picked(1, 1, 128, {.steps_vary = true}), Picks{varying_steps});
 }

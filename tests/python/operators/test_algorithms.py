@@ -7,7 +7,7 @@ from operator_cases import LAYOUTS, compare, operands
 ops = torch.ops.lagssm
 
 
-@pytest.fixture(params=["partitioned", "chunked", "segmented", "direct", "stepped"])
+@pytest.fixture(params=["partitioned", "chunked", "segmented", "direct", "recurrent"])
 def algorithm(request, two_threads):
     ops._force_algorithm(request.param)
     yield request.param

@@ -56,7 +56,7 @@ def test_random_calls(seed, form, two_threads):
     compare_in_pieces(op, x, learned, form, pick.choice([[0], [0, 1], [1]]))
 
 
-@pytest.mark.parametrize("name", ["partitioned", "chunked", "segmented", "direct", "stepped"])
+@pytest.mark.parametrize("name", ["partitioned", "chunked", "segmented", "direct", "recurrent"])
 @pytest.mark.parametrize("layout", ["channels_inner", "time_inner"])
 @pytest.mark.parametrize("backwards", [False, True])
 def test_every_algorithm_serves_pieces(name, layout, backwards, two_threads):

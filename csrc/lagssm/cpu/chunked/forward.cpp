@@ -10,14 +10,16 @@ namespace {
 template <typename T>
 class ForwardWorker {
  public:
-  ForwardWorker(const Tiling& tiling, const TableSet<T>& tables, const Forward<T>& args,
-                const ReadoutSet<T>& kept)
+  ForwardWorker(const Tiling& tiling, const ChunkedTables<T>& tables, const Forward<T>& args,
+                const TapProfile* fading)
       : problem_(tiling.problem),
         tiling_(tiling),
         args_(args),
-        kept_(kept),
-        width_(tables[0]->width),
-        block_(tiling, tables, kept.empty() && (args.y.data || args.weights.data),
+        kept_(tables.readouts),
+        tails_(tables.tails),
+        fading_(fading),
+        width_(tables.shared[0]->width),
+        block_(tiling, tables.shared, kept_.empty() && (args.y.data || args.weights.data),
                args.weights.data != nullptr),
         own_(tiling, args),
         other_(tiling, args),
@@ -27,13 +29,15 @@ class ForwardWorker {
         partial_(2 * channels_per_scan(tiling) * tiling.rows * width_) {}
 
   void run(int64_t task, const ReadoutSums<T>& sums) {
-    const std::vector<Tile> tiles = tiling_.tiles(task);
+    std::vector<Tile> tiles = tiling_.tiles(task);
+    std::erase_if(tiles, [&](const Tile& tile) { return has_faded(tile, 0, tile.channels); });
     if (args_.y.data) block_.build(tiles[0], args_.C, args_.D);
     for (size_t i = 0; i <= tiles.size() + 1; ++i) {  // stores tile i - 2, loads i, runs i - 1
       if (i >= 2) mover_.store(tiles[i - 2], other_.outputs.data(), args_.y);
       if (i < tiles.size()) {
         mover_.load(tiles[i], args_.u, other_.inputs.data());
         mover_.load(tiles[i], args_.weights, other_.weights.data());
+        if (args_.u.data == nullptr) mover_.load(tiles[i], args_.y.as_const(), other_.outputs.data());
       }
       if (i >= 1 && i <= tiles.size()) run_tile(tiles[i - 1]);
       mover_.finish();
@@ -59,18 +63,42 @@ class ForwardWorker {
     return kept_[group]->readouts[channel - problem_.first_channel(group)];
   }
 
+  bool has_faded(const Tile& tile, int64_t first, int64_t count) const {
+    bool faded = fading_ != nullptr;
+    for (int64_t h = first; faded && h < first + count; ++h) faded = tile.time >= fading_->reach(tile.channel + h);
+    return faded;
+  }
+
+  // Whether anything reads the state after the tile's last chunk.
+  bool needs_carry(const Tile& tile) const {
+    for (int64_t row = tile.row; row < tile.row + tile.rows; ++row) {
+      if (problem_.length_of(row) + (args_.final ? 1 : 0) > tile.time + tile.samples) return true;
+    }
+    return false;
+  }
+
+  static void ramp(const Tile& tile, T* weights) {
+    const auto first = static_cast<T>(tile.time + 1);
+    for (int64_t r = 0; r < tile.rows; ++r, weights += tile.samples) {
+#pragma omp simd
+      for (int t = 0; t < static_cast<int>(tile.samples); ++t) weights[t] *= first + static_cast<T>(t);
+    }
+  }
+
   void run_tile(const Tile& tile) {
     if (tile.time == 0) load_states(problem_, tile, args_.initial, width_, carry_.data());
 
     const int64_t chunks = tile.samples / tiling_.chunk;
+    const bool carries = needs_carry(tile);
     const int64_t per_channel = tile.rows * tile.samples;
     for_each_run(problem_, tile, channels_per_scan(tiling_), [&](int64_t first, int64_t count) {
       const Tables<T>& tables = block_.tables_of(tile.channel + first);
       Prefetch* const prefetch = mover_.advance(first + count, tile.channels);
+      if (has_faded(tile, first, count)) return;
       scan_starts<T>(tables, count * tile.rows, chunks,
                      shifted(own_.inputs.data(), first * per_channel),
                      tile.time == 0 && args_.initial == nullptr,
-                     carry_ + first * tile.rows * width_, starts_.data(), prefetch);
+                     carry_ + first * tile.rows * width_, starts_.data(), prefetch, carries);
       if (args_.final) write_final_states(tables, tile, first, count);
       for (int64_t h = first; h < first + count; ++h) {
         const T* const starts = starts_ + (h - first) * tile.rows * chunks * width_;
@@ -80,6 +108,7 @@ class ForwardWorker {
           readout.apply(tables, tile.rows * chunks, starts, inputs, own_.outputs + h * per_channel,
                         prefetch);
         }
+        if (args_.ramps_weights) ramp(tile, own_.weights + h * per_channel);
         if (args_.weights.data) {
           block_.gradients[h].add(tables, tile.rows * chunks, starts, inputs,
                                   own_.weights + h * per_channel, prefetch);
@@ -101,14 +130,20 @@ class ForwardWorker {
       if (end == tile.samples) {
         states = {carry_ + in_tile * width_, width_};
       } else if (const int64_t rest = end % chunk; rest != 0) {
-        const Rows<const T> inputs{own_.inputs + (in_tile * tile.samples + end - rest),
+        const Rows<const T> inputs{shifted(own_.inputs.data(), in_tile * tile.samples + end - rest),
                                    tile.samples};
-        states = {scan_partial(tables, together, rest, inputs, states, partial_.data()), width_};
+        const Power<T>* const tail = tails_.empty() ? nullptr : tails_[problem_.group_of(tile.channel + first)].get();
+        const bool at_rest = args_.initial == nullptr && tile.time + end == rest;
+        states = {scan_partial(tables, tail, together, rest, inputs, states, at_rest, partial_.data()), width_};
       }
       for (int64_t i = 0; i < together; ++i) {
         const int64_t offset = problem_.state_offset(tile.row + (in_tile + i) % tile.rows,
                                                      tile.channel + (in_tile + i) / tile.rows);
-        std::copy_n(states.data + i * states.stride, problem_.size, args_.final + offset);
+        if (args_.u.data != nullptr) {
+          std::copy_n(states.data + i * states.stride, problem_.size, args_.final + offset);
+        } else {
+          add_to(args_.final + offset, states.data + i * states.stride, problem_.size);
+        }
       }
     }
   }
@@ -117,6 +152,8 @@ class ForwardWorker {
   const Tiling& tiling_;
   const Forward<T>& args_;
   const ReadoutSet<T>& kept_;
+  const PowerSet<T>& tails_;
+  const TapProfile* fading_;
   int64_t width_;
   ChannelBlock<T> block_;
   Buffers own_;
@@ -130,22 +167,21 @@ class ForwardWorker {
 }  // namespace
 
 template <typename T>
-void chunked_forward(const Problem& problem, const TableSet<T>& tables, const Forward<T>& args,
-                     const ReadoutSet<T>& kept) {
+void chunked_forward(const Problem& problem, const ChunkedTables<T>& tables, const Forward<T>& args,
+                     const TapProfile* fading) {
+  const Tables<T>& first = *tables.shared[0];
   const bool inner_channels =
       channels_are_inner(args.u) || channels_are_inner(args.y) || channels_are_inner(args.weights);
   // With nothing to read out, the time goes on a P that is too large for the cache.
-  const bool is_all_carry = !args.y.data && !args.weights.data && tables[0]->width >= kLargeState;
-  const Tiling tiling = chunk_tiling(problem, *tables[0], inner_channels, inner_channels ? 48 : 96,
-                                     static_cast<double>((args.y.data ? 3 : 1) * tables[0]->width),
+  const bool is_all_carry = !args.y.data && !args.weights.data && first.width >= kLargeState;
+  const Tiling tiling = chunk_tiling(problem, first, inner_channels, inner_channels ? 48 : 96,
+                                     static_cast<double>((args.y.data ? 3 : 1) * first.width),
                                      is_all_carry ? kLargeScanRows : kScanRows);
   drive<T>(problem, tiling.schedule(), {args.grad_C, args.grad_D},
-           [&](int64_t) { return ForwardWorker<T>(tiling, tables, args, kept); });
+           [&](int64_t) { return ForwardWorker<T>(tiling, tables, args, fading); });
 }
 
-template void chunked_forward(const Problem&, const TableSet<float>&, const Forward<float>&,
-                              const ReadoutSet<float>&);
-template void chunked_forward(const Problem&, const TableSet<double>&, const Forward<double>&,
-                              const ReadoutSet<double>&);
+template decltype(chunked_forward<float>) chunked_forward;
+template decltype(chunked_forward<double>) chunked_forward;
 
 }  // namespace lagssm::cpu

@@ -84,6 +84,16 @@ void Readout<T>::build(const Tables<T>& tables, const T* C, T D) {
 template <typename T>
 void Readout<T>::apply(const Tables<T>& tables, int64_t chunks, const T* starts, const T* inputs,
                        T* outputs, Prefetch* prefetch) const {
+  if (inputs == nullptr) {
+    return primitives<T>().multiply({.rows = chunks,
+                                     .depth = tables.size,
+                                     .columns = tables.chunk,
+                                     .left = {starts, tables.width},
+                                     .right = {columns_.data(), tables.chunk},
+                                     .out = {outputs, tables.chunk},
+                                     .accumulate = true,
+                                     .prefetch = prefetch});
+  }
   read_chunks(tables, chunks, starts, columns_.data(), inputs, kernel_ + tables.chunk,
               Direction::forward, outputs, prefetch);
 }

@@ -18,7 +18,7 @@ class Readout {
     reversed_kernel_ = {};
   }
 
-  /// y = S O + U T for each chunk.
+  /// y = S O + U T for each chunk. With no inputs, y += S O.
   void apply(const Tables<T>& tables, int64_t chunks, const T* starts, const T* inputs, T* outputs,
              Prefetch* prefetch) const;
 

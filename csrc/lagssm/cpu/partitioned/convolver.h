@@ -1,6 +1,7 @@
 #pragma once
 
-#include "lagssm/cpu/partitioned/lanes.h"
+#include "lagssm/cpu/partitioned/block_range.h"
+#include "lagssm/cpu/partitioned/spectra.h"
 #include "lagssm/cpu/partitioned/taps.h"
 
 namespace lagssm::cpu {
@@ -74,7 +75,7 @@ class Convolver {
     taps.to_lanes(0, 2 * pairs, sums_.data());
     for (const int64_t parity : {0, 1})
       simd_.copy(pairs, {sums_ + parity * lanes, 2 * lanes},
-                 {near_taps_ + parity * lanes, 3 * lanes});
+                 {near_taps_ + parity * lanes, 3 * lanes}, idle_lookahead());
     for (T* own = near_taps_.data(); own != near_taps_ + near_taps_.size(); own += 3 * lanes) {
 #pragma omp simd
       for (int64_t lane = 0; lane < lanes; ++lane)

@@ -3,7 +3,8 @@
 // summed over ranges and rows as spectra, and transformed back once.
 #pragma once
 
-#include "lagssm/cpu/partitioned/lanes.h"
+#include "lagssm/cpu/partitioned/block_range.h"
+#include "lagssm/cpu/partitioned/spectra.h"
 #include "lagssm/cpu/partitioned/taps.h"
 
 namespace lagssm::cpu {

@@ -9,6 +9,9 @@ namespace lagssm::cpu {
 
 constexpr double real(int64_t count) { return static_cast<double>(count); }
 
+/// Rows of up to this length are not cut into blocks: see short_rows.h.
+inline constexpr int64_t kShortRow = 16;
+
 struct Extent {
   int64_t length;
   int64_t reach;  ///< the taps that count, at most `length`

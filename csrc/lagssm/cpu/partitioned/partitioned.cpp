@@ -13,6 +13,7 @@
 
 #include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/partitioned/pipeline.h"
+#include "lagssm/cpu/partitioned/short_rows.h"
 #include "lagssm/cpu/partitioned/workload.h"
 
 namespace lagssm::cpu {
@@ -22,7 +23,10 @@ template <typename T>
 struct PartitionedWorker {
   void run(int64_t task, const ReadoutSums<T>& sums) const {
     workload.for_each_piece(task, [&](const ChannelVector& vector, const Sequences& rows) {
-      if (args.final) taps.encode(rows, args.u, args.final);
+      if (problem.length <= kShortRow) {
+        const auto gradient = convolve_short_rows(problem, rows, taps_of(vector), args);
+        return gradient ? learn(vector, *gradient, sums) : void();
+      }
       const bool learns = args.weights.data != nullptr;
       if (args.y.data) pass(vector, rows, vector.outputs, true, learns && vector.is_fused, sums);
       if (learns && !vector.is_fused) pass(vector, rows, vector.gradient, false, true, sums);
@@ -38,8 +42,10 @@ struct PartitionedWorker {
     Pipeline<T>(problem, partition, args.u, convolves ? &*convolver : nullptr,
                 correlates ? &*correlator : nullptr)
         .run(rows);
-    if (!correlator) return;
-    const TapRows<T> gradient = correlator->finish(vector.channels, vector.reach);
+    if (correlator) learn(vector, correlator->finish(vector.channels, vector.reach), sums);
+  }
+
+  void learn(const ChannelVector& vector, const TapRows<T>& gradient, const ReadoutSums<T>& sums) const {
     taps.learn(vector.channel, gradient, sums);
     for (int64_t h = 0; sums.D && h < vector.channels; ++h)
       sums.D[vector.channel + h] += *gradient.at(h).data;
@@ -66,14 +72,13 @@ void partitioned_forward(const Problem& problem, const Taps<T>& taps, const Forw
   const Workload workload(problem, taps,
                           {.outputs = args.y.data != nullptr,
                            .gradient = args.weights.data != nullptr,
-                           .last_state = args.final != nullptr,
                            .channels_inner = args.u.channel_stride == 1,
                            .lanes = primitives<T>().by_lane.lanes,
                            .value_bytes = sizeof(T)});
-  const auto slopes = Buffer<T>::zeros(args.grad_decays ? problem.channels : 0);
+  const auto slopes = Buffer<T>::zeros(args.grad_log_dt ? problem.channels : 0);
   drive<T>(problem, workload.schedule(), {args.grad_C, args.grad_D, slopes.data()},
            [&](int64_t) { return PartitionedWorker<T>{problem, workload, taps, args}; });
-  for (int64_t h = 0; h < slopes.size(); ++h) args.grad_decays[problem.group_of(h)] += slopes[h];
+  for (int64_t h = 0; h < slopes.size(); ++h) args.grad_log_dt[problem.group_of(h)] += slopes[h];
 }
 
 template void partitioned_forward(const Problem&, const Taps<float>&, const Forward<float>&);

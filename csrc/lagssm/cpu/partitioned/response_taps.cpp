@@ -1,5 +1,5 @@
 #include "lagssm/cpu/partitioned/taps.h"
-#include "lagssm/cpu/support/tile_mover.h"
+#include "lagssm/cpu/support/tiling.h"
 
 namespace lagssm::cpu {
 namespace {
@@ -18,7 +18,7 @@ class MovingRows {
   T* row(int64_t index) const { return rows_ + index * responses_.width; }
 
   // `power` is P or its transpose, and `half` its shape if A is triangular.
-  void multiply_by(const T* power, Shape half, Prefetch* prefetch = nullptr) {
+  void multiply_by(const T* power, Shape half) {
     const int64_t width = responses_.width;
     primitives<T>().multiply({.rows = count_,
                               .depth = width,
@@ -27,8 +27,7 @@ class MovingRows {
                               .right = {power, width},
                               .out = {next_.data(), width},
                               .shape = responses_.triangular ? half : Shape::dense,
-                              .diagonal = responses_.diagonal.data(),
-                              .prefetch = prefetch});
+                              .diagonal = responses_.diagonal.data()});
     std::swap(rows_, next_);
   }
 
@@ -51,21 +50,17 @@ class Reader {
         power_(transposed(responses.power, lags_ > responses.chunk ? responses.width : 0,
                           responses.width)) {}
 
-  /// Takes in the lags from `begin`, a whole number of chunks, up to `end`.
-  void read(int64_t begin, int64_t end, Rows<const T> weights, MovingRows<T>& states,
-            Prefetch* prefetch) const {
+  void read(Rows<const T> weights, MovingRows<T>& states) const {
     const int64_t chunk = responses_.chunk;
-    end = std::min(end, lags_);
-    for (int64_t lag = round_up(end, chunk) - chunk; lag >= begin; lag -= chunk) {
+    for (int64_t lag = round_up(lags_, chunk) - chunk; lag >= 0; lag -= chunk) {
       primitives<T>().multiply({.rows = states.count(),
-                                .depth = std::min(chunk, end - lag),
+                                .depth = std::min(chunk, lags_ - lag),
                                 .columns = responses_.width,
-                                .left = {weights.data + (lag - begin), weights.stride},
+                                .left = {weights.data + lag, weights.stride},
                                 .right = {impulses_.data(), responses_.width},
                                 .out = {states.row(0), responses_.width},
-                                .accumulate = true,
-                                .prefetch = prefetch});
-      if (lag > 0) states.multiply_by(power_.data(), Shape::upper, prefetch);
+                                .accumulate = true});
+      if (lag > 0) states.multiply_by(power_.data(), Shape::upper);
     }
   }
 
@@ -95,10 +90,15 @@ class ResponseTaps : public Taps<T> {
 
   int64_t reach(int64_t channel) const override { return of(channel).reach; }
 
-  double cost() const override {
+  TapCosts costs() const override {
     const Responses<T>& own = of(0);
     const double power = static_cast<double>(own.width * own.width) * (own.triangular ? 0.6 : 1);
-    return static_cast<double>(own.width) + power / static_cast<double>(own.chunk);
+    const auto width = static_cast<double>(own.width);
+    // Typical ranks of the compressed responses, which the plan must not wait to build.
+    const double rank = std::min(width, 16 + width / 8);
+    return {.tap = width + power / static_cast<double>(own.chunk),
+            .lag = rank + (rank * width + power) / 512,
+            .state = width * static_cast<double>(std::min(problem_.length, 64 + own.width))};
   }
 
   void write(int64_t channel, const TapRows<T>& rows) const override {
@@ -132,58 +132,10 @@ class ResponseTaps : public Taps<T> {
       const Responses<T>& own = of(channel + first);
       MovingRows<T> states(own, count);
       const Rows<T> weights = gradient.at(first);
-      Reader<T>(own, gradient.lags())
-          .read(0, round_up(gradient.lags(), kPad), {weights.data, weights.stride}, states,
-                nullptr);
+      Reader<T>(own, gradient.lags()).read({weights.data, weights.stride}, states);
       for (int64_t h = 0; h < count; ++h)
         add_to(sums.C + (channel + first + h) * own.size, states.row(h), own.size);
     });
-  }
-
-  // The last state is the sum of A^j B times the sample j before the end, for j within reach.
-  void encode(const Sequences& rows, const Signal<const T>& u, T* final) const override {
-    constexpr int64_t kRows = 3;
-    constexpr int64_t kLags = 512;
-    Problem backwards = problem_;
-    backwards.reversed = true;
-    std::vector<Reader<T>> readers;
-    int64_t reach = 0;
-    for_each_run(
-        problem_, rows.channel, rows.channels, kPad, [&](int64_t first, int64_t /*count*/) {
-          readers.emplace_back(of(rows.channel + first), problem_.length);
-          reach = std::max(
-              reach, std::min(of(rows.channel + first).reach, round_up(problem_.length, kPad)));
-        });
-    std::vector<Tile> tiles;
-    for (int64_t row = rows.row, end = rows.row + rows.rows; row < end; row += kRows) {
-      for (int64_t lag = round_up(reach, kLags) - kLags; lag >= 0; lag -= kLags)
-        tiles.push_back({rows.channel, rows.channels, row, std::min(kRows, end - row), lag,
-                         std::min(kLags, reach - lag)});
-    }
-
-    Buffer<T> own(rows.channels * std::min(kRows, rows.rows) * std::min(kLags, reach));
-    Buffer<T> next(tiles.size() > 1 ? own.size() : 0);
-    load_tile(backwards, tiles[0], u, own.data());
-    TileMover<T> mover(backwards);
-    std::vector<MovingRows<T>> states;
-    for (size_t i = 0; i < tiles.size(); ++i, std::swap(own, next)) {
-      const Tile& tile = tiles[i];
-      if (i + 1 < tiles.size()) mover.load(tiles[i + 1], u, next.data());
-      size_t run = 0;
-      for_each_run(problem_, tile, kPad, [&](int64_t first, int64_t count) {
-        const Responses<T>& responses = of(tile.channel + first);
-        if (run == states.size()) states.emplace_back(responses, count * tile.rows);
-        readers[run].read(tile.time, tile.time + tile.samples,
-                          {own + first * tile.rows * tile.samples, tile.samples}, states[run],
-                          mover.advance(first + count, tile.channels));
-        if (tile.time == 0)
-          store_states<T>(problem_, tile.run(first, count), states[run].row(0), responses.width,
-                          final);
-        ++run;
-      });
-      mover.finish();
-      if (tile.time == 0) states.clear();
-    }
   }
 
  private:

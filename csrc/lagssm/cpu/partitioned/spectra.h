@@ -51,10 +51,4 @@ class BlockTransform {
   Fourier<T> fourier_;
 };
 
-/// For a loop with nothing to fetch.
-inline Lookahead idle_lookahead() {
-  static const char kHarmless = 0;
-  return {reinterpret_cast<uintptr_t>(&kHarmless), 0};
-}
-
 }  // namespace lagssm::cpu

@@ -4,17 +4,10 @@
 
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/driver.h"
+#include "lagssm/cpu/support/lanes.h"
 #include "lagssm/cpu/tables/responses.h"
 
 namespace lagssm::cpu {
-
-/// Some channels of some rows. A vector holds several rows only if the channels are few.
-struct Sequences {
-  int64_t channel;
-  int64_t channels;
-  int64_t row;
-  int64_t rows;
-};
 
 /// A row of taps for each channel of a vector, or of their gradients.
 template <typename T>
@@ -63,6 +56,14 @@ class TapRows {
   Buffer<T> values_;
 };
 
+/// Multiply-adds, for the plan.
+struct TapCosts {
+  double tap = 0;      ///< to list one tap of one channel
+  double channel = 0;  ///< and for each channel besides
+  double lag = 0;      ///< for a last state, for each sample within reach
+  double state = 0;    ///< and for each state besides
+};
+
 /// What the choice of an algorithm and of blocks needs to know of the taps.
 class TapProfile {
  public:
@@ -71,8 +72,7 @@ class TapProfile {
   /// How many of a channel's taps count. The rest are zero, or add up to less than rounding.
   virtual int64_t reach(int64_t channel) const = 0;
 
-  /// Multiply-adds for one tap of one channel.
-  virtual double cost() const = 0;
+  virtual TapCosts costs() const = 0;
 
   /// False if the taps may grow so much that the rounding error of late ones swamps early outputs.
   virtual bool bounded() const { return true; }
@@ -87,10 +87,6 @@ class Taps : public TapProfile {
   /// Adds to the gradients of what the taps were made from, other than D.
   virtual void learn(int64_t channel, const TapRows<T>& gradient,
                      const ReadoutSums<T>& sums) const = 0;
-
-  /// Writes the last states of some sequences, where the taps come from a recurrence.
-  virtual void encode(const Sequences& /*rows*/, const Signal<const T>& /*u*/, T* /*final*/) const {
-  }
 };
 
 /// Taps that the caller gives, in the place of C: (channels, size).
@@ -100,7 +96,7 @@ class GivenTaps : public Taps<T> {
   GivenTaps(const T* kernel, int64_t size) : kernel_(kernel), size_(size) {}
 
   int64_t reach(int64_t /*channel*/) const override { return size_; }
-  double cost() const override { return 2; }
+  TapCosts costs() const override { return {.tap = 2}; }
 
   void write(int64_t channel, const TapRows<T>& rows) const override {
     primitives<T>().gather(rows.channels(), std::min(rows.lags(), size_),
@@ -126,9 +122,5 @@ using TapSet = std::vector<std::shared_ptr<const TapRows<T>>>;
 template <typename T>
 std::unique_ptr<Taps<T>> response_taps(const Problem& problem, ResponseSet<T> responses, const T* C,
                                        TapSet<T> kept = {});
-
-/// Those of Exponential + Legendre, in closed form. `decays` is rate times dt, for each timescale.
-template <typename T>
-std::unique_ptr<Taps<T>> legs_taps(const Problem& problem, const double* decays, const T* C);
 
 }  // namespace lagssm::cpu

@@ -1,9 +1,10 @@
 // The vectors of channels in a call, what each costs, and which worker takes which of their rows.
 #pragma once
 
+#include <bit>
 #include <cmath>
 
-#include "lagssm/cpu/partitioned/lanes.h"
+#include "lagssm/cpu/partitioned/partition.h"
 #include "lagssm/cpu/partitioned/taps.h"
 
 namespace lagssm::cpu {
@@ -24,16 +25,25 @@ struct ChannelVector {
 struct Job {
   bool outputs;
   bool gradient;
-  bool last_state;
   bool channels_inner;
   int64_t lanes;
   int64_t value_bytes;
 };
 
+/// Instructions to move one vector with so many channels between a signal and a buffer.
+inline double copying(const Problem& problem, int64_t channels, const Job& job) {
+  if (!job.channels_inner) return 40;
+  if (channels == job.lanes) return 10;
+  const int64_t rows = std::min(problem.batch, job.lanes / channels);
+  const bool shuffles = channels == problem.channels && std::has_single_bit<uint64_t>(channels);
+  return 10 + (shuffles ? 8 * real(std::countr_zero<uint64_t>(job.lanes / channels)) : 6 * real(rows * std::popcount<uint64_t>(channels)));
+}
+
 class Workload {
  public:
   Workload(const Problem& problem, const TapProfile& taps, const Job& job)
       : batch_(problem.batch), lanes_(job.lanes) {
+    const TapCosts costs = taps.costs();
     vectors_.reserve(ceil_div(problem.own_count(), lanes_));
     for (int64_t first = problem.own.begin; first < problem.own_end(); first += lanes_) {
       const int64_t channels = std::min(lanes_, problem.own_end() - first);
@@ -46,7 +56,7 @@ class Workload {
       vectors_.push_back(is_alike
                              ? vectors_.back()
                              : priced({first, channels, reach, ceil_div(batch_, lanes_ / channels)},
-                                      problem, taps, job));
+                                      problem, costs, job));
       vectors_.back().channel = first;
       cost_ += vectors_.back().setup + vectors_.back().cost;
     }
@@ -83,36 +93,37 @@ class Workload {
   };
 
   static constexpr double kPerPiece = 4000;  // allocations and calls
+  static constexpr double kPerTapCopy = 20;
+  static constexpr double kPerShortRow = 80;
   static constexpr double kPerMultiplyAdd = 1.55;
 
-  // Instructions to move one vector between a signal and a buffer.
-  static double copying(int64_t channels, int64_t lanes, bool channels_inner) {
-    if (channels < lanes) return 5 * real(lanes / channels * channels);
-    return channels_inner ? 10 : 40;
-  }
-
-  static ChannelVector priced(ChannelVector vector, const Problem& problem, const TapProfile& taps,
+  static ChannelVector priced(ChannelVector vector, const Problem& problem, const TapCosts& taps,
                               const Job& job) {
     const Extent extent{problem.length, vector.reach, vector.row_sets, job.lanes * job.value_bytes};
-    if (job.outputs) vector.outputs = partition_for_outputs(extent);
-    if (job.outputs && job.gradient) {
+    const bool is_short = problem.length <= kShortRow;
+    if (is_short) {
+      vector.is_fused = job.gradient;
+      vector.outputs.cost = kPerShortRow + real(problem.length * problem.length) * (job.gradient ? 2 : 1);
+    } else if (job.outputs) {
+      vector.outputs = partition_for_outputs(extent);
+    }
+    if (!is_short && job.outputs && job.gradient) {
       const std::optional<Partition> fused = partition_for_gradient(extent, vector.outputs);
       vector.is_fused = fused.has_value();
       if (fused) vector.gradient = *fused;
     }
     if (job.gradient && !vector.is_fused) vector.gradient = partition_for_gradient(extent);
 
-    const double tap = kPerMultiplyAdd * taps.cost() * real(vector.channels) / real(job.lanes) +
-                       copying(vector.channels, job.lanes, false) / 2;
+    const double product = kPerMultiplyAdd * real(vector.channels) / real(job.lanes);
+    const double tap = product * taps.tap + kPerTapCopy;
     const double passes = job.outputs && job.gradient ? 2 : 1;
     const double signals = vector.is_fused ? 3 : 2 * passes;
     vector.setup = vector.outputs.setup + vector.gradient.setup +
-                   passes * (kPerPiece + tap * real(vector.reach));
+                   passes * (kPerPiece + product * taps.channel + tap * real(vector.reach));
     vector.cost =
         real(vector.row_sets) *
         (vector.outputs.cost + vector.gradient.cost +
-         signals * copying(vector.channels, job.lanes, job.channels_inner) * real(problem.length));
-    if (job.last_state) vector.cost += tap * real(problem.batch * vector.reach);
+         signals * copying(problem, vector.channels, job) * real(problem.length));
     return vector;
   }
 

@@ -5,17 +5,48 @@
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
-/// Transposes a square of vectors by swapping off-diagonal blocks of 1, 2, 4, ... lanes.
-template <typename T, int Block = 1>
-LAGSSM_INLINE inline void swap_blocks(Vec<T> (&rows)[kLanes<T>]) {
-  if constexpr (Block < kLanes<T>) {
-    LAGSSM_UNROLL for (int pair = 0; pair < kLanes<T> / 2; ++pair) {
+/// Transposes a square whose entries are Width lanes each, by swapping off-diagonal blocks of 1, 2,
+/// 4, ... entries.
+template <typename T, int Width = 1, int Block = 1>
+LAGSSM_INLINE inline void swap_blocks(Vec<T> (&rows)[kLanes<T> / Width]) {
+  if constexpr (Block * Width < kLanes<T>) {
+    LAGSSM_UNROLL for (int pair = 0; pair < kLanes<T> / Width / 2; ++pair) {
       const int i = pair / Block * Block + pair;
       const Vec<T> upper = rows[i];
-      rows[i] = shuffle<T, even_blocks<Block>>(upper, rows[i + Block]);
-      rows[i + Block] = shuffle<T, odd_blocks<Block>>(upper, rows[i + Block]);
+      rows[i] = shuffle<T, even_blocks<Block * Width>>(upper, rows[i + Block]);
+      rows[i + Block] = shuffle<T, odd_blocks<Block * Width>>(upper, rows[i + Block]);
     }
-    swap_blocks<T, 2 * Block>(rows);
+    swap_blocks<T, Width, 2 * Block>(rows);
+  }
+}
+
+template <typename T, int Width = 1>
+void interleave(const Strands<const T>& from, Rows<T> to) {
+  constexpr int kCount = kLanes<T> / Width;
+  if constexpr (kCount > 2) {
+    if (from.width > Width) return interleave<T, 2 * Width>(from, to);
+  }
+  for (int64_t t = 0, samples = from.samples; t < samples; t += kCount) {
+    Vec<T> rows[kCount];
+    LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) rows[i] = from.data[i] ? load(from.data[i] + t * Width) : Vec<T>{};
+    swap_blocks<T, Width>(rows);
+    LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) store(to.data + (t + i) * to.stride, rows[i]);
+  }
+}
+
+template <typename T, int Width = 1>
+void deinterleave(Rows<const T> from, const Strands<T>& to) {
+  constexpr int kCount = kLanes<T> / Width;
+  if constexpr (kCount > 2) {
+    if (to.width > Width) return deinterleave<T, 2 * Width>(from, to);
+  }
+  for (int64_t t = 0, samples = to.samples; t < samples; t += kCount) {
+    Vec<T> rows[kCount];
+    LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) rows[i] = load(from.data + (t + i) * from.stride);
+    swap_blocks<T, Width>(rows);
+    LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) {
+      if (to.data[i]) store(to.data[i] + t * Width, rows[i]);
+    }
   }
 }
 
@@ -58,14 +89,31 @@ void copy_vectors(int64_t rows, int64_t columns, Strided<const T> from, Rows<T> 
   }
 }
 
+/// Rows narrower than a vector go in pieces of half a vector, a quarter, and so on.
+template <typename T, int Width = kLanes<T> / 2>
+void copy_narrow(int64_t rows, int64_t columns, Rows<const T> from, Rows<T> to) {
+  const int64_t done = columns & Width;
+  if (done != 0) {
+    _Pragma("GCC unroll 4") for (int64_t row = 0; row < rows; ++row)
+        __builtin_memcpy(to.data + row * to.stride, from.data + row * from.stride, Width * sizeof(T));
+  }
+  if constexpr (Width > 1) {
+    copy_narrow<T, Width / 2>(rows, columns - done, {from.data + done, from.stride},
+                              {to.data + done, to.stride});
+  }
+}
+
 template <typename T>
 void gather(int64_t rows, int64_t columns, Strided<const T> from, Rows<T> to) {
   constexpr int64_t kStep = kLanes<T>;
   const int64_t whole = columns / kStep * kStep;
   int64_t done = rows;
   if (from.column_stride == 1) {
-    copy_vectors<1>(rows, whole, from, to);
-  } else if (from.column_stride == -1) {
+    if (whole > 0) copy_vectors<1>(rows, whole, from, to);
+    return copy_narrow<T>(rows, columns - whole, {from.data + whole, from.row_stride},
+                          {to.data + whole, to.stride});
+  }
+  if (from.column_stride == -1) {
     copy_vectors<-1>(rows, whole, from, to);
   } else if (from.column_stride == 0) {  // the gradient of a sum
     copy_vectors<0>(rows, whole, from, to);

@@ -172,9 +172,28 @@ void convolve_bins(const BinConvolution<T>& c, Lookahead& ahead) {
 }
 
 template <typename T>
-void copy_lanes(int64_t count, Rows<const T> from, Rows<T> to) {
-  _Pragma("GCC unroll 4") for (int64_t i = 0; i < count; ++i)
-      store(to.data + i * to.stride, load(from.data + i * from.stride));
+void copy_lanes(int64_t count, Rows<const T> from, Rows<T> to, Lookahead ahead) {
+  _Pragma("GCC unroll 4") for (int64_t i = 0; i < count; ++i) {
+    fetch<1>(ahead);
+    store(to.data + i * to.stride, load(from.data + i * from.stride));
+  }
+}
+
+template <typename T>
+void convolve_short(const ShortConvolution<T>& convolution) {
+  const auto [length, signal, taps, out, weights, grad_taps] = convolution;
+  for (int64_t t = 0; out.data != nullptr && t < length; ++t) {
+    Vec<T> sum{};
+    for (int64_t p = t; p >= 0; --p)
+      sum += load(taps + p * kLanes<T>) * load(signal.data + (t - p) * signal.stride);
+    store(out.data + t * out.stride, sum);
+  }
+  for (int64_t p = 0; weights.data != nullptr && p < length; ++p) {
+    Vec<T> sum{};
+    for (int64_t t = p; t < length; ++t)
+      sum += load(weights.data + t * weights.stride) * load(signal.data + (t - p) * signal.stride);
+    store(grad_taps + p * kLanes<T>, load(grad_taps + p * kLanes<T>) + sum);
+  }
 }
 
 }  // namespace lagssm::cpu::LAGSSM_ISA

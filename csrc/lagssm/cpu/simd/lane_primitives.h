@@ -42,6 +42,18 @@ struct SampleConvolution {
   Rows<T> out;
 };
 
+/// out[t] = sum over p <= t of taps[p] signal[t - p], for any length. If there are weights,
+/// grad_taps[p] gains the sum over t of weights[t] signal[t - p].
+template <typename T>
+struct ShortConvolution {
+  int64_t length;
+  Rows<const T> signal;
+  const T* taps;
+  Rows<T> out;  ///< may be null
+  Rows<const T> weights{};
+  T* grad_taps = nullptr;
+};
+
 /// For each bin, out[t - begin] (+)= sum over p <= t, p < lags of taps[p] signal[t - p], with t
 /// from `begin` up to `end`. It works from the end, so `out` may be the signal, or lie later in it.
 template <typename T>
@@ -58,6 +70,15 @@ struct BinConvolution {
   int64_t dropped = 0;  ///< from behind so many
 };
 
+/// Strands are arrays with `width` values for each sample, a power of two. A vector holds one sample
+/// of each. A null strand reads as zeros, and is not written.
+template <typename T>
+struct Strands {
+  int64_t width;
+  int64_t samples;  ///< a multiple of the number of strands
+  T* const* data;   ///< lanes / width of them
+};
+
 template <typename T>
 struct LanePrimitives {
   int64_t lanes;
@@ -71,10 +92,14 @@ struct LanePrimitives {
                   Lookahead& ahead);
 
   void (*convolve_samples)(const SampleConvolution<T>& convolution, Lookahead& ahead);
+  void (*convolve_short)(const ShortConvolution<T>& convolution);
   void (*convolve_bins)(const BinConvolution<T>& convolution, Lookahead& ahead);
 
-  /// Copies `count` whole vectors.
-  void (*copy)(int64_t count, Rows<const T> from, Rows<T> to);
+  /// Copies `count` whole vectors, and fetches as many lines.
+  void (*copy)(int64_t count, Rows<const T> from, Rows<T> to, Lookahead ahead);
+
+  void (*interleave)(const Strands<const T>& from, Rows<T> to);
+  void (*deinterleave)(Rows<const T> from, const Strands<T>& to);
 };
 
 }  // namespace lagssm::cpu

@@ -6,6 +6,7 @@
 #include "lagssm/cpu/simd/lane_convolutions.h"
 #include "lagssm/cpu/simd/multiply.h"
 #include "lagssm/cpu/simd/multiply_transposed.h"
+#include "lagssm/cpu/simd/recurrence.h"
 #include "lagssm/cpu/simd/stream.h"
 #include "lagssm/cpu/simd/triangle.h"
 
@@ -42,6 +43,14 @@ void legendre(int64_t size, int64_t width, const T* z, T scale, const T* ratios,
                                                     out + first);
     });
   }
+}
+
+template <typename T>
+void stencil(int64_t count, const T* x, double a, double b, double c, double* out) {
+  int64_t j = 0;
+  for (; j + kLanes<double> <= count; j += kLanes<double>)
+    store(out + j, a * load_widened(x + j) + b * load_widened(x + j + 1) + c * load_widened(x + j + 2));
+  for (; j < count; ++j) out[j] = a * x[j] + b * x[j + 1] + c * x[j + 2];
 }
 
 template <typename T>
@@ -110,10 +119,12 @@ constexpr Primitives<T> kPrimitives{
     scatter<T>,
     legendre<T>,
     legs_change<T>,
+    stencil<T>,
     widen<T>,
     absorb<T>,
     spin<T>,
-    {kLanes<T>, transform<T>, restore<T>, convolve_samples<T>, convolve_bins<T>, copy_lanes<T>},
+    {kLanes<T>, transform<T>, restore<T>, convolve_samples<T>, convolve_short<T>, convolve_bins<T>, copy_lanes<T>, interleave<T>, deinterleave<T>},
+    {run_recurrence<T>, add_outer_products<T>},
     {respond<T>, spill<T>, accumulate<T>, normalize<T>, gelu<T>, add_gated<T>}};
 
 }  // namespace

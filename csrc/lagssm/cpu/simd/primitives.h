@@ -6,6 +6,7 @@
 #include <cstdint>
 
 #include "lagssm/cpu/simd/lane_primitives.h"
+#include "lagssm/cpu/simd/recurrence_primitives.h"
 #include "lagssm/cpu/simd/stream_primitives.h"
 
 namespace lagssm::cpu {
@@ -87,6 +88,9 @@ struct Primitives {
 
   void (*legs_change)(const LegsChange<T>& step);
 
+  /// out[j] = a x[j] + b x[j + 1] + c x[j + 2], in float64.
+  void (*stencil)(int64_t count, const T* x, double a, double b, double c, double* out);
+
   /// out = state, in float64.
   void (*widen)(int64_t size, const T* state, double* out);
 
@@ -97,6 +101,7 @@ struct Primitives {
   int64_t (*spin)(int64_t rounds, T* sink);
 
   LanePrimitives<T> by_lane;
+  RecurrencePrimitives<T> recurrence;
   StreamPrimitives<T> stream;
 };
 

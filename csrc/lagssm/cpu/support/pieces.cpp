@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <array>
 
+#include "lagssm/cpu/partitioned/partition.h"
+
 namespace lagssm::cpu {
 namespace {
 
@@ -15,10 +17,10 @@ void add_by_length(const Problem& whole, std::vector<Piece> pieces, bool backwar
                    std::vector<PieceBatch>& batches) {
   std::ranges::stable_sort(pieces, std::greater{}, &Piece::length);
   for (auto begin = pieces.begin(); begin != pieces.end();) {
-    const int64_t shortest = begin->length / kMostSpread;
+    const int64_t shortest = begin->length > kShortRow ? std::max(begin->length / kMostSpread, kShortRow + 1) : 0;
     auto end = std::find_if(begin, pieces.end(),
                             [&](const Piece& piece) { return piece.length < shortest; });
-    if (shortest < kShortestBatch || pieces.end() - end <= kMostStrays) end = pieces.end();
+    if (pieces.end() - end <= kMostStrays) end = pieces.end();
     batches.emplace_back(whole, std::vector<Piece>(begin, end), backwards, false, false);
     begin = end;
   }
@@ -52,6 +54,15 @@ std::vector<PieceBatch> cut_into_pieces(const Problem& whole, const Cuts& cuts) 
     batches.emplace_back(whole, pieces, cuts.backwards, (kind & kTakes) != 0, (kind & kGives) != 0);
   }
   return batches;
+}
+
+std::unique_ptr<bool[]> resets_for_reversed(const Problem& whole, const bool* resets) {
+  auto moved = std::make_unique<bool[]>(whole.batch * whole.length);
+  for (int64_t row = 0; row < whole.batch; ++row) {
+    const int64_t first = whole.sample(row, 0);
+    if (whole.length_of(row) > 1) std::copy_n(resets + first + 1, whole.length_of(row) - 1, &moved[first]);
+  }
+  return moved;
 }
 
 }  // namespace lagssm::cpu

@@ -4,13 +4,12 @@
 
 #include <algorithm>
 #include <deque>
+#include <memory>
 #include <vector>
 
 #include "lagssm/problem.h"
 
 namespace lagssm::cpu {
-
-inline constexpr int64_t kShortestBatch = 16;
 
 struct Cuts {
   const bool* resets = nullptr;  ///< contiguous (batch, length), or absent
@@ -53,8 +52,7 @@ class PieceBatch {
     const auto [shortest, longest] = std::ranges::minmax(lengths_);
     Problem own = whole_;
     own.batch = std::ssize(rows_);
-    // Many tiny pieces must not pass for a step, which is too short to repay any tables.
-    own.length = own.batch > whole_.batch ? std::max(longest, kShortestBatch) : longest;
+    own.length = longest;
     own.lengths = shortest < own.length ? lengths_.data() : nullptr;
     own.origins = origins_.data();
     own.direction = direction_;
@@ -89,5 +87,8 @@ class PieceBatch {
 };
 
 std::vector<PieceBatch> cut_into_pieces(const Problem& whole, const Cuts& cuts);
+
+/// A row that runs backwards meets each piece at its last sample, so its resets move there.
+std::unique_ptr<bool[]> resets_for_reversed(const Problem& whole, const bool* resets);
 
 }  // namespace lagssm::cpu

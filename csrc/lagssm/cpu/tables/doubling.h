@@ -11,10 +11,9 @@ struct Doubling {
   Doubling(const double* A, const double* B, int64_t size, int64_t chunk)
       : width(round_up(size, kPad)),
         triangular(is_lower_triangular(A, size)),
-        power(Buffer<double>::zeros(width * width)),
+        power(padded_transpose(A, size, width)),
         responses(Buffer<double>::zeros(chunk * width)),
         spare_(Buffer<double>::zeros(width * width)) {
-    primitives<double>().gather(size, size, {A, 1, size}, {power.data(), width});
     std::copy_n(B, size, responses + (chunk - 1) * width);
   }
 
@@ -57,6 +56,8 @@ Buffer<T> rounded(const Buffer<double>& values) {
 /// hold the power itself, but it can hold the difference.
 template <typename T>
 struct Power {
+  int64_t bytes() const { return 2 * matrix.size() * static_cast<int64_t>(sizeof(T)); }
+
   Buffer<T> matrix;
   Buffer<T> transposed;
   Buffer<T> diagonal;

@@ -14,7 +14,8 @@ constexpr double kLargestEntry = 16;  // a memory's powers have a norm of about 
 constexpr size_t kReachDigits = 4;
 
 // Looks for the first power M of A with |M| scales <= tolerance scales, entry by entry. That does
-// not depend on the units of any state.
+// not depend on the units of any state. Its entries must be as small too, since an initial state
+// can be where B never leads.
 class ReachSearch {
  public:
   ReachSearch(const Doubling& doubling, double tolerance)
@@ -29,7 +30,7 @@ class ReachSearch {
   // `power` is the transpose of A^lag. Gives 0 if the powers grow.
   int64_t from(Buffer<double> power, int64_t lag, int64_t horizon) {
     for (; !has_died(power); lag *= 2) {
-      if (!is_bounded(power)) return 0;
+      if (!is_bounded(power, kLargestEntry)) return 0;
       if (lag >= horizon) return lag;
       recent_.push_front(std::move(power));
       if (recent_.size() > kReachDigits) recent_.pop_back();
@@ -62,14 +63,14 @@ class ReachSearch {
     std::vector<double> left(width_);
     for (int64_t m = 0; m < width_; ++m)
       add_magnitudes(transposed + m * width_, scales_[m], left.data());
-    return std::ranges::equal(left, scales_, [&](double rest, double scale) {
+    return is_bounded(transposed, tolerance_) && std::ranges::equal(left, scales_, [&](double rest, double scale) {
       return std::isfinite(rest) && rest <= tolerance_ * scale;
     });
   }
 
-  static bool is_bounded(const Buffer<double>& power) {
+  static bool is_bounded(const Buffer<double>& power, double limit) {
     return std::all_of(power.data(), power + power.size(),
-                       [](double entry) { return std::abs(entry) <= kLargestEntry; });
+                       [&](double entry) { return std::abs(entry) <= limit; });
   }
 
   int64_t width_;

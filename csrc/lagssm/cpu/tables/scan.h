@@ -10,11 +10,13 @@ namespace lagssm::cpu {
 
 /// The state after every chunk. `inputs` is [sequence][chunk][sample], and `ends` is
 /// [sequence][chunk][width]. `start` holds the sequences' incoming states, or is null for zeros,
-/// as `inputs` may be.
+/// as `inputs` may be. Unless it `needs_last`, the state after the last chunk is left unfinished.
 template <typename T>
 void scan_ends(const Tables<T>& tables, int64_t sequences, int64_t chunks, const T* inputs,
-               const T* start, T* ends, Prefetch* prefetch) {
+               const T* start, T* ends, Prefetch* prefetch, bool needs_last = true) {
   const int64_t width = tables.width;
+  const int64_t needed = needs_last ? chunks : chunks - 1;
+  if (needed == 0) return;
   if (inputs == nullptr) {
     std::fill_n(ends, sequences * chunks * width, T(0));
   } else {
@@ -29,7 +31,7 @@ void scan_ends(const Tables<T>& tables, int64_t sequences, int64_t chunks, const
   const int64_t stride = chunks * width;
   if (start != nullptr)
     tables.advance(tables.top(), sequences, {start, width}, {ends, stride}, true, prefetch);
-  for (int64_t c = 1; c < chunks; ++c) {
+  for (int64_t c = 1; c < needed; ++c) {
     tables.advance(tables.top(), sequences, {ends + (c - 1) * width, stride},
                    {ends + c * width, stride}, true, prefetch);
   }
@@ -39,40 +41,47 @@ void scan_ends(const Tables<T>& tables, int64_t sequences, int64_t chunks, const
 /// more state. `at_rest` promises that `carry` comes in as zeros.
 template <typename T>
 void scan_starts(const Tables<T>& tables, int64_t sequences, int64_t chunks, const T* inputs,
-                 bool at_rest, T* carry, T* starts, Prefetch* prefetch) {
+                 bool at_rest, T* carry, T* starts, Prefetch* prefetch, bool needs_carry = true) {
   const int64_t width = tables.width;
   const int64_t stride = chunks * width;
-  scan_ends<T>(tables, sequences, chunks, inputs, at_rest ? nullptr : carry, starts + width,
-               prefetch);
+  scan_ends<T>(tables, sequences, chunks, inputs, at_rest ? nullptr : carry, starts + width, prefetch, needs_carry);
   // Each sequence's last end lies in the place of the next one's first start.
   const auto copy = [&](const T* from, T* to) { std::copy_n(from, width, to); };
   for (int64_t s = 0; s < sequences; ++s) {
     copy(carry + s * width, starts + s * stride);
-    copy(starts + (s + 1) * stride, carry + s * width);
+    if (needs_carry) copy(starts + (s + 1) * stride, carry + s * width);
   }
 }
 
-/// The states after a partial chunk of `samples`, by one power of A per binary digit. `scratch` has
-/// room for two sets of rows; the result is in one of them.
+/// The states after a partial chunk of `samples`. `tail` may be null, and so may `inputs`, for
+/// zeros. `scratch` has room for two sets of rows; the result is in one of them.
 template <typename T>
-const T* scan_partial(const Tables<T>& tables, int64_t rows, int64_t samples, Rows<const T> inputs,
-                      Rows<const T> states, T* scratch) {
+const T* scan_partial(const Tables<T>& tables, const Power<T>* tail, int64_t rows, int64_t samples,
+                      Rows<const T> inputs, Rows<const T> states, bool at_rest, T* scratch) {
   const int64_t width = tables.width;
   T* result = scratch;
   T* spare = scratch + rows * width;
-  for (int level = 0; (samples >> level) != 0; ++level) {
-    if ((samples >> level & 1) == 0) continue;
+  const auto advance = [&](const Power<T>& power) {
     std::swap(result, spare);
-    tables.advance(level, rows, states, {result, width}, false);
+    tables.advance(power, rows, states, {result, width});
     states = {result, width};
+  };
+  int64_t left = at_rest ? 0 : samples;
+  if (tail != nullptr && left > 0) {
+    advance(*tail);
+    left -= tail_exponent(samples, tables.chunk);
   }
+  for (int level = 0; (left >> level) != 0; ++level) {
+    if ((left >> level & 1) != 0) advance(tables.powers[level]);
+  }
+  if (inputs.data == nullptr) return result;
   primitives<T>().multiply({.rows = rows,
                             .depth = samples,
                             .columns = width,
                             .left = inputs,
                             .right = {tables.last_inputs(samples), width},
                             .out = {result, width},
-                            .accumulate = true});
+                            .accumulate = !at_rest});
   return result;
 }
 

@@ -25,12 +25,17 @@ struct Tables {
   /// out (+)= A^(2^level) applied to each state.
   void advance(int level, int64_t rows, Rows<const T> states, Rows<T> out, bool accumulate,
                Prefetch* prefetch = nullptr) const {
-    apply(powers[level].transposed, level, Shape::upper, rows, states, out, accumulate, prefetch);
+    apply(powers[level], Shape::upper, rows, states, out, accumulate, prefetch);
+  }
+
+  /// out = another power of the same A applied to each state.
+  void advance(const Power<T>& power, int64_t rows, Rows<const T> states, Rows<T> out) const {
+    apply(power, Shape::upper, rows, states, out, false, nullptr);
   }
 
   /// The same with the transpose, which carries readouts and gradients.
   void retreat(int level, int64_t rows, Rows<const T> states, Rows<T> out, bool accumulate) const {
-    apply(powers[level].matrix, level, Shape::lower, rows, states, out, accumulate, nullptr);
+    apply(powers[level], Shape::lower, rows, states, out, accumulate, nullptr);
   }
 
   /// The level of A^chunk.
@@ -53,17 +58,17 @@ struct Tables {
   Buffer<T> inputs_transposed;   ///< (width, chunk)
 
  private:
-  void apply(const Buffer<T>& matrix, int level, Shape half, int64_t rows, Rows<const T> states,
+  void apply(const Power<T>& power, Shape half, int64_t rows, Rows<const T> states,
              Rows<T> out, bool accumulate, Prefetch* prefetch) const {
     primitives<T>().multiply({.rows = rows,
                               .depth = triangular ? width : size,
                               .columns = width,
                               .left = states,
-                              .right = {matrix.data(), width},
+                              .right = {(half == Shape::upper ? power.transposed : power.matrix).data(), width},
                               .out = out,
                               .accumulate = accumulate,
                               .shape = triangular ? half : Shape::dense,
-                              .diagonal = powers[level].diagonal.data(),
+                              .diagonal = power.diagonal.data(),
                               .prefetch = prefetch});
   }
 };
@@ -71,5 +76,12 @@ struct Tables {
 /// One per timescale.
 template <typename T>
 using TableSet = std::vector<std::shared_ptr<const Tables<T>>>;
+
+template <typename T>
+using PowerSet = std::vector<std::shared_ptr<const Power<T>>>;
+
+/// A partial chunk takes a product with a power of A for each binary digit of its length. One table
+/// can stand for the low digits: this is its exponent. More digits would mean too many tables.
+constexpr int64_t tail_exponent(int64_t length, int64_t chunk) { return length % chunk % 32; }
 
 }  // namespace lagssm::cpu

@@ -6,12 +6,9 @@
 #include <sys/mman.h>
 #endif
 
-#include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/support/pieces.h"
-#include "lagssm/memory/quadrature.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/cpu/learned.h"
-#include "lagssm/ops/cpu/supplies.h"
+#include "lagssm/ops/cpu/run_plan.h"
 #include "lagssm/ops/keys.h"
 
 namespace lagssm::ops {
@@ -71,70 +68,19 @@ void pass_through_empty_rows(const Problem& problem, const at::Tensor& to, const
   }
 }
 
-cpu::LegsSteps legs_steps(const Call& call, const Problem& problem) {
-  const Rule& rule = gauss_legendre(problem.size);
-  return {data_of<const double>(call.decays), rule.nodes.data(), rule.weights.data()};
+// `ends` are the call's results, or their gradients.
+bool needs_last_piece_alone(const Call& call, const Results& ends) {
+  return call.resets.defined() && !ends.y.defined() && !ends.states.defined();
 }
 
-// It looks at one corner, for the cost model alone. The tables check every entry.
-bool seems_triangular(const at::Tensor& A) {
-  const auto* const bytes = static_cast<const char*>(A.const_data_ptr());
-  const char* const corner = bytes + (A.size(2) - 1) * A.stride(2) * A.element_size();
-  return std::all_of(corner, corner + A.element_size(), [](char c) { return c == 0; });
-}
-
-// `results` are the call's, or their gradients.
-template <typename T>
-cpu::Needs needs_of(const Call& call, const Results& results, Supplies<T>& supplies) {
-  return {.steps_vary = call.dynamics == Dynamics::decays,
-          .all_states = results.states.defined(),
-          .outputs = call.C.defined(),
-          .last_state = results.state.defined(),
-          .at_rest = !call.state.defined(),
-          .only_taps = call.dynamics == Dynamics::kernel || call.dynamics == Dynamics::timescales,
-          .triangular = call.A.defined() && seems_triangular(call.A),
-          .channels_inner = call.u.stride(2) == 1,
-          .lanes = cpu::primitives<T>().by_lane.lanes,
-          .value_bytes = sizeof(T),
-          .taps = [&supplies]() -> const cpu::TapProfile& { return supplies.taps(); }};
-}
-
-template <typename T>
-void run_plan(const cpu::Plan& plan, const Call& call, Problem problem, Supplies<T>& supplies,
-              const cpu::Forward<T>& args) {
-  problem.own = plan.channels;
-  const auto tables = [&] { return supplies.tables(problem, plan.chunk); };
-  switch (plan.algorithm) {
-    case cpu::Algorithm::partitioned:
-      return cpu::partitioned_forward(problem, supplies.taps_to_run(problem, plan), args);
-    case cpu::Algorithm::chunked: {
-      const cpu::TableSet<T> own = tables();
-      if (!args.y.data || args.weights.data) return cpu::chunked_forward(problem, own, args);
-      return cpu::chunked_forward(problem, own, args, supplies.readouts(problem, plan, own));
-    }
-    case cpu::Algorithm::segmented:
-      return cpu::segmented_forward(problem, tables(), args, plan.segments, plan.shortest_segment);
-    case cpu::Algorithm::direct:
-      return cpu::direct_forward(problem, tables(), args);
-    case cpu::Algorithm::stepped:
-      return cpu::stepped_forward(problem,
-                                  data_of<const double>(as_contiguous(call.A, at::kDouble)),
-                                  data_of<const double>(as_contiguous(call.B, at::kDouble)), args);
-    case cpu::Algorithm::all_states:
-      return cpu::all_states_forward(problem, tables(), args);
-    case cpu::Algorithm::varying_steps:
-      return cpu::varying_steps_forward(problem, legs_steps(call, problem), args);
-  }
-}
-
-// The batches of a call's pieces. `ends` are its results, or their gradients.
+// The batches of a call's pieces.
 std::vector<cpu::PieceBatch> pieces_of(const Call& call, const Problem& whole,
                                        const Results& ends) {
   return cpu::cut_into_pieces(whole, {.resets = data_of<const bool>(call.resets),
                                       .backwards = call.direction == Direction::backward,
                                       .has_initial = call.state.defined(),
                                       .has_final = ends.state.defined(),
-                                      .only_final = !ends.y.defined() && !ends.states.defined()});
+                                      .only_final = needs_last_piece_alone(call, ends)});
 }
 
 // A copy of the states of the pieces' rows, if the pieces use them. `put_back` is the reverse.
@@ -153,9 +99,30 @@ Signal<T> signal_in(cpu::PieceBatch* pieces, const at::Tensor& tensor) {
   return pieces != nullptr ? pieces->view(signal_of<T>(tensor)) : signal_of<T>(tensor);
 }
 
+// Returns false, with nothing done, if the call must first be cut into pieces.
+template <typename T, typename Arguments>
+bool plan_and_run(const Call& call, Problem problem, Supplies<T>& supplies, cpu::Needs needs,
+                  Arguments args, bool is_whole_call) {
+  needs.in_pieces = is_whole_call && call.is_in_pieces();
+  const std::vector<cpu::Plan> plans = cpu::plan(problem, needs);
+  std::unique_ptr<bool[]> moved_resets;
+  if (needs.in_pieces) {
+    if (!plans[0].takes_resets()) return false;
+    problem.reversed = call.direction == Direction::backward;
+    args.resets = {data_of<const bool>(call.resets), problem.length, 1};
+    if (problem.reversed && call.resets.defined()) {
+      moved_resets = cpu::resets_for_reversed(problem, args.resets.data);
+      args.resets.data = moved_resets.get();
+    }
+  }
+  for (const cpu::Plan& plan : plans) run_plan(plan, problem, supplies, args);
+  return true;
+}
+
 template <typename T>
-void forward_as(const Call& call, const Problem& problem, const Results& out,
+bool forward_as(const Call& call, const Problem& problem, const Results& out,
                 cpu::PieceBatch* pieces) {
+  if (pieces == nullptr && needs_last_piece_alone(call, out)) return false;
   Supplies<T> supplies(call, problem);
   const cpu::Forward<T> args{.u = signal_in<const T>(pieces, call.u),
                              .C = data_of<const T>(call.C),
@@ -164,8 +131,7 @@ void forward_as(const Call& call, const Problem& problem, const Results& out,
                              .y = signal_in<T>(pieces, out.y),
                              .final = data_of<T>(out.state),
                              .states = data_of<T>(out.states)};
-  for (const cpu::Plan& plan : cpu::plan(problem, needs_of(call, out, supplies)))
-    run_plan(plan, call, problem, supplies, args);
+  return plan_and_run(call, problem, supplies, needs_of(call, out, supplies), args, pieces == nullptr);
 }
 
 Results cpu_forward(const Call& given) {
@@ -175,15 +141,12 @@ Results cpu_forward(const Call& given) {
     copy_or_zero(results.state, given.state);
     return results;
   }
-  const Call call =
-      prepared(given.dynamics == Dynamics::timescales ? for_kernels(given, false) : given);
+  const Call call = prepared(given);
   const Problem problem = problem_of(call);
   const at::ScalarType type = call.state_type();
   const Results out{writable(results.y, type), results.state, writable(results.states, type)};
   const auto forward = type == at::kDouble ? forward_as<double> : forward_as<float>;
-  if (!call.is_in_pieces()) {
-    forward(call, problem, out, nullptr);
-  } else {
+  if (!forward(call, problem, out, nullptr)) {
     for (cpu::PieceBatch& pieces : pieces_of(call, problem, out)) {
       Call own = call;
       own.state = rows_of(call.state, pieces, pieces.takes_state());
@@ -200,54 +163,17 @@ Results cpu_forward(const Call& given) {
 }
 
 template <typename T>
-void run_plan_backward(const cpu::Plan& plan, const Call& call, Problem problem,
-                       Supplies<T>& supplies, const cpu::Backward<T>& args) {
-  problem.own = plan.channels;
-  if (plan.pass == cpu::Pass::reversed) {
-    if (args.initial && args.grad_C) {  // what the initial state gives to y is no convolution
-      cpu::chunked_forward<T>(problem, supplies.tables(problem, plan.chunk),
-                              {.u = {},
-                               .C = args.C,
-                               .initial = args.initial,
-                               .weights = args.grad_y,
-                               .grad_C = args.grad_C});
-    }
-    problem.reversed = true;
-    const bool learns = args.grad_C || args.grad_D || args.grad_decays;
-    return run_plan<T>(plan, call, problem, supplies,
-                       {.u = args.grad_y,
-                        .C = args.C,
-                        .D = args.D,
-                        .y = args.grad_u,
-                        .weights = learns ? args.u : Signal<const T>{},
-                        .grad_C = args.grad_C,
-                        .grad_D = args.grad_D,
-                        .grad_decays = args.grad_decays});
-  }
-  const auto tables = [&] { return supplies.tables(problem, plan.chunk); };
-  switch (plan.algorithm) {
-    case cpu::Algorithm::chunked:
-      return cpu::chunked_backward(problem, tables(), args);
-    case cpu::Algorithm::all_states:
-      return cpu::all_states_backward(problem, tables(), args);
-    case cpu::Algorithm::varying_steps:
-      return cpu::varying_steps_backward(problem, legs_steps(call, problem), args);
-    case cpu::Algorithm::partitioned:
-    case cpu::Algorithm::segmented:
-    case cpu::Algorithm::direct:
-    case cpu::Algorithm::stepped:
-      TORCH_INTERNAL_ASSERT(false, "lagssm: the plan has an algorithm with no backward kernel");
-  }
-}
-
-template <typename T>
-void backward_as(const Call& call, const Problem& problem, const at::Tensor& states,
+bool backward_as(const Call& call, const Problem& problem, const at::Tensor& states,
                  const Results& grads, const Floats& out, cpu::PieceBatch* pieces) {
+  if (pieces == nullptr && needs_last_piece_alone(call, grads)) return false;
   Supplies<T> supplies(call, problem);
   cpu::Needs needs = needs_of(call, grads, supplies);
   needs.backward = true;
   needs.needs_states = grads.state.defined() || out.state.defined() || out.A.defined() ||
-                       out.B.defined() || (needs.steps_vary && out.decays.defined());
+                       out.B.defined() || out.decays.defined();
+  needs.learns_dt = out.log_dt.defined();
+  // Under foh, what the previous sample gives to the gradient of dt follows from no taps.
+  needs.needs_states |= needs.learns_dt && !needs.at_rest && call.hold == Hold::foh;
   const cpu::Backward<T> args{.u = signal_in<const T>(pieces, call.u),
                               .C = data_of<const T>(call.C),
                               .D = data_of<const T>(call.D),
@@ -262,12 +188,12 @@ void backward_as(const Call& call, const Problem& problem, const at::Tensor& sta
                               .grad_C = data_of<T>(out.C),
                               .grad_D = data_of<T>(out.D),
                               .grad_initial = data_of<T>(out.state),
-                              .grad_decays = data_of<double>(out.decays)};
-  for (const cpu::Plan& plan : cpu::plan(problem, needs))
-    run_plan_backward(plan, call, problem, supplies, args);
+                              .grad_decays = data_of<double>(out.decays),
+ .grad_log_dt = data_of<double>(out.log_dt)};
+  return plan_and_run(call, problem, supplies, needs, args, pieces == nullptr);
 }
 
-void fill_gradients(const Call& given, const at::Tensor& states, const Results& incoming,
+void cpu_backward(const Call& given, const at::Tensor& states, const Results& incoming,
                     const Floats& results) {
   const Call call = prepared(given);
   const Problem problem = problem_of(call);
@@ -276,16 +202,15 @@ void fill_gradients(const Call& given, const at::Tensor& states, const Results& 
                       as_contiguous(incoming.states, type)};
   Floats out;
   for (const auto member : kFloats) {
-    out.*member = writable(results.*member, member == &Floats::decays ? at::kDouble : type);
+    const bool is_of_time = member == &Floats::decays || member == &Floats::log_dt;
+    out.*member = writable(results.*member, is_of_time ? at::kDouble : type);
     if (member != &Floats::u && member != &Floats::state) copy_or_zero(out.*member, {});
   }
   const at::Tensor all_states = as_contiguous(states, type);
   const auto backward = type == at::kDouble ? backward_as<double> : backward_as<float>;
   if (call.u.numel() == 0) {
     copy_or_zero(out.state, grads.state);
-  } else if (!call.is_in_pieces()) {
-    backward(call, problem, all_states, grads, out, nullptr);
-  } else {
+  } else if (!backward(call, problem, all_states, grads, out, nullptr)) {
     copy_or_zero(out.state, {});
     if (!grads.y.defined() && !grads.states.defined()) copy_or_zero(out.u, {});
     for (cpu::PieceBatch& pieces : pieces_of(call, problem, grads)) {
@@ -302,19 +227,6 @@ void fill_gradients(const Call& given, const at::Tensor& states, const Results& 
   zero_padding(problem, out.u);
   pass_through_empty_rows(problem, out.state, grads.state);
   for (const auto member : kFloats) copy_back(results.*member, out.*member);
-}
-
-void cpu_backward(const Call& call, const at::Tensor& states, const Results& grads,
-                  const Floats& results) {
-  if (call.dynamics != Dynamics::timescales) return fill_gradients(call, states, grads, results);
-  const Call own = for_kernels(call, /*needs_matrices=*/grads.state.defined());
-  if (own.dynamics == Dynamics::matrices)
-    return backward_through_matrices(fill_gradients, call, own, states, grads, results);
-  Floats closed = results;
-  if (results.log_dt.defined()) closed.decays = at::empty_like(own.decays);
-  closed.log_dt.reset();
-  fill_gradients(own, states, grads, closed);
-  if (results.log_dt.defined()) results.log_dt.copy_(closed.decays.mul_(own.decays));
 }
 
 }  // namespace

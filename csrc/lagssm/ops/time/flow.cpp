@@ -5,9 +5,7 @@
 #include <torch/csrc/autograd/custom_function.h>
 #include <torch/library.h>
 
-#include "lagssm/cpu/support/parallel.h"
 #include "lagssm/cpu/support/square_matrices.h"
-#include "lagssm/cpu/varying_steps/legs_flow.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/support/views.h"
@@ -27,20 +25,7 @@ at::Tensor cpu_flow(const at::Tensor& M, const at::Tensor& dt) {
   const at::Tensor steps = dt.contiguous();
   const int64_t size = M.size(0);
   at::Tensor result = M.new_empty({dt.size(0), size, size});
-  auto* const out = data_of<double>(result);
-  const double rate = size > 1 ? cpu::legs_rate_of(data_of<const double>(matrix), size - 1) : 0;
-  const Threads threads = torch_threads();
-  if (rate > 0 &&
-      cpu::legs_flow(threads, size - 1, rate, dt.size(0), data_of<const double>(steps), out))
-    return result;
-  cpu::run_workers(threads,
-                   cpu::workers_for(threads, static_cast<double>(8 * result.numel() * size)),
-                   dt.size(0), [&](const cpu::Share& share) {
-                     for (int64_t g = share.begin; g < share.end; ++g) {
-                       cpu::exponential(data_of<const double>(matrix), size,
-                                        data_of<const double>(steps)[g], out + g * size * size);
-                     }
-                   });
+  cpu::exponentials(torch_threads(), data_of<const double>(matrix), size, dt.size(0), data_of<const double>(steps), data_of<double>(result));
   return result;
 }
 

@@ -8,25 +8,6 @@
 #include "lagssm/ops/support/devices.h"
 
 namespace lagssm::ops {
-namespace {
-
-// With G and b the continuous-time matrices, dA/d(dt) = G A, and under zoh dB/d(dt) = A b. Under
-// foh, the previous sample's column p and the newest's B add up to that B, and dB/d(dt) = p / dt.
-at::Tensor gradient_of_log_dt(const Call& learned, const at::Tensor& step_A,
-                              const at::Tensor& grad_A, const at::Tensor& grad_B) {
-  const int64_t size = learned.A.size(0);
-  const auto core = [&](const at::Tensor& A) { return A.narrow(1, 0, size).narrow(2, 0, size); };
-  const auto previous = [&](const at::Tensor& A) { return A.narrow(1, 0, size).select(2, size); };
-  const at::Tensor dt = to_precise(learned.log_dt).exp();
-  const at::Tensor of_A = (core(grad_A) * to_precise(learned.A).matmul(core(step_A))).sum({1, 2});
-  if (learned.hold == Hold::dirac) return dt * of_A;
-  const at::Tensor push = core(step_A).matmul(to_precise(learned.B));
-  if (learned.hold == Hold::zoh) return dt * (of_A + (grad_B * push).sum(1));
-  return dt * (of_A + (previous(grad_A) * push).sum(1)) +
-         ((grad_B.narrow(1, 0, size) - previous(grad_A)) * previous(step_A)).sum(1);
-}
-
-}  // namespace
 
 // The leading states are a constant and, under foh, a ramp, as in memory/closed_forms.cpp.
 at::Tensor augmented(const at::Tensor& A, const at::Tensor& B, Hold hold) {
@@ -68,16 +49,6 @@ Call with_matrices(const Call& call, decltype(exponentiate<>)* form) {
   check_call(call);
   return with_matrices(call,
                        form(call.A, call.B, to_precise(call.log_dt).exp(), hold_name(call.hold)));
-}
-
-void backward_through_matrices(BackwardFunction fill, const Call& learned, const Call& fixed,
-                               const at::Tensor& states, const Results& grads, Floats results) {
-  const at::Tensor grad_log_dt = std::exchange(results.log_dt, {});
-  if (!grad_log_dt.defined()) return fill(fixed, states, grads, results);
-  results.A = at::empty_like(fixed.A);
-  results.B = at::empty_like(fixed.B);
-  fill(fixed, states, grads, results);
-  grad_log_dt.copy_(gradient_of_log_dt(learned, fixed.A, results.A, results.B));
 }
 
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {

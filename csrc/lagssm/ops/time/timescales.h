@@ -1,5 +1,5 @@
-// Learned timescales: from continuous-time A and B to the matrices of a step, and back to the
-// gradient of log_dt.
+// Learned timescales: from continuous-time A and B to the matrices of a step, in ATen, for
+// what the CPU's kernels do not serve.
 #pragma once
 
 #include "lagssm/ops/call.h"
@@ -26,9 +26,5 @@ Call with_matrices(Call call, const TensorPair& matrices);
 
 /// The same with matrices that `form` computes from the call. Differentiable.
 Call with_matrices(const Call& call, decltype(exponentiate<>)* form = exponentiate<>);
-
-/// The backward pass of `learned`, by `fill` on `fixed`, which is that call with its matrices.
-void backward_through_matrices(BackwardFunction fill, const Call& learned, const Call& fixed,
-                               const at::Tensor& states, const Results& grads, Floats results);
 
 }  // namespace lagssm::ops

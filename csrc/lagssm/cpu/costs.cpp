@@ -1,0 +1,278 @@
+#include "lagssm/cpu/costs.h"
+
+#include <algorithm>
+#include <bit>
+#include <limits>
+
+#include "lagssm/cpu/support/parallel.h"
+#include "lagssm/cpu/tables/scan.h"
+
+namespace lagssm::cpu {
+#define KNOB double //DEBUG
+namespace {
+
+constexpr double kNever = std::numeric_limits<double>::infinity();
+constexpr int64_t kLargestChunk = 256;
+constexpr int64_t kDirectChunk = 64;
+constexpr int64_t kLongestDirect = 2048;  // which bounds its buffers
+
+// Each is in instructions, and is for what its name says.
+KNOB kPerProduct = 1.3;   // a vector of multiply-adds
+KNOB kPerReadoutProduct = 1.5;  // the same in building O, which takes thin tiles and a transpose
+KNOB kPerPowerProduct = 1;
+KNOB kPerPowerRead = 2;
+KNOB kPerTransposed = 55;   // a vector of samples, in and out of a tile
+KNOB kPerChunk = 100;  // loads, stores and calls around its products
+KNOB kPerChannel = 560;  // its buffers
+KNOB kPerSequence = 40;
+KNOB kPerTimescale = 600;    // finding its tables in the cache
+KNOB kPerEntry = 1.3;    // of A, which the cache compares with its copy
+KNOB kPerCall = 27000;   // of any algorithm with tables
+KNOB kPerDirectProduct = 1.1;
+KNOB kPerDirectSequence = 110;
+KNOB kPerLaneProduct = 1.4;
+KNOB kPerLaneSample = 8.2;
+KNOB kPerLaneCopy = 0.29;
+KNOB kPerLaneVector = 350;
+KNOB kPerLaneState = 4.6;
+KNOB kPerCoefficient = 4.6;
+KNOB kPerStepProduct = 1.3;
+KNOB kPerStepSample = 130;
+KNOB kPerStepEntry = 0.49;
+KNOB kPerSquaring = 670;
+KNOB kPerLinkEntry = 3;
+KNOB kPerPartitioned = 0.78;  // in the units of partitioned/workload.h
+KNOB kPerPartitionedSetup = 1.2;
+KNOB kPerLagProduct = 1.7;
+KNOB kPerStateProduct = 1.6;
+KNOB kPerStateVector = 1700;
+constexpr double kPerPieces = 60'000;  // cutting a call into them
+
+// As multiples of one forward pass.
+KNOB kReversedPass = 2;
+KNOB kTransposedPass = 2.7;
+KNOB kBackwardInLanes = 2.3;
+KNOB kSegmentedPasses = 1.3;
+KNOB kSegmentedInLanes = 1.6;
+KNOB kFadingPass = 1.1;
+KNOB kFadingBackward = 1.1;
+
+std::vector<std::pair<const char*,double*>> KNOBS{{"kPerPowerProduct",&kPerPowerProduct},{"kPerPowerRead",&kPerPowerRead},{"kPerProduct",&kPerProduct},{"kPerReadoutProduct",&kPerReadoutProduct},{"kPerTransposed",&kPerTransposed},{"kPerChunk",&kPerChunk},{"kPerChannel",&kPerChannel},{"kPerSequence",&kPerSequence},{"kPerTimescale",&kPerTimescale},{"kPerEntry",&kPerEntry},{"kPerCall",&kPerCall},{"kPerDirectProduct",&kPerDirectProduct},{"kPerDirectSequence",&kPerDirectSequence},{"kPerLaneProduct",&kPerLaneProduct},{"kPerLaneSample",&kPerLaneSample},{"kPerLaneCopy",&kPerLaneCopy},{"kPerLaneVector",&kPerLaneVector},{"kPerLaneState",&kPerLaneState},{"kPerCoefficient",&kPerCoefficient},{"kPerStepProduct",&kPerStepProduct},{"kPerStepSample",&kPerStepSample},{"kPerStepEntry",&kPerStepEntry},{"kPerSquaring",&kPerSquaring},{"kPerLinkEntry",&kPerLinkEntry},{"kPerPartitioned",&kPerPartitioned},{"kPerPartitionedSetup",&kPerPartitionedSetup},{"kPerLagProduct",&kPerLagProduct},{"kPerStateProduct",&kPerStateProduct},{"kPerStateVector",&kPerStateVector},{"kReversedPass",&kReversedPass},{"kTransposedPass",&kTransposedPass},{"kBackwardInLanes",&kBackwardInLanes},{"kSegmentedPasses",&kSegmentedPasses},{"kSegmentedInLanes",&kSegmentedInLanes},{"kFadingPass",&kFadingPass},{"kFadingBackward",&kFadingBackward}}; //DEBUG
+double half_square(int64_t side) { return real(side * (side + kPad)) / 2; }
+
+// Taps that die at once: the best case for the partitioned algorithm.
+struct BriefTaps : TapProfile {
+  int64_t reach(int64_t /*channel*/) const override { return kDirectChunk; }
+  TapCosts costs() const override { return {}; }
+};
+
+}  // namespace
+
+Costs::Costs(const Problem& problem, const Needs& needs)
+    : problem_(problem),
+      needs_(needs),
+      width_(round_up(problem.size, kPad)),
+      power_(needs.triangular ? half_square(width_) : real(width_ * problem.size)),
+      chunk_(cheapest_chunk()) {}
+
+Offer Costs::offer(Algorithm algorithm) const {
+  switch (algorithm) {
+    case Algorithm::recurrent:
+      return {{algorithm, needs_.backward ? Pass::transposed : Pass::forward},
+              problem_.size > kFewStates ? few_samples() : in_lanes(problem_)};
+    case Algorithm::chunked:
+      return {{algorithm, pass(), chunk_},
+              tables(chunk_) + on_threads(chunked(problem_.batch, problem_.length, chunk_), problem_.batch * problem_.channels)};
+    case Algorithm::direct:
+      return direct();
+    case Algorithm::segmented:
+      return segmented();
+    case Algorithm::partitioned:
+    case Algorithm::all_states:
+    case Algorithm::varying_steps:
+      break;
+  }
+  return {{algorithm, pass()}, 0};
+}
+
+Pass Costs::pass() const {
+  if (!needs_.backward) return Pass::forward;
+  return needs_.backward_is_convolution() ? Pass::reversed : Pass::transposed;
+}
+
+double Costs::on_threads(double instructions, int64_t tasks) const {
+  const int64_t workers = workers_for(problem_.threads, instructions * real(needs_.lanes) / 2);
+  return instructions * real(ceil_div(tasks, workers)) / real(tasks);
+}
+
+double Costs::products(double multiply_adds) const {
+  return kPerProduct * multiply_adds / real(needs_.lanes);
+}
+
+// Tables are built by squaring A in float64, which counts only if they serve a single step.
+double Costs::building(int64_t chunk) const {
+  if (!needs_.matrices_change) return 0;
+  const double squarings = real(std::bit_width<uint64_t>(chunk)) + (needs_.has_timescale_taps ? 8 : 0);
+  return real(problem_.groups) * squarings * (products(power_ * real(width_)) + 2 * real(width_ * width_));
+}
+
+// Finding them in the cache compares A with a copy.
+double Costs::tables(int64_t chunk) const {
+  return kPerCall + (needs_.in_pieces ? kPerPieces : 0) + building(chunk) +
+         real(problem_.groups) * (kPerTimescale + kPerEntry * real(problem_.size * problem_.size));
+}
+
+// To apply a power of A to one state. Where few states share it, reading it takes longer.
+double Costs::powering(int64_t rows) const {
+  const int64_t together = std::min(kScanRows, rows * problem_.channels / problem_.groups);
+  return (kPerPowerProduct + kPerPowerRead / real(together)) * power_ / real(needs_.lanes);
+}
+
+// To take one state through so many samples.
+double Costs::carrying(int64_t rows, int64_t length, int64_t chunk) const {
+  const int64_t chunks = ceil_div(length, chunk);
+  const int64_t carries = chunks - (needs_.last_state || pass() == Pass::transposed ? 0 : 1);
+  const int64_t powers = std::max<int64_t>(carries - (needs_.at_rest ? 1 : 0), 0);
+  return kPerSequence + real(chunks) * kPerChunk + products(real(carries * chunk * width_)) + real(powers) * powering(rows);
+}
+
+// To build one channel's O.
+double Costs::readout(int64_t chunk) const {
+  return kPerChannel + kPerReadoutProduct * real(chunk) * power_ / real(needs_.lanes);
+}
+
+double Costs::transposing(int64_t length) const {
+  return needs_.channels_inner ? kPerTransposed * real(length) / real(needs_.lanes) : 0;
+}
+
+// For all threads together.
+double Costs::chunked(int64_t rows, int64_t length, int64_t chunk) const {
+  double each = real(rows) * (carrying(rows, length, chunk) + transposing(length));
+  if (needs_.outputs) {
+    each += readout(chunk) + products(real(rows * ceil_div(length, chunk)) * (half_square(chunk) + real(chunk * problem_.size)));
+  }
+  const double passes = pass() == Pass::forward ? 1 : pass() == Pass::reversed ? kReversedPass : kTransposedPass;
+  return real(problem_.channels) * passes * each;
+}
+
+int64_t Costs::cheapest_chunk() const {
+  if (!needs_.outputs) {  // a longer chunk only saves on P, until W outgrows the cache or the signal
+    const int64_t least = width_ >= kLargeState ? kLargestChunk : kDirectChunk;
+    const int64_t wanted = std::max(problem_.length / 4, std::min(problem_.length, least));
+    return std::clamp(static_cast<int64_t>(std::bit_floor<uint64_t>(wanted)), kPad, kLargestChunk);
+  }
+  int64_t best = kPad;
+  double least = kNever;
+  for (int64_t chunk = kPad; chunk <= kLargestChunk && chunk / 2 < problem_.length; chunk *= 2) {
+    const double cost = chunked(problem_.batch, problem_.length, chunk);
+    if (cost < least) best = chunk, least = cost;
+  }
+  return best;
+}
+
+Offer Costs::direct() const {
+  const int64_t length = round_up(problem_.length, kPad);
+  const int64_t chunk = std::min(static_cast<int64_t>(std::bit_ceil<uint64_t>(length)),
+                                 width_ > kDirectChunk ? kLargestChunk : kDirectChunk);
+  const Plan plan{Algorithm::direct, pass(), chunk};
+  if (!needs_.outputs || problem_.length > kLongestDirect) return {plan, kNever};
+  const int64_t chunks = ceil_div(length, chunk);
+  const double listing = real(chunks) * kPerChunk + products(real(chunks * chunk * width_)) + real(chunks - 1) * powering(1);
+  const double row = kPerDirectProduct * half_square(length) / real(needs_.lanes) + kPerDirectSequence +
+                     transposing(problem_.length) + (needs_.last_state ? listing : 0);
+  const double each = listing + real(problem_.batch) * row;
+  return {plan, tables(chunk) + on_threads(real(problem_.channels) * each * (needs_.backward ? kReversedPass : 1),
+                                           problem_.batch * problem_.channels)};
+}
+
+// The recurrent algorithm, with few states.
+double Costs::in_lanes(const Problem& rows) const {
+  const int64_t size = rows.size;
+  const int64_t lanes = needs_.lanes;
+  const int64_t rest = rows.channels % lanes;
+  const int64_t whole = rows.channels / lanes * rows.batch;
+  const int64_t shared = rest > 0 ? ceil_div(rows.batch, lanes / rest) : 0;
+  const int64_t of_A = needs_.triangular ? size * (size + 1) / 2 : size * size;
+  const int64_t of_grad_A = needs_.needs_states || needs_.learns_dt ? size * size / 2 + size : 0;
+  const double sample = kPerLaneSample + kPerLaneProduct * real(of_A + of_grad_A + 2 * size);
+  const double copies = (needs_.channels_inner ? 0 : real(whole) * copying(rows, lanes, job())) +
+                        (rest > 0 ? real(shared) * copying(rows, rest, job()) : 0);
+  const int64_t states = (needs_.at_rest ? 0 : 1) + (needs_.last_state ? 1 : 0);
+  const double work = real(rows.length) * (real(whole + shared) * sample + kPerLaneCopy * copies * (needs_.outputs ? 2 : 1)) +
+                      real(whole + shared) * (kPerLaneVector + 2 * sample + kPerLaneState * real(states * size * lanes));
+  const double packing = kPerCoefficient * real(std::max(rows.channels, lanes) * (size + 2) * (size + 2));
+  return (needs_.backward ? kBackwardInLanes : 1) * (packing + on_threads(work, whole + shared));
+}
+
+// The same with more. Where A is being learned, it spares no tables, since backward needs them.
+double Costs::few_samples() const {
+  const double size = real(problem_.size);
+  const double lanes = real(needs_.lanes * needs_.value_bytes / 8);
+  const double entries = needs_.triangular ? size * (size + lanes) / 2 : size * size;
+  const double each = kPerStepSample + kPerStepProduct * (entries + 7 * size) / lanes;
+  const double reading = kPerStepEntry * real(problem_.groups) * size * size;
+  return building(chunk_) + on_threads(real(problem_.length) * (real(problem_.batch * problem_.channels) * each + reading),
+                    problem_.groups * problem_.batch);
+}
+
+Offer Costs::segmented() const {
+  const bool is_recurrent = problem_.size <= kFewStates;
+  const int64_t threads = workers_for(problem_.threads, real(problem_.batch * problem_.channels * problem_.length * width_));
+  // The rows that fill every thread's vectors, or its register tiles.
+  const int64_t together = is_recurrent ? std::max<int64_t>(needs_.lanes / problem_.channels, 1) : 6;
+  const int64_t count = ceil_div(together * threads, problem_.batch);
+  // An odd number of cache lines, or segments would compete for the same places in the cache.
+  const int64_t length = is_recurrent ? (ceil_div(problem_.length, count * kPad) | 1) * kPad
+                                      : round_up(ceil_div(problem_.length, count), chunk_);
+  const Algorithm inner = is_recurrent ? Algorithm::recurrent : Algorithm::chunked;
+  const Plan plan{Algorithm::segmented, offer(inner).plan.pass, chunk_, length, inner};
+  if (count < 2) return {plan, kNever};
+  Problem rows = problem_;
+  rows.batch *= ceil_div(problem_.length, length);
+  rows.length = length;
+  const double passes = is_recurrent ? kPerCall + kSegmentedInLanes * in_lanes(rows)
+      : tables(chunk_) + kSegmentedPasses * on_threads(chunked(rows.batch, length, chunk_), rows.batch);
+  const double squarings = real(problem_.groups) * 1.5 * real(std::bit_width<uint64_t>(length));
+  const double linking = squarings * (kPerSquaring + products(power_ * real(width_))) +
+                         kPerLinkEntry * real(rows.batch * rows.channels * (rows.size * rows.size + 30));
+  return {plan, passes + linking * (needs_.backward ? 2 : 1)};
+}
+
+Job Costs::job() const {
+  return {needs_.outputs, needs_.backward, needs_.channels_inner, needs_.lanes, needs_.value_bytes};
+}
+
+Workload Costs::partitioned(const TapProfile& taps) const { return {problem_, taps, job()}; }
+
+double Costs::partitioned(const ChannelVector& vector, const TapCosts& taps) const {
+  const double share = real(vector.channels) / real(problem_.channels);
+  const double sequences = real(problem_.batch * vector.channels);
+  const bool has_tables = !needs_.has_timescale_taps || !needs_.at_rest;
+  double total = share * (has_tables ? tables(kDirectChunk) : kPerCall);
+  if (needs_.outputs) total += kPerPartitionedSetup * vector.setup + kPerPartitioned * vector.cost;
+  if (needs_.last_state) {
+    const double lag = kPerLagProduct * taps.lag + copying(problem_, vector.channels, job());
+    total += real(vector.row_sets) * (kPerStateVector + real(vector.reach) * lag) +
+             kPerStateProduct * sequences * taps.state / real(needs_.lanes);
+    if (needs_.matrices_change && !needs_.has_timescale_taps)  // the responses are compressed anew
+      total += share * real(problem_.groups) * 4 * products(1024 * (power_ + 128 * real(width_)));
+  }
+  if (needs_.at_rest) return total;
+  const int64_t chunks = ceil_div(vector.reach, chunk_);
+  double fading = sequences * (kPerSequence + real(chunks) * (kPerChunk + powering(problem_.batch)));
+  if (needs_.outputs) {
+    fading += sequences * (products(real(chunks * chunk_ * width_)) + transposing(vector.reach)) +
+              real(vector.channels) * readout(chunk_);
+  }
+  return total + share * kPerCall + fading * (needs_.backward ? kFadingBackward : kFadingPass) * (needs_.learns_dt ? 2 : 1);
+}
+
+bool Costs::partitioned_could_beat(double time) const {
+  if (time < kPerCall) return false;  // a step should not pay for the rest of this
+  const Workload workload = partitioned(BriefTaps());
+  double total = 0;
+  for (const ChannelVector& vector : workload.vectors()) total += partitioned(vector, {});
+  return total / real(workload.schedule().workers) < time;
+}
+
+}  // namespace lagssm::cpu
