@@ -1,9 +1,10 @@
 """Operands for the operators, and a way to hold any of their forms to the loop."""
 
 import random
+from contextlib import contextmanager
 
 import torch
-from oracle import dense_system, error, legs_system, loop
+from oracle import assert_same_with_gradients, dense_system, error, legs_system, loop, loop_in_pieces
 
 ops = torch.ops.lagssm
 TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-11}
@@ -13,6 +14,19 @@ LAYOUTS = {
     "batch_inner": lambda x: x.transpose(0, 2).contiguous().transpose(0, 2),
     "gaps": lambda x: torch.stack([x, x], -1)[..., 1],
 }
+RESULTS = {"ssm": [0, 1], "outputs": [0], "encode": [1], "states": [2]}
+FLOATS = ["u", "A", "B", "C", "D", "state"]
+
+
+@contextmanager
+def forced(algorithm):
+    """Gives this CPU algorithm every call that it can serve, and checks that there was one."""
+    ops._force_algorithm(algorithm)
+    try:
+        yield
+    finally:
+        served = ops._force_algorithm(None)
+    assert served > 0
 
 
 def operands(batch, length, channels, size, groups, dtype, device, dense=False):
@@ -86,3 +100,19 @@ def compare_random_call(seed, device, suffix=""):
         pick.choice(list(LAYOUTS.values())),
         suffix,
     )
+
+
+def in_pieces(op, x, form=ops._in_pieces):
+    C, D = (x["C"], x.get("D")) if op in ("ssm", "outputs") else (None, None)
+    signals = x.get("state"), None, x.get("lengths"), None, x.get("resets")
+    return form(op, x["u"], x["A"], x["B"], C, D, *signals, x.get("backwards", False))
+
+
+def compare_in_pieces(op, x, learned, form=ops._in_pieces, used=None):
+    leaves = [x[name].requires_grad_() for name in learned if name in x]
+    expected, actual = loop_in_pieces(**x), in_pieces(op, x, form)
+    if op in ("ssm", "outputs"):
+        assert actual[0].stride() == torch.empty_like(x["u"]).stride() or 1 in x["u"].shape
+    pairs = list(zip(actual, [expected[i] for i in RESULTS[op]], strict=True))
+    pairs = pairs if used is None or op != "ssm" else [pairs[i] for i in used]
+    assert_same_with_gradients(*zip(*pairs, strict=True), leaves, TOLERANCE[x["u"].dtype])

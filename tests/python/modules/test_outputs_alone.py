@@ -5,6 +5,7 @@ import math
 import pytest
 import scipy.linalg
 import torch
+from operator_cases import forced
 from oracle import by_scipy, error, hippo, legs_system, long_loop, loop
 from torch.nn.utils import prune
 
@@ -16,9 +17,8 @@ ops = torch.ops.lagssm
 
 @pytest.fixture
 def partitioned(two_threads):
-    ops._force_algorithm("partitioned")
-    yield
-    assert ops._force_algorithm(None) > 0
+    with forced("partitioned"):
+        yield
 
 
 def responses(A, B, length):

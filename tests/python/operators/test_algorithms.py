@@ -2,16 +2,15 @@
 
 import pytest
 import torch
-from operator_cases import LAYOUTS, compare, operands
+from operator_cases import LAYOUTS, compare, forced, operands
 
 ops = torch.ops.lagssm
 
 
 @pytest.fixture(params=["partitioned", "chunked", "segmented", "direct", "recurrent"])
 def algorithm(request, two_threads):
-    ops._force_algorithm(request.param)
-    yield request.param
-    assert ops._force_algorithm(None) > 0
+    with forced(request.param):
+        yield request.param
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -21,14 +20,14 @@ def algorithm(request, two_threads):
     [
         ((1, 1, 1, 1, 1), False, "channels_inner", None),
         ((2, 3, 5, 17, 2), True, "gaps", None),
+        ((5, 15, 35, 40, 3), False, "channels_inner", None),
+        ((2, 200, 19, 4, 3), True, "channels_inner", None),
         ((3, 64, 17, 16, 3), False, "channels_inner", None),
         ((4, 130, 3, 33, 1), True, "time_inner", [130, 0, 64, 7]),
         ((1, 333, 2, 70, 2), False, "batch_inner", None),
     ],
 )
 def test_values_and_gradients_match_the_loop(shape, dense, layout, lengths, op, dtype, algorithm):
-    if (algorithm, op) == ("partitioned", "encode"):
-        op = "ssm"  # it needs outputs to give
     x = operands(*shape, dtype, "cpu", dense)
     x["u"], state = LAYOUTS[layout](x["u"]), x.pop("state")
     if lengths:
@@ -40,8 +39,9 @@ def test_values_and_gradients_match_the_loop(shape, dense, layout, lengths, op, 
 
 
 @pytest.mark.parametrize("spike", [1e10, torch.inf, torch.nan])
-def test_a_spike_leaves_the_past_as_it_was(spike, algorithm):
-    x = operands(2, 300, 3, 20, 2, torch.float32, "cpu")
+@pytest.mark.parametrize("size", [4, 20])
+def test_a_spike_leaves_the_past_as_it_was(size, spike, algorithm):
+    x = operands(2, 300, 3, size, 2, torch.float32, "cpu")
     del x["state"]
     clean, _ = ops.ssm(**x)
     x["u"][1, 150, 2] = spike
@@ -49,6 +49,11 @@ def test_a_spike_leaves_the_past_as_it_was(spike, algorithm):
     assert not (hit[1, 150, 2].abs() < 1e4)
     hit[1, 150:, 2] = clean[1, 150:, 2]
     assert torch.equal(hit, clean)
+
+
+def test_the_recurrent_algorithm_answers_to_its_earlier_name():
+    with forced("stepped"):
+        ops.ssm(**operands(2, 9, 3, 4, 1, torch.float32, "cpu"))
 
 
 def test_the_other_two_serve_their_own_operators_alone():

@@ -4,28 +4,10 @@ import random
 
 import pytest
 import torch
-from operator_cases import LAYOUTS, TOLERANCE, operands
+from operator_cases import FLOATS, LAYOUTS, RESULTS, TOLERANCE, compare_in_pieces, forced, in_pieces, operands
 from oracle import assert_same_with_gradients, error, loop_in_pieces
 
 ops = torch.ops.lagssm
-RESULTS = {"ssm": [0, 1], "outputs": [0], "encode": [1], "states": [2]}
-FLOATS = ["u", "A", "B", "C", "D", "state"]
-
-
-def in_pieces(op, x, form=ops._in_pieces):
-    C, D = (x["C"], x.get("D")) if op in ("ssm", "outputs") else (None, None)
-    signals = x.get("state"), None, x.get("lengths"), None, x.get("resets")
-    return form(op, x["u"], x["A"], x["B"], C, D, *signals, x.get("backwards", False))
-
-
-def compare_in_pieces(op, x, learned, form=ops._in_pieces, used=None):
-    leaves = [x[name].requires_grad_() for name in learned if name in x]
-    expected, actual = loop_in_pieces(**x), in_pieces(op, x, form)
-    if op in ("ssm", "outputs"):
-        assert actual[0].stride() == torch.empty_like(x["u"]).stride() or 1 in x["u"].shape
-    pairs = list(zip(actual, [expected[i] for i in RESULTS[op]], strict=True))
-    pairs = pairs if used is None or op != "ssm" else [pairs[i] for i in used]
-    assert_same_with_gradients(*zip(*pairs, strict=True), leaves, TOLERANCE[x["u"].dtype])
 
 
 @pytest.mark.parametrize(
@@ -65,12 +47,9 @@ def test_every_algorithm_serves_pieces(name, layout, backwards, two_threads):
     x["resets"][0, [0, 1, 3, 8, 20, 30, 47, 320]] = x["resets"][1, 200] = True
     if backwards:
         del x["state"]
-    ops._force_algorithm(name)
-    try:
+    with forced(name):
         compare_in_pieces("ssm", x, ["u", "C", "D"], used=[0])
         compare_in_pieces("ssm", x, FLOATS)
-    finally:
-        assert ops._force_algorithm(None) > 0
 
 
 @pytest.mark.parametrize("op", list(RESULTS))

@@ -90,8 +90,10 @@ def test_each_instruction_set_is_accurate(name):
         "pytest",
         "-q",
         ROOT / "tests/python/operators/test_operators.py",
+        ROOT / "tests/python/operators/test_few_states.py",
+        ROOT / "tests/python/operators/test_states_in_and_out.py",
         "-k",
-        "2e_5 or boundaries or tiles",
+        "2e_5 or boundaries or tiles or few_states or (states_in_and_out and not long)",
     )
     result = run(*tests, check=False, LAGSSM_ISA=name)
     if "expected one that this processor has" in result.stdout + result.stderr:
