@@ -160,6 +160,8 @@ class PieceFinder {
 
 // Samples |h| evenly on each piece, and finds where the rest of its integral stops counting.
 double reach_of(const std::vector<ResponsePiece>& pieces, int64_t size) {
+  // The derivative in log dt is h times the age, which by then is about 16 time constants.
+  constexpr double kNegligible = std::numeric_limits<float>::epsilon() / 16;
   constexpr int64_t kSamples = 32;
   std::vector<double> places(kSamples);
   std::vector<double> ratios(kTerms);
@@ -188,7 +190,7 @@ double reach_of(const std::vector<ResponsePiece>& pieces, int64_t size) {
   int64_t last = 0;
   for (int64_t n = 0; n < size; ++n) {
     double spare = 0;
-    for (int64_t i = 0; i < samples; ++i) spare += area(i, n) * std::numeric_limits<float>::epsilon();
+    for (int64_t i = 0; i < samples; ++i) spare += area(i, n) * kNegligible;
     int64_t i = samples - 1;
     while (i > last && (spare -= area(i, n)) >= 0) --i;
     last = i;
