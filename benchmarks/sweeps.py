@@ -86,7 +86,8 @@ def work_for(sizes: Sizes, kind: Kind) -> Work:
     u = torch.randn(sizes.batch, sizes.length, sizes.channels)
     with torch.no_grad():
         state = module(u[:, :1])[1] if kind.state_in else None
-    return kind.work(module, u, state=state, return_state=kind.state_out)
+    given = {"states" if sizes.depth else "state": state}
+    return kind.work(module, u, return_state=kind.state_out, **given)
 
 
 def steepest(works: dict[int, Work], rounds: int) -> list[tuple[float, int, int]]:

@@ -196,7 +196,7 @@ double Costs::in_lanes(const Problem& rows) const {
   const int64_t of_grad_A = needs_.needs_states || needs_.learns_dt ? size * size / 2 + size : 0;
   const double sample = kPerLaneSample + kPerLaneProduct * real(of_A + of_grad_A + 2 * size);
   const double copies = (needs_.channels_inner ? 0 : real(whole) * copying(rows, lanes, job())) +
-                        (rest > 0 ? real(shared) * copying(rows, rest, job()) : 0);
+                        (rest > 0 && (!needs_.channels_inner || std::min(rows.batch, lanes / rest) > 1) ? real(shared) * copying(rows, rest, job()) : 0);
   const int64_t states = (needs_.at_rest ? 0 : 1) + (needs_.last_state ? 1 : 0);
   const double work = real(rows.length) * (real(whole + shared) * sample + kPerLaneCopy * copies * (needs_.outputs ? 2 : 1)) +
                       real(whole + shared) * (kPerLaneVector + 2 * sample + kPerLaneState * real(states * size * lanes));

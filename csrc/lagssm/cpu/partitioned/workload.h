@@ -36,7 +36,7 @@ inline double copying(const Problem& problem, int64_t channels, const Job& job) 
   if (channels == job.lanes) return 10;
   const int64_t rows = std::min(problem.batch, job.lanes / channels);
   const bool shuffles = channels == problem.channels && std::has_single_bit<uint64_t>(channels);
-  return 10 + (shuffles ? 8 * real(std::countr_zero<uint64_t>(job.lanes / channels)) : 6 * real(rows * std::popcount<uint64_t>(channels)));
+  return 10 + (shuffles ? 8 * real(std::countr_zero<uint64_t>(job.lanes / channels)) : 6 * real(rows));
 }
 
 class Workload {

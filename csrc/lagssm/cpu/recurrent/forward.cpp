@@ -16,8 +16,8 @@ class RecurrentForwardWorker {
       : size_(problem.size),
         system_(system),
         args_(args),
-        u_(problem, args.u),
-        y_(problem, args.y),
+        u_(problem, args.u, Vectors::parts),
+        y_(problem, args.y, Vectors::parts),
         blocks_(problem, args.resets),
         state_(2 * size_ * lanes_),
         samples_(std::min(kBlockSamples, problem.length) * lanes_) {}

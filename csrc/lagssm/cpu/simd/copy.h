@@ -1,7 +1,7 @@
 // Copies between strided matrices, with vector paths for the layouts that tensors usually have.
 #pragma once
 
-#include "lagssm/cpu/simd/vector.h"
+#include "lagssm/cpu/simd/part_vector.h"
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
@@ -89,18 +89,11 @@ void copy_vectors(int64_t rows, int64_t columns, Strided<const T> from, Rows<T> 
   }
 }
 
-/// Rows narrower than a vector go in pieces of half a vector, a quarter, and so on.
-template <typename T, int Width = kLanes<T> / 2>
+template <typename T>
 void copy_narrow(int64_t rows, int64_t columns, Rows<const T> from, Rows<T> to) {
-  const int64_t done = columns & Width;
-  if (done != 0) {
-    _Pragma("GCC unroll 4") for (int64_t row = 0; row < rows; ++row)
-        __builtin_memcpy(to.data + row * to.stride, from.data + row * from.stride, Width * sizeof(T));
-  }
-  if constexpr (Width > 1) {
-    copy_narrow<T, Width / 2>(rows, columns - done, {from.data + done, from.stride},
-                              {to.data + done, to.stride});
-  }
+  const FirstLanes<T> part(columns);
+  _Pragma("GCC unroll 4") for (int64_t row = 0; columns > 0 && row < rows; ++row)
+      part.store(to.data + row * to.stride, part.load(from.data + row * from.stride));
 }
 
 template <typename T>

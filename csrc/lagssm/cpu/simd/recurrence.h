@@ -9,7 +9,7 @@
 // offset moves into the base, and keeps only what rounding leaves over.
 #pragma once
 
-#include "lagssm/cpu/simd/vector.h"
+#include "lagssm/cpu/simd/part_vector.h"
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
@@ -34,7 +34,7 @@ template <typename T>
 LAGSSM_INLINE inline T* take_sample(Rows<T>& signal) {
   constexpr int64_t kAhead = 32 * sizeof(T);
   T* const sample = signal.data;
-  fetch(reinterpret_cast<uintptr_t>(sample) + kAhead * signal.stride);
+  fetch_vector(reinterpret_cast<uintptr_t>(sample) + kAhead * signal.stride);
   signal.data += signal.stride;
   return sample;
 }
@@ -49,6 +49,7 @@ void run_recurrence_as(const Recurrence<T>& job) {
   const auto coefficient = [coefficients](int64_t index) LAGSSM_INLINE {
     return load(coefficients + index * kStep);
   };
+  const FirstLanes<T> used(job.sequences);
   Rows<const T> inputs = job.inputs;
   Rows<const T> weights = job.weights;
   Rows<T> outputs = job.outputs;
@@ -105,9 +106,9 @@ void run_recurrence_as(const Recurrence<T>& job) {
             store(history.data + n * kStep, base[n] + offset[n]);
         history.data += history.stride;
       }
-      const Vec<T> input = load(take_sample(inputs));
+      const Vec<T> input = used.load(take_sample(inputs));
       Vec<T> weight{};
-      if constexpr (Wanted != Sums::none) weight = load(take_sample(weights));
+      if constexpr (Wanted != Sums::none) weight = used.load(take_sample(weights));
       if constexpr (Wanted == Sums::ramped_too) {
         const Vec<T> product = ramp * weight;
         LAGSSM_UNROLL for (int n = 0; n < N; ++n) ramped[n] += product * offset[n];
@@ -125,7 +126,7 @@ void run_recurrence_as(const Recurrence<T>& job) {
       if (outputs.data != nullptr) {
         Vec<T> output = base_output + D * input;
         LAGSSM_UNROLL for (int n = 0; n < N; ++n) output += C[n] * offset[n];
-        store(take_sample(outputs), output);
+        used.store(take_sample(outputs), output);
       }
       if constexpr (Wanted != Sums::none) {
         LAGSSM_UNROLL for (int n = 0; n < N; ++n) sums[n] += weight * offset[n];

@@ -94,6 +94,12 @@ LAGSSM_INLINE inline void fetch(uintptr_t address) {
   __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2);  // NOLINT(*-int-to-ptr)
 }
 
+/// A vector lies in two cache lines if the channels of a sample do not fill whole ones.
+LAGSSM_INLINE inline void fetch_vector(uintptr_t address) {
+  fetch(address);
+  fetch(address + kVectorBytes - 1);
+}
+
 /// Hides where a pointer came from, or an unrolled loop would keep more addresses than registers.
 template <typename T>
 LAGSSM_INLINE inline T* opaque(T* pointer) {
@@ -103,7 +109,7 @@ LAGSSM_INLINE inline T* opaque(T* pointer) {
 
 template <int Lines>
 LAGSSM_INLINE inline void fetch(Lookahead& ahead) {
-  LAGSSM_UNROLL for (int line = 0; line < Lines; ++line) fetch(ahead.address + line * ahead.stride);
+  LAGSSM_UNROLL for (int line = 0; line < Lines; ++line) fetch_vector(ahead.address + line * ahead.stride);
   ahead.address += Lines * ahead.stride;
   asm("" : "+r"(ahead.address));
 }

@@ -36,17 +36,21 @@ Strided<T> from_time(const Problem& problem, const Signal<T>& signal, int64_t ro
   return {signal.at(row, last - time, channel), -signal.time_stride, signal.channel_stride};
 }
 
+/// Whether a loop can load and store a part of a vector.
+enum class Vectors : uint8_t { whole, parts };
+
 /// A signal, seen as vectors. T may be const. An absent signal reads as zeros.
 template <typename T>
 class LaneView {
  public:
   using Value = std::remove_const_t<T>;
 
-  LaneView(const Problem& problem, const Signal<T>& signal) : problem_(problem), signal_(signal) {}
+  LaneView(const Problem& problem, const Signal<T>& signal, Vectors vectors = Vectors::whole) : problem_(problem), signal_(signal), vectors_(vectors) {}
 
-  /// The samples where they lie, if they are whole vectors. Otherwise null.
+  /// The samples where they lie, if the loop can use them there. Otherwise null.
   Rows<T> in_place(const Sequences& sequences, int64_t time, int64_t count) const {
-    if (sequences.channels < lanes_ || signal_.channel_stride != 1 ||
+    const bool fits = vectors_ == Vectors::parts ? sequences.rows == 1 : sequences.channels == lanes_;
+    if (!fits || signal_.data == nullptr || signal_.channel_stride != 1 ||
         time + count > problem_.length_of(sequences.row)) {
       return {};
     }
@@ -56,7 +60,7 @@ class LaneView {
 
   /// With zeros past each row's end, and in spare lanes.
   void load(const Sequences& sequences, int64_t time, int64_t count, Value* to) const {
-    if (const Rows<T> from = in_place(sequences, time, count); from.data != nullptr)
+    if (const Rows<T> from = in_place(sequences, time, count); from.data != nullptr && sequences.channels == lanes_)
       return simd_.by_lane.copy(count, from, {to, lanes_}, idle_lookahead());
     Starts starts{};
     const Strands<T> strands = strands_of(sequences, time, count, starts);
@@ -156,6 +160,7 @@ class LaneView {
   int64_t lanes_ = simd_.by_lane.lanes;
   const Problem& problem_;
   Signal<T> signal_;
+  Vectors vectors_;
 };
 
 }  // namespace lagssm::cpu
