@@ -30,6 +30,8 @@ KNOB kPerEntry = 1.3;    // of A, which the cache compares with its copy
 KNOB kPerCall = 27000;   // of any algorithm with tables
 KNOB kPerDirectProduct = 1.1;
 KNOB kPerDirectSequence = 110;
+constexpr double kPerDistantByte = 0.15;
+constexpr int64_t kNearBytes = 1<<20;
 KNOB kPerLaneProduct = 1.4;
 KNOB kPerLaneSample = 8.2;
 KNOB kPerLaneCopy = 0.29;
@@ -181,7 +183,9 @@ Offer Costs::direct() const {
   const double row = kPerDirectProduct * half_square(length) / real(needs_.lanes) + kPerDirectSequence +
                      transposing(problem_.length) + (needs_.last_state ? listing : 0);
   const double each = listing + real(problem_.batch) * row;
-  return {plan, tables(chunk) + on_threads(real(problem_.channels) * each * (needs_.backward ? kReversedPass : 1),
+  const int64_t bytes = problem_.groups * chunk * width_ * needs_.value_bytes;  // of W
+  const double reading = kPerDistantByte * real(std::max<int64_t>(bytes - kNearBytes, 0));
+  return {plan, tables(chunk) + reading + on_threads(real(problem_.channels) * each * (needs_.backward ? kReversedPass : 1),
                                            problem_.batch * problem_.channels)};
 }
 

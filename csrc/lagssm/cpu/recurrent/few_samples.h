@@ -39,6 +39,7 @@ void step_sequences(const Problem& problem, const StepMatrices& matrices,
     }
   });
   for (int64_t time = 0; time < problem.length; ++time) {
+    if (time > 0 || args.initial) {  // otherwise the states are zeros
     primitives<double>().multiply_transposed({.rows = end - begin,
                                               .depth = size,
                                               .columns = size,
@@ -46,6 +47,7 @@ void step_sequences(const Problem& problem, const StepMatrices& matrices,
                                               .right = {matrices.A + group * size * size, size},
                                               .out = {next, width}});
     std::swap(states, next);
+}
     each_sequence([&](int64_t row, int64_t channel, int64_t at) {
       const int64_t length = problem.length_of(row);
       if (time >= length) return;

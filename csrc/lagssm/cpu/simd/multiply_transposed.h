@@ -1,7 +1,7 @@
 // Products whose right factor is stored by columns, as sums along vectors.
 #pragma once
 
-#include "lagssm/cpu/simd/vector.h"
+#include "lagssm/cpu/simd/part_vector.h"
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
@@ -19,7 +19,7 @@ LAGSSM_INLINE inline Vec<T> sum_each(Vec<T> (&parts)[kLanes<T>]) {
   }
 }
 
-/// One vector of columns, over the whole vectors of k below `depth`.
+/// One vector of columns, over the whole vectors of k below `depth` and the last, partial one.
 template <typename T, int Height>
 __attribute__((noinline)) void multiply_transposed_tile(const Product<T>& p, int64_t row,
                                                         int64_t column, int64_t depth) {
@@ -39,6 +39,15 @@ __attribute__((noinline)) void multiply_transposed_tile(const Product<T>& p, int
           add_product<T>(sums[r][c], lefts[r], factor);
     }
   }
+  if (const int64_t rest = p.depth % kWidth; rest > 0) {
+    const FirstLanes<T> part(rest);
+    const int64_t k = p.depth - rest;
+    LAGSSM_UNROLL for (int i = 0; i < Height * kWidth; ++i) {
+      const int r = i / kWidth;
+      const int c = i % kWidth;
+      sums[r][c] += part.load(left + r * left_stride + k) * part.load(right + c * right_stride + k);
+    }
+  }
   LAGSSM_UNROLL for (int r = 0; r < Height; ++r) {
     store(p.out.data + (row + r) * p.out.stride + column, sum_each<T>(sums[r]));
   }
@@ -55,12 +64,28 @@ bool is_zero_square(const T* rows, int64_t stride) {
   return bits == 0;
 }
 
+/// For fewer columns than a vector has lanes.
+template <typename T>
+void multiply_transposed_narrow(const Product<T>& p) {
+  for (int64_t row = 0; row < p.rows; ++row) {
+    for (int64_t column = 0; column < p.columns; ++column) {
+      Vec<T> sums{};
+      for (int64_t k = 0; k < p.depth; k += kLanes<T>) {
+        const FirstLanes<T> part(least(kLanes<T>, p.depth - k));
+        sums += part.load(p.left.data + row * p.left.stride + k) * part.load(p.right.data + column * p.right.stride + k);
+      }
+      p.out.data[row * p.out.stride + column] = sum_of_lanes<T>(sums);
+    }
+  }
+}
+
 template <typename T>
 void multiply_transposed(const Product<T>& p) {
   constexpr int kHeight = kRegisters >= 4 * kLanes<T> ? 3 : 1;
-  const int64_t columns = p.columns / kLanes<T> * kLanes<T>;
+  if (p.columns < kLanes<T>) return multiply_transposed_narrow(p);
   const int64_t depth = p.depth / kLanes<T> * kLanes<T>;
-  for (int64_t column = 0; column < columns; column += kLanes<T>) {
+  for (int64_t next = 0; next < p.columns; next += kLanes<T>) {
+    const int64_t column = least(next, p.columns - kLanes<T>);  // the last tile may overlap
     const T* const right = p.right.data + column * p.right.stride;
     int64_t used = depth;  // a triangular factor ends early
     while (used > 0 && is_zero_square(right + used - kLanes<T>, p.right.stride)) used -= kLanes<T>;
@@ -70,16 +95,6 @@ void multiply_transposed(const Product<T>& p) {
         multiply_transposed_tile<T, decltype(height)::value>(p, row, column, used);
       });
       row += rows;
-    }
-  }
-  for (int64_t row = 0; row < p.rows; ++row) {  // the edges
-    for (int64_t column = depth < p.depth ? 0 : columns; column < p.columns; ++column) {
-      T& out = p.out.data[row * p.out.stride + column];
-      T sum = column < columns ? out : 0;
-      for (int64_t k = column < columns ? depth : 0; k < p.depth; ++k) {
-        sum += p.left.data[row * p.left.stride + k] * p.right.data[column * p.right.stride + k];
-      }
-      out = sum;
     }
   }
 }
