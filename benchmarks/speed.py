@@ -16,7 +16,11 @@ from timing import flush_subnormals, keep_freed_memory, processor
 
 import lagssm_torch as lag
 
-CASES = {case.__name__: case for group in (layer_cases, neighbour_cases, other_cases, latency, sweeps) for case in group.CASES}
+CASES = {
+    case.__name__: case
+    for group in (layer_cases, neighbour_cases, other_cases, latency, sweeps)
+    for case in group.CASES
+}
 
 
 def cell(result: Result | None) -> str:

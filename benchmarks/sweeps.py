@@ -113,7 +113,9 @@ def sweeps(settings: Settings) -> Iterator[Result]:
     for varied, held in SWEEPS if settings.device == "cpu" else []:
         found = []
         for name, kind in KINDS.items():
-            works = {size: work_for(replace(held, **{varied: size}), kind) for size in VALUES[varied]}
+            works = {
+                size: work_for(replace(held, **{varied: size}), kind) for size in VALUES[varied]
+            }
             found += [(*pair, name) for pair in steepest(works, settings.rounds)]
         cliffs = [pair for pair in found if pair[0] > CLIFF]
         notes = [

@@ -47,7 +47,9 @@ def _cases(device: torch.device) -> Iterator[_Case]:
     yield _Case("convolve", "convolve", "u* kernel*")
     for name in ("partitioned", "chunked", "direct", "segmented") if device.type == "cpu" else ():
         yield replace(training, name=name, algorithm=name)
-    yield replace(general, name="few states", size=4, algorithm="recurrent" if device.type == "cpu" else None)
+    yield replace(
+        general, name="few states", size=4, algorithm="recurrent" if device.type == "cpu" else None
+    )
 
 
 def _operands(case: _Case) -> dict[str, Tensor]:

@@ -34,7 +34,9 @@ struct Signal {
     return data + offset + time * time_stride + channel * channel_stride;
   }
 
-  Signal<const T> as_const() const { return {data, batch_stride, time_stride, channel_stride, row_offsets}; }
+  Signal<const T> as_const() const {
+    return {data, batch_stride, time_stride, channel_stride, row_offsets};
+  }
 };
 
 struct Channels {

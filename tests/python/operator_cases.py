@@ -4,7 +4,14 @@ import random
 from contextlib import contextmanager
 
 import torch
-from oracle import assert_same_with_gradients, dense_system, error, legs_system, loop, loop_in_pieces
+from oracle import (
+    assert_same_with_gradients,
+    dense_system,
+    error,
+    legs_system,
+    loop,
+    loop_in_pieces,
+)
 
 ops = torch.ops.lagssm
 TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-11}

@@ -4,11 +4,11 @@
 #include <bit>
 #include <limits>
 
+#include "lagssm/cpu/recurrent/blocks.h"
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/cpu/tables/scan.h"
 
 namespace lagssm::cpu {
-#define KNOB double //DEBUG
 namespace {
 
 constexpr double kNever = std::numeric_limits<double>::infinity();
@@ -16,50 +16,62 @@ constexpr int64_t kLargestChunk = 256;
 constexpr int64_t kDirectChunk = 64;
 constexpr int64_t kLongestDirect = 2048;  // which bounds its buffers
 
-// Each is in instructions, and is for what its name says.
-KNOB kPerProduct = 1.3;   // a vector of multiply-adds
-KNOB kPerReadoutProduct = 1.5;  // the same in building O, which takes thin tiles and a transpose
-KNOB kPerPowerProduct = 1;
-KNOB kPerPowerRead = 2;
-KNOB kPerTransposed = 55;   // a vector of samples, in and out of a tile
-KNOB kPerChunk = 100;  // loads, stores and calls around its products
-KNOB kPerChannel = 560;  // its buffers
-KNOB kPerSequence = 40;
-KNOB kPerTimescale = 600;    // finding its tables in the cache
-KNOB kPerEntry = 1.3;    // of A, which the cache compares with its copy
-KNOB kPerCall = 27000;   // of any algorithm with tables
-KNOB kPerDirectProduct = 1.1;
-KNOB kPerDirectSequence = 110;
-constexpr double kPerDistantByte = 0.15;
-constexpr int64_t kNearBytes = 1<<20;
-KNOB kPerLaneProduct = 1.4;
-KNOB kPerLaneSample = 8.2;
-KNOB kPerLaneCopy = 0.29;
-KNOB kPerLaneVector = 350;
-KNOB kPerLaneState = 4.6;
-KNOB kPerCoefficient = 4.6;
-KNOB kPerStepProduct = 1.3;
-KNOB kPerStepSample = 130;
-KNOB kPerStepEntry = 0.49;
-KNOB kPerSquaring = 670;
-KNOB kPerLinkEntry = 3;
-KNOB kPerPartitioned = 0.78;  // in the units of partitioned/workload.h
-KNOB kPerPartitionedSetup = 1.2;
-KNOB kPerLagProduct = 1.7;
-KNOB kPerStateProduct = 1.6;
-KNOB kPerStateVector = 1700;
-constexpr double kPerPieces = 60'000;  // cutting a call into them
+// Each of these counts instructions. A product is one vector of multiply-adds.
 
-// As multiples of one forward pass.
-KNOB kReversedPass = 2;
-KNOB kTransposedPass = 2.7;
-KNOB kBackwardInLanes = 2.3;
-KNOB kSegmentedPasses = 1.3;
-KNOB kSegmentedInLanes = 1.6;
-KNOB kFadingPass = 1.1;
-KNOB kFadingBackward = 1.1;
+// Any algorithm with tables.
+constexpr double kPerCall = 27'000;
+constexpr double kPerTimescale = 600;  // to find its tables in the cache
+constexpr double kPerEntry = 1.3;      // of A, which the cache compares with its copy
+constexpr double kPerPieces = 60'000;  // to cut a call at its resets
+constexpr double kPerProduct = 1.3;
+constexpr double kPerPowerProduct = 1;  // with a power of A
+constexpr double kPerPowerRead = 2;     // to load a vector of it, for all the states that share it
+constexpr double kPerTransposed = 55;   // a vector of samples, in and out of a tile
 
-std::vector<std::pair<const char*,double*>> KNOBS{{"kPerPowerProduct",&kPerPowerProduct},{"kPerPowerRead",&kPerPowerRead},{"kPerProduct",&kPerProduct},{"kPerReadoutProduct",&kPerReadoutProduct},{"kPerTransposed",&kPerTransposed},{"kPerChunk",&kPerChunk},{"kPerChannel",&kPerChannel},{"kPerSequence",&kPerSequence},{"kPerTimescale",&kPerTimescale},{"kPerEntry",&kPerEntry},{"kPerCall",&kPerCall},{"kPerDirectProduct",&kPerDirectProduct},{"kPerDirectSequence",&kPerDirectSequence},{"kPerLaneProduct",&kPerLaneProduct},{"kPerLaneSample",&kPerLaneSample},{"kPerLaneCopy",&kPerLaneCopy},{"kPerLaneVector",&kPerLaneVector},{"kPerLaneState",&kPerLaneState},{"kPerCoefficient",&kPerCoefficient},{"kPerStepProduct",&kPerStepProduct},{"kPerStepSample",&kPerStepSample},{"kPerStepEntry",&kPerStepEntry},{"kPerSquaring",&kPerSquaring},{"kPerLinkEntry",&kPerLinkEntry},{"kPerPartitioned",&kPerPartitioned},{"kPerPartitionedSetup",&kPerPartitionedSetup},{"kPerLagProduct",&kPerLagProduct},{"kPerStateProduct",&kPerStateProduct},{"kPerStateVector",&kPerStateVector},{"kReversedPass",&kReversedPass},{"kTransposedPass",&kTransposedPass},{"kBackwardInLanes",&kBackwardInLanes},{"kSegmentedPasses",&kSegmentedPasses},{"kSegmentedInLanes",&kSegmentedInLanes},{"kFadingPass",&kFadingPass},{"kFadingBackward",&kFadingBackward}}; //DEBUG
+// The chunked algorithm.
+constexpr double kPerReadoutProduct = 1.5;  // building O takes thin tiles and a transpose
+constexpr double kPerChunk = 100;           // loads, stores and calls around its products
+constexpr double kPerChannel = 560;         // its buffers
+constexpr double kPerSequence = 40;
+
+// The direct one.
+constexpr double kPerDirectProduct = 1.1;
+constexpr double kPerDirectSequence = 110;
+constexpr double kPerDistantByte = 0.15;  // of tables beyond the second-level cache
+constexpr int64_t kNearBytes = int64_t{1} << 20;
+
+// The recurrent one, with few states: a sequence in each lane.
+constexpr double kPerLaneProduct = 1.4;
+constexpr double kPerLaneSample = 8.2;
+constexpr double kPerLaneCopy = 0.29;   // times `copying`
+constexpr double kPerLaneVector = 350;  // to start one
+constexpr double kPerLaneState = 4.6;   // a number of a state that comes in or goes out
+constexpr double kPerCoefficient = 4.6;
+
+// The same with more states.
+constexpr double kPerStepProduct = 1.3;
+constexpr double kPerStepSample = 130;
+constexpr double kPerStepEntry = 0.49;  // of A, which every sample reads
+
+// Linking segments.
+constexpr double kPerSquaring = 670;
+constexpr double kPerLinkEntry = 3;
+
+// The partitioned algorithm, and its last state.
+constexpr double kPerPartitioned = 0.78;  // times the counts of partitioned/workload.h
+constexpr double kPerPartitionedSetup = 1.2;
+constexpr double kPerLagProduct = 1.7;
+constexpr double kPerStateProduct = 1.6;
+constexpr double kPerStateVector = 1700;
+
+// These are multiples of one forward pass.
+constexpr double kReversedPass = 2;
+constexpr double kTransposedPass = 2.7;
+constexpr double kBackwardInLanes = 2.3;
+constexpr double kSegmentedPasses = 1.3;
+constexpr double kSegmentedInLanes = 1.6;
+constexpr double kFadingPass = 1.1;  // of an initial state alone
+
 double half_square(int64_t side) { return real(side * (side + kPad)) / 2; }
 
 // Taps that die at once: the best case for the partitioned algorithm.
@@ -84,7 +96,8 @@ Offer Costs::offer(Algorithm algorithm) const {
               problem_.size > kFewStates ? few_samples() : in_lanes(problem_)};
     case Algorithm::chunked:
       return {{algorithm, pass(), chunk_},
-              tables(chunk_) + on_threads(chunked(problem_.batch, problem_.length, chunk_), problem_.batch * problem_.channels)};
+              tables(chunk_) + on_threads(chunked(problem_.batch, problem_.length, chunk_),
+                                          problem_.batch * problem_.channels)};
     case Algorithm::direct:
       return direct();
     case Algorithm::segmented:
@@ -114,8 +127,10 @@ double Costs::products(double multiply_adds) const {
 // Tables are built by squaring A in float64, which counts only if they serve a single step.
 double Costs::building(int64_t chunk) const {
   if (!needs_.matrices_change) return 0;
-  const double squarings = real(std::bit_width<uint64_t>(chunk)) + (needs_.has_timescale_taps ? 8 : 0);
-  return real(problem_.groups) * squarings * (products(power_ * real(width_)) + 2 * real(width_ * width_));
+  const double squarings =
+      real(std::bit_width<uint64_t>(chunk)) + (needs_.has_timescale_taps ? 8 : 0);
+  return real(problem_.groups) * squarings *
+         (products(power_ * real(width_)) + 2 * real(width_ * width_));
 }
 
 // Finding them in the cache compares A with a copy.
@@ -135,7 +150,8 @@ double Costs::carrying(int64_t rows, int64_t length, int64_t chunk) const {
   const int64_t chunks = ceil_div(length, chunk);
   const int64_t carries = chunks - (needs_.last_state || pass() == Pass::transposed ? 0 : 1);
   const int64_t powers = std::max<int64_t>(carries - (needs_.at_rest ? 1 : 0), 0);
-  return kPerSequence + real(chunks) * kPerChunk + products(real(carries * chunk * width_)) + real(powers) * powering(rows);
+  return kPerSequence + real(chunks) * kPerChunk + products(real(carries * chunk * width_)) +
+         real(powers) * powering(rows);
 }
 
 // To build one channel's O.
@@ -151,14 +167,18 @@ double Costs::transposing(int64_t length) const {
 double Costs::chunked(int64_t rows, int64_t length, int64_t chunk) const {
   double each = real(rows) * (carrying(rows, length, chunk) + transposing(length));
   if (needs_.outputs) {
-    each += readout(chunk) + products(real(rows * ceil_div(length, chunk)) * (half_square(chunk) + real(chunk * problem_.size)));
+    each += readout(chunk) + products(real(rows * ceil_div(length, chunk)) *
+                                      (half_square(chunk) + real(chunk * problem_.size)));
   }
-  const double passes = pass() == Pass::forward ? 1 : pass() == Pass::reversed ? kReversedPass : kTransposedPass;
+  const double passes = pass() == Pass::forward    ? 1
+                        : pass() == Pass::reversed ? kReversedPass
+                                                   : kTransposedPass;
   return real(problem_.channels) * passes * each;
 }
 
 int64_t Costs::cheapest_chunk() const {
-  if (!needs_.outputs) {  // a longer chunk only saves on P, until W outgrows the cache or the signal
+  if (!needs_
+           .outputs) {  // a longer chunk only saves on P, until W outgrows the cache or the signal
     const int64_t least = width_ >= kLargeState ? kLargestChunk : kDirectChunk;
     const int64_t wanted = std::max(problem_.length / 4, std::min(problem_.length, least));
     return std::clamp(static_cast<int64_t>(std::bit_floor<uint64_t>(wanted)), kPad, kLargestChunk);
@@ -179,14 +199,18 @@ Offer Costs::direct() const {
   const Plan plan{Algorithm::direct, pass(), chunk};
   if (!needs_.outputs || problem_.length > kLongestDirect) return {plan, kNever};
   const int64_t chunks = ceil_div(length, chunk);
-  const double listing = real(chunks) * kPerChunk + products(real(chunks * chunk * width_)) + real(chunks - 1) * powering(1);
-  const double row = kPerDirectProduct * half_square(length) / real(needs_.lanes) + kPerDirectSequence +
-                     transposing(problem_.length) + (needs_.last_state ? listing : 0);
+  const double listing = real(chunks) * kPerChunk + products(real(chunks * chunk * width_)) +
+                         real(chunks - 1) * powering(1);
+  const double row = kPerDirectProduct * half_square(length) / real(needs_.lanes) +
+                     kPerDirectSequence + transposing(problem_.length) +
+                     (needs_.last_state ? listing : 0);
   const double each = listing + real(problem_.batch) * row;
   const int64_t bytes = problem_.groups * chunk * width_ * needs_.value_bytes;  // of W
   const double reading = kPerDistantByte * real(std::max<int64_t>(bytes - kNearBytes, 0));
-  return {plan, tables(chunk) + reading + on_threads(real(problem_.channels) * each * (needs_.backward ? kReversedPass : 1),
-                                           problem_.batch * problem_.channels)};
+  return {plan,
+          tables(chunk) + reading +
+              on_threads(real(problem_.channels) * each * (needs_.backward ? kReversedPass : 1),
+                         problem_.batch * problem_.channels)};
 }
 
 // The recurrent algorithm, with few states.
@@ -199,13 +223,21 @@ double Costs::in_lanes(const Problem& rows) const {
   const int64_t of_A = needs_.triangular ? size * (size + 1) / 2 : size * size;
   const int64_t of_grad_A = needs_.needs_states || needs_.learns_dt ? size * size / 2 + size : 0;
   const double sample = kPerLaneSample + kPerLaneProduct * real(of_A + of_grad_A + 2 * size);
-  const double copies = (needs_.channels_inner ? 0 : real(whole) * copying(rows, lanes, job())) +
-                        (rest > 0 && (!needs_.channels_inner || std::min(rows.batch, lanes / rest) > 1) ? real(shared) * copying(rows, rest, job()) : 0);
+  const double copies =
+      (needs_.channels_inner ? 0 : real(whole) * copying(rows, lanes, job())) +
+      (rest > 0 && (!needs_.channels_inner || std::min(rows.batch, lanes / rest) > 1)
+           ? real(shared) * copying(rows, rest, job())
+           : 0);
   const int64_t states = (needs_.at_rest ? 0 : 1) + (needs_.last_state ? 1 : 0);
-  const double work = real(rows.length) * (real(whole + shared) * sample + kPerLaneCopy * copies * (needs_.outputs ? 2 : 1)) +
-                      real(whole + shared) * (kPerLaneVector + 2 * sample + kPerLaneState * real(states * size * lanes));
-  const double packing = kPerCoefficient * real(std::max(rows.channels, lanes) * (size + 2) * (size + 2));
-  return (needs_.backward ? kBackwardInLanes : 1) * (packing + on_threads(work, whole + shared));
+  const double work =
+      real(rows.length) *
+          (real(whole + shared) * sample + kPerLaneCopy * copies * (needs_.outputs ? 2 : 1)) +
+      real(whole + shared) *
+          (kPerLaneVector + 2 * sample + kPerLaneState * real(states * size * lanes));
+  const double packing =
+      kPerCoefficient * real(std::max(rows.channels, lanes) * (size + 2) * (size + 2));
+  return (needs_.backward ? kBackwardInLanes : 1) *
+         (packing + on_threads(work, VectorTasks(rows, lanes).shares()));
 }
 
 // The same with more. Where A is being learned, it spares no tables, since backward needs them.
@@ -215,15 +247,19 @@ double Costs::few_samples() const {
   const double entries = needs_.triangular ? size * (size + lanes) / 2 : size * size;
   const double each = kPerStepSample + kPerStepProduct * (entries + 7 * size) / lanes;
   const double reading = kPerStepEntry * real(problem_.groups) * size * size;
-  return building(chunk_) + on_threads(real(problem_.length) * (real(problem_.batch * problem_.channels) * each + reading),
-                    problem_.groups * problem_.batch);
+  return building(chunk_) +
+         on_threads(
+             real(problem_.length) * (real(problem_.batch * problem_.channels) * each + reading),
+             problem_.groups * problem_.batch);
 }
 
 Offer Costs::segmented() const {
   const bool is_recurrent = problem_.size <= kFewStates;
-  const int64_t threads = workers_for(problem_.threads, real(problem_.batch * problem_.channels * problem_.length * width_));
+  const int64_t threads = workers_for(
+      problem_.threads, real(problem_.batch * problem_.channels * problem_.length * width_));
   // The rows that fill every thread's vectors, or its register tiles.
-  const int64_t together = is_recurrent ? std::max<int64_t>(needs_.lanes / problem_.channels, 1) : 6;
+  const int64_t together =
+      is_recurrent ? std::max<int64_t>(needs_.lanes / problem_.channels, 1) : 6;
   const int64_t count = ceil_div(together * threads, problem_.batch);
   // An odd number of cache lines, or segments would compete for the same places in the cache.
   const int64_t length = is_recurrent ? (ceil_div(problem_.length, count * kPad) | 1) * kPad
@@ -234,11 +270,15 @@ Offer Costs::segmented() const {
   Problem rows = problem_;
   rows.batch *= ceil_div(problem_.length, length);
   rows.length = length;
-  const double passes = is_recurrent ? kPerCall + kSegmentedInLanes * in_lanes(rows)
-      : tables(chunk_) + kSegmentedPasses * on_threads(chunked(rows.batch, length, chunk_), rows.batch);
+  const double passes =
+      is_recurrent
+          ? kPerCall + kSegmentedInLanes * in_lanes(rows)
+          : tables(chunk_) +
+                kSegmentedPasses * on_threads(chunked(rows.batch, length, chunk_), rows.batch);
   const double squarings = real(problem_.groups) * 1.5 * real(std::bit_width<uint64_t>(length));
-  const double linking = squarings * (kPerSquaring + products(power_ * real(width_))) +
-                         kPerLinkEntry * real(rows.batch * rows.channels * (rows.size * rows.size + 30));
+  const double linking =
+      squarings * (kPerSquaring + products(power_ * real(width_))) +
+      kPerLinkEntry * real(rows.batch * rows.channels * (rows.size * rows.size + 30));
   return {plan, passes + linking * (needs_.backward ? 2 : 1)};
 }
 
@@ -246,8 +286,7 @@ Job Costs::job() const {
   return {needs_.outputs, needs_.backward, needs_.channels_inner, needs_.lanes, needs_.value_bytes};
 }
 
-Workload Costs::partitioned(const TapProfile& taps) const { return {problem_, taps, job()}; }
-
+// The instructions for a vector of channels, with its last state and its initial one.
 double Costs::partitioned(const ChannelVector& vector, const TapCosts& taps) const {
   const double share = real(vector.channels) / real(problem_.channels);
   const double sequences = real(problem_.batch * vector.channels);
@@ -263,20 +302,36 @@ double Costs::partitioned(const ChannelVector& vector, const TapCosts& taps) con
   }
   if (needs_.at_rest) return total;
   const int64_t chunks = ceil_div(vector.reach, chunk_);
-  double fading = sequences * (kPerSequence + real(chunks) * (kPerChunk + powering(problem_.batch)));
+  double fading =
+      sequences * (kPerSequence + real(chunks) * (kPerChunk + powering(problem_.batch)));
   if (needs_.outputs) {
     fading += sequences * (products(real(chunks * chunk_ * width_)) + transposing(vector.reach)) +
               real(vector.channels) * readout(chunk_);
   }
-  return total + share * kPerCall + fading * (needs_.backward ? kFadingBackward : kFadingPass) * (needs_.learns_dt ? 2 : 1);
+  return total + share * kPerCall + fading * kFadingPass * (needs_.learns_dt ? 2 : 1);
+}
+
+std::vector<ChannelOffer> Costs::partitioned(const TapProfile& taps) const {
+  const Workload workload(problem_, taps, job());
+  const TapCosts costs = taps.costs();
+  std::vector<ChannelOffer> offers;
+  double total = 0;
+  int64_t tasks = 0;
+  for (const ChannelVector& vector : workload.vectors()) {
+    offers.push_back(
+        {{vector.channel, vector.channel + vector.channels}, partitioned(vector, costs)});
+    total += offers.back().time;
+    tasks += vector.row_sets;
+  }
+  const double share = on_threads(total, tasks) / total;
+  for (ChannelOffer& offer : offers) offer.time *= share;
+  return offers;
 }
 
 bool Costs::partitioned_could_beat(double time) const {
   if (time < kPerCall) return false;  // a step should not pay for the rest of this
-  const Workload workload = partitioned(BriefTaps());
-  double total = 0;
-  for (const ChannelVector& vector : workload.vectors()) total += partitioned(vector, {});
-  return total / real(workload.schedule().workers) < time;
+  for (const ChannelOffer& offer : partitioned(BriefTaps())) time -= offer.time;
+  return time > 0;
 }
 
 }  // namespace lagssm::cpu

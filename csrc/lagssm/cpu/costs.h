@@ -13,6 +13,11 @@ struct Offer {
   double time;
 };
 
+struct ChannelOffer {
+  Channels channels;
+  double time;
+};
+
 class Costs {
  public:
   Costs(const Problem& problem, const Needs& needs);
@@ -23,10 +28,8 @@ class Costs {
   /// The chunk with which the chunked algorithm is cheapest.
   int64_t best_chunk() const { return chunk_; }
 
-  Workload partitioned(const TapProfile& taps) const;
-
-  /// The instructions for a vector of channels, with its last state and its initial one.
-  double partitioned(const ChannelVector& vector, const TapCosts& taps) const;
+  /// An offer for each vector of channels.
+  std::vector<ChannelOffer> partitioned(const TapProfile& taps) const;
 
   /// Whether it would be quicker if the taps died at once, which is known without building tables.
   bool partitioned_could_beat(double time) const;
@@ -48,6 +51,7 @@ class Costs {
   double in_lanes(const Problem& rows) const;
   double few_samples() const;
   Offer segmented() const;
+  double partitioned(const ChannelVector& vector, const TapCosts& taps) const;
 
   const Problem& problem_;
   const Needs& needs_;

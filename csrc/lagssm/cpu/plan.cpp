@@ -3,7 +3,6 @@
 #include <algorithm>
 #include <atomic>
 #include <limits>
-#include <cstdio> //DEBUG
 
 #include "lagssm/cpu/costs.h"
 
@@ -58,21 +57,21 @@ Offer cheapest_of(std::initializer_list<Algorithm> algorithms, const Problem& pr
 // Returns the plans and their time.
 std::pair<std::vector<Plan>, double> by_vector(const Problem& problem, const Needs& needs,
                                                const Costs& costs, const Offer& rival) {
-  const Workload workload = costs.partitioned(needs.taps());
-  const TapCosts taps = needs.taps().costs();
   std::vector<Plan> plans;
   double time = 0;
-  for (const ChannelVector& vector : workload.vectors()) {
-    const double own = costs.partitioned(vector, taps) / real(workload.schedule().workers);
-    const double other = rival.time * real(vector.channels) / real(problem.channels);
-    // A few channels that are left over do not repay a second algorithm's tables and threads.
-    const bool follows = !plans.empty() && vector.channels < needs.lanes;
-    const bool wins = follows ? plans.back().algorithm == Algorithm::partitioned : own < other;
+  for (const auto& [channels, own] : costs.partitioned(needs.taps())) {
+    const int64_t count = channels.end - channels.begin;
+    const double other = rival.time * real(count) / real(problem.channels);
+    // A few channels that are left over do not repay a second algorithm's tables and threads. Nor
+    // do some learned timescales repay the matrices of all.
+    const bool follows = !plans.empty() && count < needs.lanes;
+    const bool wins = follows ? plans.back().algorithm == Algorithm::partitioned
+                              : needs.has_timescale_taps || own < other;
     if (plans.empty() || wins != (plans.back().algorithm == Algorithm::partitioned)) {
       plans.push_back(wins ? plan_for(Algorithm::partitioned, needs, costs) : rival.plan);
-      plans.back().channels.begin = vector.channel;
+      plans.back().channels.begin = channels.begin;
     }
-    plans.back().channels.end = vector.channel + vector.channels;
+    plans.back().channels.end = channels.end;
     time += wins ? own : other;
   }
   return {plans, time};
@@ -93,12 +92,6 @@ std::vector<Plan> plan(const Problem& problem, const Needs& needs) {
   }
   if (needs.only_taps) return {plan_for(partitioned, needs, costs)};
 
-  if (getenv("PLAN_DEBUG")) { //DEBUG
-    for (const Algorithm a : {recurrent, chunked, direct, segmented, partitioned}) if (can_serve(a, problem, needs)) { //DEBUG
-      auto f = [&] { return a == partitioned ? by_vector(problem, needs, costs, {{}, 1e30}).second : costs.offer(a).time; }; //DEBUG
-      const double t = f(); printf("@ %s %g %ld", kAlgorithmNames[int(a)], t, costs.offer(a).plan.chunk); //DEBUG
-      for (auto [n, k] : KNOBS) { double o = *k; *k *= 1.001; printf(" %s=%g", n, (f() - t) * 1000); *k = o; } puts(""); } //DEBUG
-    fflush(stdout); } //DEBUG
   // These two can take just some of the channels.
   const Offer rival = cheapest_of({chunked, direct}, problem, needs, costs);
   const Offer whole = cheapest_of({recurrent, segmented}, problem, needs, costs);

@@ -23,7 +23,7 @@ enum class Algorithm : uint8_t {
 };
 
 inline constexpr std::array kAlgorithmNames{"partitioned", "chunked",    "segmented",    "direct",
-                                            "recurrent",     "all_states", "varying_steps"};
+                                            "recurrent",   "all_states", "varying_steps"};
 
 enum class Pass : uint8_t {
   forward,
@@ -41,7 +41,7 @@ struct Needs {
   bool only_taps = false;   ///< there is no A, nor any state
   bool triangular = false;  ///< a guess, for the cost model
   bool channels_inner = false;
-  bool in_pieces = false;  ///< it has resets, or runs backwards
+  bool in_pieces = false;        ///< it has resets, or runs backwards
   bool matrices_change = false;  ///< A is being learned, so its tables serve one step of training
   bool has_timescale_taps = false;  ///< the taps come from timescales, with no need of A
   bool backward = false;
@@ -54,14 +54,16 @@ struct Needs {
   std::function<const TapProfile&()> taps{};
 
   /// Whether any forward kernel gives the gradients, when it is run in reversed time.
-  bool backward_is_convolution() const { return at_rest && !all_states && !needs_states && !learns_dt; }
+  bool backward_is_convolution() const {
+    return at_rest && !all_states && !needs_states && !learns_dt;
+  }
 };
 
 struct Plan {
   Algorithm algorithm;
   Pass pass;
-  int64_t chunk = 1;     ///< samples; `partitioned` needs it for an initial state
-  int64_t segment = 0;  ///< the samples in each, for `segmented`
+  int64_t chunk = 1;                     ///< samples; `partitioned` needs it for an initial state
+  int64_t segment = 0;                   ///< the samples in each, for `segmented`
   Algorithm inner = Algorithm::chunked;  ///< and what runs them
   Channels channels{};
 

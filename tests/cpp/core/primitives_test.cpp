@@ -94,7 +94,7 @@ TYPED_TEST(Vectors, MultiplyInOrderRoundsEveryRowAlike) {
 
 TYPED_TEST(Vectors, MultiplyTransposed) {
   using T = TypeParam;
-  for (const int64_t side : {1, 16, 37}) {
+  for (const int64_t side : {1, 3, 7, 16, 37}) {
     const auto left = numbers<T>(5 * side);
     auto right = numbers<T>(side * side);
     std::vector<T> out(5 * side);

@@ -29,8 +29,10 @@ void backward(const ops::Call& call, const at::Tensor& states, const ops::Result
   cuda::backward(nullptr, fixed, states, grads, own);
   if (!results.log_dt.defined()) return;
   const at::Tensor sums = fixed.A.new_zeros(call.log_dt.sizes());
-  cpu::add_log_dt_gradient(learned.view(), {ops::data_of<const double>(fixed.A), ops::data_of<const double>(fixed.B)},
-                           ops::data_of<const double>(own.A), ops::data_of<const double>(own.B), ops::data_of<double>(sums));
+  cpu::add_log_dt_gradient(
+      learned.view(), {ops::data_of<const double>(fixed.A), ops::data_of<const double>(fixed.B)},
+      ops::data_of<const double>(own.A), ops::data_of<const double>(own.B),
+      ops::data_of<double>(sums));
   results.log_dt.copy_(sums);
 }
 

@@ -56,6 +56,39 @@ TEST(Operators, EveryAlgorithmMatchesTheLoop) {
   }
 }
 
+// The portable form takes matrix exponentials in float64, and shares no code with the kernels.
+TEST(Operators, LearnedTimescalesMatchThePortableForm) {
+  using enum cpu::Algorithm;
+  for (const auto& [algorithm, size] :
+       {std::pair{partitioned, 19}, {recurrent, 3}, {chunked, 11}}) {
+    for (const Hold hold : {Hold::dirac, Hold::zoh, Hold::foh}) {
+      ops::Call x = random_call({.batch = 3,
+                                 .length = 150,
+                                 .channels = 19,
+                                 .size = size + (hold == Hold::foh ? 1 : 0),
+                                 .groups = 1,
+                                 .dtype = at::kFloat,
+                                 .uneven = true},
+                                ops::Request::ssm);
+      x.dynamics = ops::Dynamics::timescales;
+      x.hold = hold;
+      x.A = hippo(size);
+      x.B = -x.A.select(1, 0);
+      x.log_dt = at::linspace(-6, 0, 3).requires_grad_();
+      const at::Tensor seed = at::randn_like(x.u);
+      const auto results = [&](const ops::Results& out) {
+        return std::array{out.y, out.state, torch::autograd::grad({out.y}, {x.log_dt}, {seed})[0]};
+      };
+      cpu::force_algorithm(algorithm);
+      const auto actual = results(ops::run(x));
+      EXPECT_EQ(cpu::force_algorithm(std::nullopt), 2);
+      const auto expected = results(ops::in_plain_aten(x));
+      for (size_t i = 0; i < actual.size(); ++i)
+        EXPECT_LT(error(actual.at(i), expected.at(i)), 2e-5) << size << ", result " << i;
+    }
+  }
+}
+
 TEST(Operators, ThePortableFormMatchesTheLoop) {
   const auto backward = [](const ops::Call& given, const at::Tensor& /*states*/,
                            const ops::Results& grads, ops::Wanted wanted) {

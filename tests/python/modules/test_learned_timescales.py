@@ -23,7 +23,9 @@ def by_the_textbook(layer):
     if layer.hold != "foh":
         return A, held if layer.hold == "zoh" else b.expand_as(held)
     pad = torch.nn.functional.pad
-    return pad(torch.cat([A, (held - ramped)[..., None]], 2), (0, 0, 0, 1)), pad(ramped, (0, 1), value=1)
+    return pad(torch.cat([A, (held - ramped)[..., None]], 2), (0, 0, 0, 1)), pad(
+        ramped, (0, 1), value=1
+    )
 
 
 def assert_as_the_loop(layer, length, algorithm, *, with_state=False, last_too=False, **timing):
@@ -40,7 +42,9 @@ def assert_as_the_loop(layer, length, algorithm, *, with_state=False, last_too=F
 @pytest.mark.parametrize("with_state", [False, True])
 @pytest.mark.parametrize("hold", HOLDS)
 @pytest.mark.parametrize(
-    "basis", [bases.Legendre(64), bases.Laguerre(33), bases.MultiResolution([1, 20], [9, 6])], ids=str
+    "basis",
+    [bases.Legendre(64), bases.Laguerre(33), bases.MultiResolution([1, 20], [9, 6])],
+    ids=str,
 )
 def test_taps_from_the_continuous_response(basis, hold, with_state, two_threads):
     layer = lag.LagSSMLayer(19, basis=basis, dt=STEPS, hold=hold, learn_dt=True)
@@ -68,7 +72,9 @@ def test_an_edited_generator_that_oscillates(hold, algorithm):
     assert_as_the_loop(layer, 150, algorithm)
 
 
-@pytest.mark.parametrize(("size", "algorithm"), [(2, "recurrent"), (4, "segmented"), (32, "partitioned")])
+@pytest.mark.parametrize(
+    ("size", "algorithm"), [(2, "recurrent"), (4, "segmented"), (32, "partitioned")]
+)
 @pytest.mark.parametrize("hold", HOLDS)
 @pytest.mark.parametrize("spread", [0, 1])
 def test_the_gradient_of_each_dt_keeps_its_digits_over_a_long_signal(spread, hold, size, algorithm):

@@ -149,8 +149,8 @@ def megabytes():
     return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 def use(size, learn_dt):
-    hold = "foh" if learn_dt else "zoh"  # under zoh, learned timescales build no tables
-    layer = lag.LagSSMLayer(8, basis=lag.bases.Legendre(size), hold=hold, learn_dt=learn_dt)
+    layer = lag.LagSSMLayer(8, basis=lag.bases.Legendre(size), learn_dt=learn_dt)
+    layer(torch.randn(8, 3000, 8))[1].sum().backward()  # the state's gradient needs tables
     layer(torch.randn(8, 3000, 8))[0].sum().backward()
     return layer
 

@@ -4,7 +4,16 @@ import random
 
 import pytest
 import torch
-from operator_cases import FLOATS, LAYOUTS, RESULTS, TOLERANCE, compare_in_pieces, forced, in_pieces, operands
+from operator_cases import (
+    FLOATS,
+    LAYOUTS,
+    RESULTS,
+    TOLERANCE,
+    compare_in_pieces,
+    forced,
+    in_pieces,
+    operands,
+)
 from oracle import assert_same_with_gradients, error, loop_in_pieces
 
 ops = torch.ops.lagssm

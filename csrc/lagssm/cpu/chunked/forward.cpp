@@ -37,7 +37,8 @@ class ForwardWorker {
       if (i < tiles.size()) {
         mover_.load(tiles[i], args_.u, other_.inputs.data());
         mover_.load(tiles[i], args_.weights, other_.weights.data());
-        if (args_.u.data == nullptr) mover_.load(tiles[i], args_.y.as_const(), other_.outputs.data());
+        if (args_.u.data == nullptr)
+          mover_.load(tiles[i], args_.y.as_const(), other_.outputs.data());
       }
       if (i >= 1 && i <= tiles.size()) run_tile(tiles[i - 1]);
       mover_.finish();
@@ -65,7 +66,8 @@ class ForwardWorker {
 
   bool has_faded(const Tile& tile, int64_t first, int64_t count) const {
     bool faded = fading_ != nullptr;
-    for (int64_t h = first; faded && h < first + count; ++h) faded = tile.time >= fading_->reach(tile.channel + h);
+    for (int64_t h = first; faded && h < first + count; ++h)
+      faded = tile.time >= fading_->reach(tile.channel + h);
     return faded;
   }
 
@@ -81,7 +83,8 @@ class ForwardWorker {
     const auto first = static_cast<T>(tile.time + 1);
     for (int64_t r = 0; r < tile.rows; ++r, weights += tile.samples) {
 #pragma omp simd
-      for (int t = 0; t < static_cast<int>(tile.samples); ++t) weights[t] *= first + static_cast<T>(t);
+      for (int t = 0; t < static_cast<int>(tile.samples); ++t)
+        weights[t] *= first + static_cast<T>(t);
     }
   }
 
@@ -132,9 +135,12 @@ class ForwardWorker {
       } else if (const int64_t rest = end % chunk; rest != 0) {
         const Rows<const T> inputs{shifted(own_.inputs.data(), in_tile * tile.samples + end - rest),
                                    tile.samples};
-        const Power<T>* const tail = tails_.empty() ? nullptr : tails_[problem_.group_of(tile.channel + first)].get();
+        const Power<T>* const tail =
+            tails_.empty() ? nullptr : tails_[problem_.group_of(tile.channel + first)].get();
         const bool at_rest = args_.initial == nullptr && tile.time + end == rest;
-        states = {scan_partial(tables, tail, together, rest, inputs, states, at_rest, partial_.data()), width_};
+        states = {
+            scan_partial(tables, tail, together, rest, inputs, states, at_rest, partial_.data()),
+            width_};
       }
       for (int64_t i = 0; i < together; ++i) {
         const int64_t offset = problem_.state_offset(tile.row + (in_tile + i) % tile.rows,

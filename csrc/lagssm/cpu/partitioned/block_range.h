@@ -25,11 +25,17 @@ inline std::vector<BlockRange> ranges_of(const Problem& problem, const Sequences
                                          int64_t lanes, const Partition& partition) {
   std::vector<BlockRange> ranges;
   const int64_t block = partition.block;
-  for (int64_t row = rows.row, end = rows.row + rows.rows; row < end;) {
-    const Sequences sequences{rows.channel, rows.channels, row,
-                              std::min(lanes / rows.channels, end - row)};
+  const int64_t together = lanes / rows.channels;
+  const int64_t sets = ceil_div(rows.rows, together);
+  // Neighbouring vectors can share cache lines, so each starts at a different row, and two threads
+  // seldom write the same lines at once.
+  const int64_t first = sets * rows.channel / problem.channels;
+  for (int64_t set = first; set < first + sets; ++set) {
+    const int64_t offset = set % sets * together;
+    const Sequences sequences{rows.channel, rows.channels, rows.row + offset,
+                              std::min(together, rows.rows - offset)};
     int64_t length = 0;
-    for (; row < sequences.row + sequences.rows; ++row)
+    for (int64_t row = sequences.row; row < sequences.row + sequences.rows; ++row)
       length = std::max(length, problem.length_of(row));
     for (int64_t time = 0, history = 0; time < length; time += partition.at_once * block) {
       const int64_t samples = std::min(partition.at_once * block, length - time);

@@ -21,7 +21,8 @@ class LastStateWorker {
         width_(round_up(backwards.size, kPad)),
         samples_(Buffer<T>::zeros(kSliceLags * columns_)),
         spare_(kSliceLags * lanes_),
-        moments_(tables.polynomials->values.back().size() / lags_of_block(kLagBlocks - 1) * columns_),
+        moments_(tables.polynomials->values.back().size() / lags_of_block(kLagBlocks - 1) *
+                 columns_),
         states_(columns_ * width_),
         aged_(backwards.length > kLagEdges.back() ? states_.size() : 0) {}
 
@@ -30,12 +31,14 @@ class LastStateWorker {
     rows_ = rows;
     together_ = lanes_ / rows.channels;
     int64_t longest = 0;
-    for (int64_t r = 0; r < rows.rows; ++r) longest = std::max(longest, problem_.length_of(rows.row + r));
+    for (int64_t r = 0; r < rows.rows; ++r)
+      longest = std::max(longest, problem_.length_of(rows.row + r));
     runs_.clear();
     int64_t lags = 0;
     for_each_run(problem_, rows.channel, rows.channels, lanes_, [&](int64_t first, int64_t count) {
       const int64_t reach = std::min(longest, tables_.taps.reach(rows.channel + first));
-      runs_.push_back({first, count, reach, tables_.responses[problem_.group_of(rows.channel + first)].get()});
+      runs_.push_back(
+          {first, count, reach, tables_.responses[problem_.group_of(rows.channel + first)].get()});
       lags = std::max(lags, reach);
     });
     std::fill_n(states_.data(), rows.channels * rows.rows * width_, T(0));
@@ -45,7 +48,8 @@ class LastStateWorker {
       add_block(kLagBlocks - 1, lag);
     }
     for (int block = kLagBlocks - 2; block >= 0; --block) add_block(block, kLagEdges.at(block));
-    store_states<T>(problem_, {rows.channel, rows.channels, rows.row, rows.rows, 0, 0}, states_.data(), width_, final_);
+    store_states<T>(problem_, {rows.channel, rows.channels, rows.row, rows.rows, 0, 0},
+                    states_.data(), width_, final_);
   }
 
  private:
@@ -100,15 +104,18 @@ class LastStateWorker {
     }
     for (const Run& run : runs_) {
       const auto& own = run.responses->blocks.at(block);
-      if (!own.is_dense && run.reach > start) add_products(run, own.count, moments_.data(), own.rows.data());
+      if (!own.is_dense && run.reach > start)
+        add_products(run, own.count, moments_.data(), own.rows.data());
     }
   }
 
   void load_slice(int64_t lag, int64_t count) {
     for (int64_t r = 0; r < rows_.rows; r += together_) {
-      const Sequences own{rows_.channel, rows_.channels, rows_.row + r, std::min(together_, rows_.rows - r)};
+      const Sequences own{rows_.channel, rows_.channels, rows_.row + r,
+                          std::min(together_, rows_.rows - r)};
       simd_.by_lane.copy(count, u_.read(own, lag, count, spare_.data()),
-                         {samples_ + r / together_ * lanes_, columns_}, u_.lookahead(own, lag - kSliceLags));
+                         {samples_ + r / together_ * lanes_, columns_},
+                         u_.lookahead(own, lag - kSliceLags));
     }
   }
 
@@ -159,15 +166,18 @@ void write_last_states(const Problem& problem, const LastStateTables<T>& tables,
     for (int64_t channel = problem.own.begin; channel < problem.own_end(); channel += lanes) {
       const int64_t channels = std::min(lanes, problem.own_end() - channel);
       const int64_t rows = kVectorsAtOnce * (lanes / channels);
-      if (row % rows == 0) tasks.push_back({channel, channels, row, std::min(rows, problem.batch - row)});
+      if (row % rows == 0)
+        tasks.push_back({channel, channels, row, std::min(rows, problem.batch - row)});
     }
   }
-  const double cost = static_cast<double>(problem.batch * problem.own_count()) *
-                      (tables.taps.costs().state + tables.taps.costs().lag * static_cast<double>(problem.length));
-  run_workers(problem.threads, workers_for(problem.threads, cost), std::ssize(tasks), [&](const Share& share) {
-    LastStateWorker<T> worker(backwards, tables, args);
-    for (int64_t task = share.begin; task < share.end; ++task) worker.run(tasks[task]);
-  });
+  const double cost =
+      static_cast<double>(problem.batch * problem.own_count()) *
+      (tables.taps.costs().state + tables.taps.costs().lag * static_cast<double>(problem.length));
+  run_workers(problem.threads, workers_for(problem.threads, cost), std::ssize(tasks),
+              [&](const Share& share) {
+                LastStateWorker<T> worker(backwards, tables, args);
+                for (int64_t task = share.begin; task < share.end; ++task) worker.run(tasks[task]);
+              });
 }
 
 template decltype(write_last_states<float>) write_last_states;

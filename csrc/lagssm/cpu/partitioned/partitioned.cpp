@@ -45,7 +45,8 @@ struct PartitionedWorker {
     if (correlator) learn(vector, correlator->finish(vector.channels, vector.reach), sums);
   }
 
-  void learn(const ChannelVector& vector, const TapRows<T>& gradient, const ReadoutSums<T>& sums) const {
+  void learn(const ChannelVector& vector, const TapRows<T>& gradient,
+             const ReadoutSums<T>& sums) const {
     taps.learn(vector.channel, gradient, sums);
     for (int64_t h = 0; sums.D && h < vector.channels; ++h)
       sums.D[vector.channel + h] += *gradient.at(h).data;

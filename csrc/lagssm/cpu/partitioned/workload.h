@@ -36,7 +36,8 @@ inline double copying(const Problem& problem, int64_t channels, const Job& job) 
   if (channels == job.lanes) return 10;
   const int64_t rows = std::min(problem.batch, job.lanes / channels);
   const bool shuffles = channels == problem.channels && std::has_single_bit<uint64_t>(channels);
-  return 10 + (shuffles ? 8 * real(std::countr_zero<uint64_t>(job.lanes / channels)) : 6 * real(rows));
+  return 10 +
+         (shuffles ? 8 * real(std::countr_zero<uint64_t>(job.lanes / channels)) : 6 * real(rows));
 }
 
 class Workload {
@@ -103,7 +104,8 @@ class Workload {
     const bool is_short = problem.length <= kShortRow;
     if (is_short) {
       vector.is_fused = job.gradient;
-      vector.outputs.cost = kPerShortRow + real(problem.length * problem.length) * (job.gradient ? 2 : 1);
+      vector.outputs.cost =
+          kPerShortRow + real(problem.length * problem.length) * (job.gradient ? 2 : 1);
     } else if (job.outputs) {
       vector.outputs = partition_for_outputs(extent);
     }
@@ -120,10 +122,9 @@ class Workload {
     const double signals = vector.is_fused ? 3 : 2 * passes;
     vector.setup = vector.outputs.setup + vector.gradient.setup +
                    passes * (kPerPiece + product * taps.channel + tap * real(vector.reach));
-    vector.cost =
-        real(vector.row_sets) *
-        (vector.outputs.cost + vector.gradient.cost +
-         signals * copying(problem, vector.channels, job) * real(problem.length));
+    vector.cost = real(vector.row_sets) *
+                  (vector.outputs.cost + vector.gradient.cost +
+                   signals * copying(problem, vector.channels, job) * real(problem.length));
     return vector;
   }
 

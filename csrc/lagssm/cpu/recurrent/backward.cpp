@@ -51,8 +51,12 @@ class RecurrentBackwardWorker {
         inputs_(std::min(kBlockSamples, problem.length) * lanes_),
         grads_(inputs_.size()),
         most_blocks_(ceil_div(problem.length, kBlockSamples) + lanes_),
-        states_(stride() * (uses_anchors_ ? most_blocks_ : uses_history_ ? std::min(span_ * kBlockSamples, problem.length) + 1 : 0)),
-        grad_states_(stride() * (uses_anchors_ ? most_blocks_ : uses_history_ ? kBlockSamples : 0)) {}
+        states_(stride() * (uses_anchors_   ? most_blocks_
+                            : uses_history_ ? std::min(span_ * kBlockSamples, problem.length) + 1
+                                            : 0)),
+        grad_states_(stride() * (uses_anchors_   ? most_blocks_
+                                 : uses_history_ ? kBlockSamples
+                                                 : 0)) {}
 
   void run(const Sequences& sequences) {
     sequences_ = sequences;
@@ -95,7 +99,9 @@ class RecurrentBackwardWorker {
       if (has_ending) retreat(block, --time, 1, /*is_ending=*/true);
       if (time > blocks_.begin(block))
         retreat(block, blocks_.begin(block), time - blocks_.begin(block), /*is_ending=*/false);
-      if (uses_anchors_) keep_anchor(grad_state_, blocks_.end(block) - blocks_.begin(block), grad_states_ + block * stride());
+      if (uses_anchors_)
+        keep_anchor(grad_state_, blocks_.end(block) - blocks_.begin(block),
+                    grad_states_ + block * stride());
     }
   }
 
@@ -182,7 +188,8 @@ class RecurrentBackwardWorker {
   }
 
   void add_to_grad_A(int64_t count, const T* states) {
-    simd_.add_outer_products({size_, count, grad_states_.data(), states, sums_.of_A(sequences_.channel)});
+    simd_.add_outer_products(
+        {size_, count, grad_states_.data(), states, sums_.of_A(sequences_.channel)});
   }
 
   const RecurrencePrimitives<T>& simd_ = primitives<T>().recurrence;
@@ -207,8 +214,8 @@ class RecurrentBackwardWorker {
   Buffer<T> inputs_;  // a block of u, if it cannot be read in place
   Buffer<T> grads_;   // likewise of grad_y, and then of grad_u
   int64_t most_blocks_;
-  Buffer<T> states_;  // x for each sample of a span, or before each block
-  Buffer<T> grad_states_;  // `a` for each sample of a block, or at the start of each block
+  Buffer<T> states_;            // x for each sample of a span, or before each block
+  Buffer<T> grad_states_;       // `a` for each sample of a block, or at the start of each block
   std::vector<T> checkpoints_;  // the state before each span but the last
 };
 

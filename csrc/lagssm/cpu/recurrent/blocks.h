@@ -18,30 +18,40 @@ class VectorTasks {
       : batch_(problem.batch),
         lanes_(lanes),
         whole_(problem.channels / lanes),
-        rest_(problem.channels % lanes) {}
+        rest_(problem.channels % lanes),
+        together_(rest_ > 0 ? lanes / rest_ : 1) {}
 
-  int64_t count() const {
-    return whole_ * batch_ + (rest_ > 0 ? ceil_div(batch_, lanes_ / rest_) : 0);
+  int64_t count() const { return whole_ * batch_ + (rest_ > 0 ? ceil_div(batch_, together_) : 0); }
+
+  /// The most threads that can share them. Where vectors straddle cache lines, threads that wrote
+  /// neighbours would fight over every line, so each needs whole rows or several vectors.
+  int64_t shares() const {
+    constexpr int64_t kLeastVectors = 8;
+    return rest_ == 0 ? count() : std::min(count(), std::max(batch_, count() / kLeastVectors));
   }
 
   /// How many threads so many passes through the samples are worth.
   int64_t workers(const Problem& problem, int64_t passes) const {
     const int64_t each = problem.size * (problem.size + 2) + 16;  // moving a sample counts too
     const int64_t samples = passes * count() * lanes_ * problem.length;
-    return std::min(count(), workers_for(problem.threads, static_cast<double>(each * samples)));
+    return std::min(shares(), workers_for(problem.threads, static_cast<double>(each * samples)));
   }
 
   Sequences operator[](int64_t task) const {
-    if (task < whole_ * batch_) return {task % whole_ * lanes_, lanes_, task / whole_, 1};
-    const int64_t row = (task - whole_ * batch_) * (lanes_ / rest_);
-    return {whole_ * lanes_, rest_, row, std::min(lanes_ / rest_, batch_ - row)};
+    const int64_t each = together_ * whole_ + (rest_ > 0 ? 1 : 0);
+    const int64_t row = task / each * together_;
+    const int64_t rows = std::min(together_, batch_ - row);
+    const int64_t own = task % each;
+    if (own == rows * whole_) return {whole_ * lanes_, rest_, row, rows};
+    return {own % whole_ * lanes_, lanes_, row + own / whole_, 1};
   }
 
  private:
   int64_t batch_;
   int64_t lanes_;
-  int64_t whole_;  // vectors that one row fills
-  int64_t rest_;   // channels beyond those
+  int64_t whole_;     // vectors that one row fills
+  int64_t rest_;      // channels beyond those
+  int64_t together_;  // rows whose rest shares a vector
 };
 
 /// Cuts time into blocks, of which one ends wherever a row does, and lists their resets.

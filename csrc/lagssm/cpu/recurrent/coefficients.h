@@ -45,7 +45,8 @@ class LaneCoefficients {
 
   /// The recurrence for these sequences, with no samples yet.
   Recurrence<T> recurrence(const Sequences& sequences, T* state) const {
-    return {layout_.size, triangular_, sequences.rows * sequences.channels, of(sequences.channel), state};
+    return {layout_.size, triangular_, sequences.rows * sequences.channels, of(sequences.channel),
+            state};
   }
 
  private:

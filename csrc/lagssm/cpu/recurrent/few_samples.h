@@ -14,9 +14,8 @@ inline constexpr int64_t kSequencesAtOnce = 24;
 
 // Sequences [begin, end) of one timescale, numbered row by row.
 template <typename T>
-void step_sequences(const Problem& problem, const StepMatrices& matrices,
- const Forward<T>& args, int64_t group, int64_t begin, int64_t end,
-                    double* states, double* next) {
+void step_sequences(const Problem& problem, const StepMatrices& matrices, const Forward<T>& args,
+                    int64_t group, int64_t begin, int64_t end, double* states, double* next) {
   const Primitives<T>& simd = primitives<T>();
   const int64_t size = problem.size;
   const int64_t width = round_up(size, kPad);
@@ -40,14 +39,14 @@ void step_sequences(const Problem& problem, const StepMatrices& matrices,
   });
   for (int64_t time = 0; time < problem.length; ++time) {
     if (time > 0 || args.initial) {  // otherwise the states are zeros
-    primitives<double>().multiply_transposed({.rows = end - begin,
-                                              .depth = size,
-                                              .columns = size,
-                                              .left = {states, width},
-                                              .right = {matrices.A + group * size * size, size},
-                                              .out = {next, width}});
-    std::swap(states, next);
-}
+      primitives<double>().multiply_transposed({.rows = end - begin,
+                                                .depth = size,
+                                                .columns = size,
+                                                .left = {states, width},
+                                                .right = {matrices.A + group * size * size, size},
+                                                .out = {next, width}});
+      std::swap(states, next);
+    }
     each_sequence([&](int64_t row, int64_t channel, int64_t at) {
       const int64_t length = problem.length_of(row);
       if (time >= length) return;
@@ -60,7 +59,8 @@ void step_sequences(const Problem& problem, const StepMatrices& matrices,
       const double y = simd.absorb(size, states + at, u, matrices.B + group * size,
                                    shifted(args.C, channel * size), last);
       if (args.y.data)
-        *from_time(problem, args.y, row, time, channel).data = static_cast<T>(y + (args.D ? args.D[channel] * u : 0));
+        *from_time(problem, args.y, row, time, channel).data =
+            static_cast<T>(y + (args.D ? args.D[channel] * u : 0));
     });
   }
 }
@@ -77,10 +77,12 @@ void few_samples_forward(const Problem& problem, const StepMatrices& matrices,
     for (int64_t task = share.begin; task < share.end; ++task) {
       const int64_t group = task / blocks;
       const int64_t begin = task % blocks * kSequencesAtOnce;
-      const int64_t end = std::min(begin + kSequencesAtOnce,
+      const int64_t end = std::min(
+          begin + kSequencesAtOnce,
           problem.batch * (problem.first_channel(group + 1) - problem.first_channel(group)));
       if (begin < end)
-        step_sequences(problem, matrices, args, group, begin, end, states.data(), states + states.size() / 2);
+        step_sequences(problem, matrices, args, group, begin, end, states.data(),
+                       states + states.size() / 2);
     }
   };
   run_workers(problem.threads, workers_for(problem.threads, cost), problem.groups * blocks, run);

@@ -39,7 +39,8 @@ class LaneGradients {
         for (int64_t m = 0; args.grad_A && m < size_; ++m) {
           T sum = total(of_A(h), n * size_ + m);
           if (args.changes_commute) {
-            sum += total(ramped_adjoints(h), size_ - 1 - n) * static_cast<T>(matrices.B[group * size_ + m]);
+            sum += total(ramped_adjoints(h), size_ - 1 - n) *
+                   static_cast<T>(matrices.B[group * size_ + m]);
             if (args.C) sum -= args.C[h * size_ + n] * total(ramped_states(h), m);
           }
           args.grad_A[(group * size_ + n) * size_ + m] += sum;

@@ -81,7 +81,8 @@ class Segments {
     const auto link_groups = [&](const Share& share) {
       std::vector<double> sum(size);
       for (int64_t g = share.begin; g < share.end; ++g) {
-        const Buffer<double> power = transposed_power(matrices_.A + g * size * size, size, width, problem_.length);
+        const Buffer<double> power =
+            transposed_power(matrices_.A + g * size * size, size, width, problem_.length);
         for (int64_t i = 0; i < problem_.batch; ++i) {
           const int64_t s = is_back ? problem_.batch - 1 - i : i;
           if (is_at(s, is_back ? End::first : End::last)) continue;
@@ -100,8 +101,10 @@ class Segments {
         }
       }
     };
-    run_workers(whole_.threads, workers_for(whole_.threads, static_cast<double>(8 * whole_.groups * size * size * size)),
-                whole_.groups, link_groups);
+    run_workers(
+        whole_.threads,
+        workers_for(whole_.threads, static_cast<double>(8 * whole_.groups * size * size * size)),
+        whole_.groups, link_groups);
   }
 
   /// The state that each segment starts from. `u` and `resets` have been cut.
@@ -150,12 +153,14 @@ void segmented_forward(const Problem& problem, const SegmentKernels<T>& kernels,
   const Buffer<T> finals(args.final ? initial.size() : 0);
   args.initial = initial.data();
   T* const final = std::exchange(args.final, finals.data());
-  kernels.forward(args.y.data || args.weights.data ? segments.problem() : segments.last_alone(), args);
+  kernels.forward(args.y.data || args.weights.data ? segments.problem() : segments.last_alone(),
+                  args);
   segments.collect(finals, End::last, final);
 }
 
 template <typename T>
-void segmented_backward(const Problem& problem, const SegmentKernels<T>& kernels, Backward<T> args) {
+void segmented_backward(const Problem& problem, const SegmentKernels<T>& kernels,
+                        Backward<T> args) {
   using End = typename Segments<T>::End;
   Segments<T> segments(problem, kernels.matrices, kernels.length, args.resets);
   if (segments.problem().batch == 0) return;
@@ -165,15 +170,17 @@ void segmented_backward(const Problem& problem, const SegmentKernels<T>& kernels
   segments.cut(args.resets);
   const bool needs_states = args.grad_A || args.grad_C;
   const Buffer<T> initial =
-      needs_states ? segments.initial_states(kernels, args.u, args.resets, args.initial) : Buffer<T>();
+      needs_states ? segments.initial_states(kernels, args.u, args.resets, args.initial)
+                   : Buffer<T>();
   const Buffer<T> grad_finals = segments.spread(args.grad_final, End::last);
   const Buffer<T> grad_initials(grad_finals.size());
-  kernels.backward(segments.problem(), {.u = args.u,
-                                        .C = args.C,
-                                        .grad_y = args.grad_y,
-                                        .grad_final = args.grad_final ? grad_finals.data() : nullptr,
-                                        .resets = args.resets,
-                                        .grad_initial = grad_initials.data()});
+  kernels.backward(segments.problem(),
+                   {.u = args.u,
+                    .C = args.C,
+                    .grad_y = args.grad_y,
+                    .grad_final = args.grad_final ? grad_finals.data() : nullptr,
+                    .resets = args.resets,
+                    .grad_initial = grad_initials.data()});
   segments.link(grad_initials, End::last, grad_finals);
   args.initial = initial.data();
   args.grad_final = grad_finals.data();

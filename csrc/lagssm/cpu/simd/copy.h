@@ -28,7 +28,8 @@ void interleave(const Strands<const T>& from, Rows<T> to) {
   }
   for (int64_t t = 0, samples = from.samples; t < samples; t += kCount) {
     Vec<T> rows[kCount];
-    LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) rows[i] = from.data[i] ? load(from.data[i] + t * Width) : Vec<T>{};
+    LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) rows[i] =
+        from.data[i] ? load(from.data[i] + t * Width) : Vec<T>{};
     swap_blocks<T, Width>(rows);
     LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) store(to.data + (t + i) * to.stride, rows[i]);
   }
@@ -42,7 +43,8 @@ void deinterleave(Rows<const T> from, const Strands<T>& to) {
   }
   for (int64_t t = 0, samples = to.samples; t < samples; t += kCount) {
     Vec<T> rows[kCount];
-    LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) rows[i] = load(from.data + (t + i) * from.stride);
+    LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) rows[i] =
+        load(from.data + (t + i) * from.stride);
     swap_blocks<T, Width>(rows);
     LAGSSM_UNROLL for (int i = 0; i < kCount; ++i) {
       if (to.data[i]) store(to.data[i] + t * Width, rows[i]);

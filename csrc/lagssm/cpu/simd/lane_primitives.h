@@ -70,8 +70,8 @@ struct BinConvolution {
   int64_t dropped = 0;  ///< from behind so many
 };
 
-/// Strands are arrays with `width` values for each sample, a power of two. A vector holds one sample
-/// of each. A null strand reads as zeros, and is not written.
+/// Strands are arrays with `width` values for each sample, a power of two. A vector holds one
+/// sample of each. A null strand reads as zeros, and is not written.
 template <typename T>
 struct Strands {
   int64_t width;

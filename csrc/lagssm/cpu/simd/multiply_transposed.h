@@ -72,7 +72,8 @@ void multiply_transposed_narrow(const Product<T>& p) {
       Vec<T> sums{};
       for (int64_t k = 0; k < p.depth; k += kLanes<T>) {
         const FirstLanes<T> part(least(kLanes<T>, p.depth - k));
-        sums += part.load(p.left.data + row * p.left.stride + k) * part.load(p.right.data + column * p.right.stride + k);
+        sums += part.load(p.left.data + row * p.left.stride + k) *
+                part.load(p.right.data + column * p.right.stride + k);
       }
       p.out.data[row * p.out.stride + column] = sum_of_lanes<T>(sums);
     }

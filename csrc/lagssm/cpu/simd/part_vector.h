@@ -41,7 +41,8 @@ class FirstLanes {
   LAGSSM_INLINE Vec<T> load(const T* from) const {
     if (count_ == kLanes<T>) return LAGSSM_ISA::load(from);
 #ifdef __AVX2__
-    return __builtin_bit_cast(Vec<T>, _mm256_maskload_ps(reinterpret_cast<const float*>(from), mask()));
+    return __builtin_bit_cast(Vec<T>,
+                              _mm256_maskload_ps(reinterpret_cast<const float*>(from), mask()));
 #else
     Vec<T> values{};
     LAGSSM_UNROLL for (int lane = 0; lane + 1 < kLanes<T>; ++lane) {

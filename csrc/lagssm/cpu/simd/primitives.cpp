@@ -49,7 +49,8 @@ template <typename T>
 void stencil(int64_t count, const T* x, double a, double b, double c, double* out) {
   int64_t j = 0;
   for (; j + kLanes<double> <= count; j += kLanes<double>)
-    store(out + j, a * load_widened(x + j) + b * load_widened(x + j + 1) + c * load_widened(x + j + 2));
+    store(out + j,
+          a * load_widened(x + j) + b * load_widened(x + j + 1) + c * load_widened(x + j + 2));
   for (; j < count; ++j) out[j] = a * x[j] + b * x[j + 1] + c * x[j + 2];
 }
 
@@ -123,7 +124,8 @@ constexpr Primitives<T> kPrimitives{
     widen<T>,
     absorb<T>,
     spin<T>,
-    {kLanes<T>, transform<T>, restore<T>, convolve_samples<T>, convolve_short<T>, convolve_bins<T>, copy_lanes<T>, interleave<T>, deinterleave<T>},
+    {kLanes<T>, transform<T>, restore<T>, convolve_samples<T>, convolve_short<T>, convolve_bins<T>,
+     copy_lanes<T>, interleave<T>, deinterleave<T>},
     {run_recurrence<T>, add_outer_products<T>},
     {respond<T>, spill<T>, accumulate<T>, normalize<T>, gelu<T>, add_gated<T>}};
 

@@ -46,9 +46,8 @@ void run_recurrence_as(const Recurrence<T>& job) {
   constexpr CoefficientLayout kLayout{N};
   constexpr int64_t kStep = kLanes<T>;
   const T* const coefficients = job.coefficients;
-  const auto coefficient = [coefficients](int64_t index) LAGSSM_INLINE {
-    return load(coefficients + index * kStep);
-  };
+  const auto coefficient = [coefficients](int64_t index)
+                               LAGSSM_INLINE { return load(coefficients + index * kStep); };
   const FirstLanes<T> used(job.sequences);
   Rows<const T> inputs = job.inputs;
   Rows<const T> weights = job.weights;
@@ -88,7 +87,7 @@ void run_recurrence_as(const Recurrence<T>& job) {
     }
     Vec<T> drift[N];
     Vec<T> base_output{};
-    Vec<T> sums[N + 2];  // of the weights times each offset, the input, and 1
+    Vec<T> sums[N + 2];    // of the weights times each offset, the input, and 1
     Vec<T> ramped[N + 1];  // times each offset, and 1
     LAGSSM_UNROLL for (Vec<T>& sum : sums) sum = Vec<T>{};
     LAGSSM_UNROLL for (Vec<T>& sum : ramped) sum = Vec<T>{};
@@ -119,8 +118,9 @@ void run_recurrence_as(const Recurrence<T>& job) {
       LAGSSM_UNROLL for (int n = 0; n < N; ++n) {
         next[n] = drift[n] + B[n] * input;
         LAGSSM_UNROLL for (int m = 0; m < N; ++m) {
- if (!Triangular || m <= n) next[n] += (kHoldsA ? A[n][m] : coefficient(kLayout.A(n, m))) * offset[m];
-}
+          if (!Triangular || m <= n)
+            next[n] += (kHoldsA ? A[n][m] : coefficient(kLayout.A(n, m))) * offset[m];
+        }
       }
       LAGSSM_UNROLL for (int n = 0; n < N; ++n) offset[n] = next[n];
       if (outputs.data != nullptr) {
@@ -136,7 +136,8 @@ void run_recurrence_as(const Recurrence<T>& job) {
     }
 
     if constexpr (Wanted == Sums::ramped_too) {
-      LAGSSM_UNROLL for (int n = 0; n < N; ++n) add_at(job.ramped_sums + n * kStep, ramped[n] + ramped[N] * base[n]);
+      LAGSSM_UNROLL for (int n = 0; n < N; ++n)
+          add_at(job.ramped_sums + n * kStep, ramped[n] + ramped[N] * base[n]);
     }
     if constexpr (Wanted != Sums::none) {
       LAGSSM_UNROLL for (int n = 0; n <= N; ++n) {
@@ -182,13 +183,14 @@ void add_outer_tile(const OuterProducts<T>& job, int64_t row, int64_t column) {
   for (int64_t at = 0, end = job.samples * stride; at < end; at += stride) {
     LAGSSM_UNROLL for (int n = 0; n < Height; ++n) {
       LAGSSM_UNROLL for (int m = 0; m < Width; ++m) {
- sums[n][m] = add_product<T>(
-          sums[n][m], load(left + at - n * kStep), load(right + at + m * kStep));
-}
+        sums[n][m] =
+            add_product<T>(sums[n][m], load(left + at - n * kStep), load(right + at + m * kStep));
+      }
     }
   }
   LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) {
-    add_at(job.sums + (row + i / Width) * stride + (column + i % Width) * kStep, sums[i / Width][i % Width]);
+    add_at(job.sums + (row + i / Width) * stride + (column + i % Width) * kStep,
+           sums[i / Width][i % Width]);
   }
 }
 

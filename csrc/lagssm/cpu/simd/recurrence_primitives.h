@@ -26,7 +26,7 @@ struct CoefficientLayout {
 template <typename T>
 struct Recurrence {
   int64_t size;
-  bool triangular;  ///< A is zero above its diagonal
+  bool triangular;    ///< A is zero above its diagonal
   int64_t sequences;  ///< the lanes of the inputs, outputs and weights that exist
   const T* coefficients;
   T* state;  ///< in and out: `size` vectors, and then what rounding them has left over

@@ -109,7 +109,8 @@ LAGSSM_INLINE inline T* opaque(T* pointer) {
 
 template <int Lines>
 LAGSSM_INLINE inline void fetch(Lookahead& ahead) {
-  LAGSSM_UNROLL for (int line = 0; line < Lines; ++line) fetch_vector(ahead.address + line * ahead.stride);
+  LAGSSM_UNROLL for (int line = 0; line < Lines; ++line)
+      fetch_vector(ahead.address + line * ahead.stride);
   ahead.address += Lines * ahead.stride;
   asm("" : "+r"(ahead.address));
 }

@@ -103,8 +103,8 @@ class StreamStates {
       const int64_t first = channel * sequences_ + layer * rows_;
       const T* now = high_ + first * width;
       const auto take = [&](int64_t samples, const Buffer<T>& inputs, T* room) {
-        now = scan_partial<T>(shared_.of(channel), nullptr, rows_, samples, {inputs + first * chunk, chunk},
-                              {now, width}, false, room);
+        now = scan_partial<T>(shared_.of(channel), nullptr, rows_, samples,
+                              {inputs + first * chunk, chunk}, {now, width}, false, room);
       };
       if (is_behind[channel]) take(chunk, inputs_, scratch.data());
       if (filled_ > 0) take(filled_, latest, scratch + scratch.size() / 2);

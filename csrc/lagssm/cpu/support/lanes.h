@@ -45,11 +45,13 @@ class LaneView {
  public:
   using Value = std::remove_const_t<T>;
 
-  LaneView(const Problem& problem, const Signal<T>& signal, Vectors vectors = Vectors::whole) : problem_(problem), signal_(signal), vectors_(vectors) {}
+  LaneView(const Problem& problem, const Signal<T>& signal, Vectors vectors = Vectors::whole)
+      : problem_(problem), signal_(signal), vectors_(vectors) {}
 
   /// The samples where they lie, if the loop can use them there. Otherwise null.
   Rows<T> in_place(const Sequences& sequences, int64_t time, int64_t count) const {
-    const bool fits = vectors_ == Vectors::parts ? sequences.rows == 1 : sequences.channels == lanes_;
+    const bool fits =
+        vectors_ == Vectors::parts ? sequences.rows == 1 : sequences.channels == lanes_;
     if (!fits || signal_.data == nullptr || signal_.channel_stride != 1 ||
         time + count > problem_.length_of(sequences.row)) {
       return {};
@@ -60,7 +62,8 @@ class LaneView {
 
   /// With zeros past each row's end, and in spare lanes.
   void load(const Sequences& sequences, int64_t time, int64_t count, Value* to) const {
-    if (const Rows<T> from = in_place(sequences, time, count); from.data != nullptr && sequences.channels == lanes_)
+    if (const Rows<T> from = in_place(sequences, time, count);
+        from.data != nullptr && sequences.channels == lanes_)
       return simd_.by_lane.copy(count, from, {to, lanes_}, idle_lookahead());
     Starts starts{};
     const Strands<T> strands = strands_of(sequences, time, count, starts);
@@ -120,16 +123,19 @@ class LaneView {
 
   template <typename Buffered>
   Rows<Buffered> in_order_of_memory(Buffered* buffer, int64_t count) const {
-    return descends() ? Rows<Buffered>{buffer + (count - 1) * lanes_, -lanes_} : Rows<Buffered>{buffer, lanes_};
+    return descends() ? Rows<Buffered>{buffer + (count - 1) * lanes_, -lanes_}
+                      : Rows<Buffered>{buffer, lanes_};
   }
 
   // Rows that share a vector move together by shuffles, if their layout allows and they have all of
   // these samples. The width is 0 if none can.
-  Strands<T> strands_of(const Sequences& sequences, int64_t time, int64_t count, Starts& starts) const {
+  Strands<T> strands_of(const Sequences& sequences, int64_t time, int64_t count,
+                        Starts& starts) const {
     const int64_t width = std::abs(signal_.time_stride);
-    const bool is_packed = width == 1 || (width == sequences.channels && signal_.channel_stride == 1);
-    if (signal_.data == nullptr || !is_packed || sequences.channels == lanes_ || lanes_ % width != 0 ||
-        count % (lanes_ / width) != 0) {
+    const bool is_packed =
+        width == 1 || (width == sequences.channels && signal_.channel_stride == 1);
+    if (signal_.data == nullptr || !is_packed || sequences.channels == lanes_ ||
+        lanes_ % width != 0 || count % (lanes_ / width) != 0) {
       return {};
     }
     for (int64_t r = 0; r < sequences.rows; ++r) {

@@ -17,7 +17,8 @@ void add_by_length(const Problem& whole, std::vector<Piece> pieces, bool backwar
                    std::vector<PieceBatch>& batches) {
   std::ranges::stable_sort(pieces, std::greater{}, &Piece::length);
   for (auto begin = pieces.begin(); begin != pieces.end();) {
-    const int64_t shortest = begin->length > kShortRow ? std::max(begin->length / kMostSpread, kShortRow + 1) : 0;
+    const int64_t shortest =
+        begin->length > kShortRow ? std::max(begin->length / kMostSpread, kShortRow + 1) : 0;
     auto end = std::find_if(begin, pieces.end(),
                             [&](const Piece& piece) { return piece.length < shortest; });
     if (pieces.end() - end <= kMostStrays) end = pieces.end();
@@ -60,7 +61,8 @@ std::unique_ptr<bool[]> resets_for_reversed(const Problem& whole, const bool* re
   auto moved = std::make_unique<bool[]>(whole.batch * whole.length);
   for (int64_t row = 0; row < whole.batch; ++row) {
     const int64_t first = whole.sample(row, 0);
-    if (whole.length_of(row) > 1) std::copy_n(resets + first + 1, whole.length_of(row) - 1, &moved[first]);
+    if (whole.length_of(row) > 1)
+      std::copy_n(resets + first + 1, whole.length_of(row) - 1, &moved[first]);
   }
   return moved;
 }

@@ -23,11 +23,13 @@ class Exponentials {
         twos_(width_, 2.0) {
     double squares = 0;
     for (int64_t i = 0; i < size * size; ++i) squares += M[i] * M[i];
-    if (squares > 0 && std::isfinite(squares)) scale_ = std::ldexp(2.0, std::ilogb(std::sqrt(squares)));
+    if (squares > 0 && std::isfinite(squares))
+      scale_ = std::ldexp(2.0, std::ilogb(std::sqrt(squares)));
     primitives<double>().gather(size, size, {M, 1, size}, {powers_.data(), width_});
     for (int64_t i = 0; i < size * width_; ++i) powers_[i] /= scale_;
     for (int64_t k = 1; k < kTerms; ++k)
-      multiply_squares(width_, upper_, powers_ + (k - 1) * area_, powers_.data(), powers_ + k * area_);
+      multiply_squares(width_, upper_, powers_ + (k - 1) * area_, powers_.data(),
+                       powers_ + k * area_);
   }
 
   void write(int64_t count, const double* dt, double* out) const {

@@ -18,9 +18,11 @@ Buffer<double> orthonormal_polynomials(int64_t points, int64_t degrees) {
     for (int64_t j = 0; j < points; ++j)
       own[j] = k == 0 ? 1 : static_cast<double>(2 * j + 1 - points) * own[j - points];
     for (int pass = 0; k > 0 && pass < 2; ++pass) {
-      primitives<double>().multiply_transposed({1, points, k, {own, 0}, {rows.data(), points}, {overlaps.data(), 0}});
+      primitives<double>().multiply_transposed(
+          {1, points, k, {own, 0}, {rows.data(), points}, {overlaps.data(), 0}});
       for (int64_t i = 0; i < k; ++i) overlaps[i] = -overlaps[i];
-      primitives<double>().multiply({1, k, points, {overlaps.data(), 0}, {rows.data(), points}, {own, 0}, true});
+      primitives<double>().multiply(
+          {1, k, points, {overlaps.data(), 0}, {rows.data(), points}, {own, 0}, true});
     }
     const double norm = std::sqrt(std::inner_product(own, own + points, own, 0.0));
     for (int64_t j = 0; j < points; ++j) own[j] /= norm;
@@ -43,7 +45,12 @@ auto compress(const double* responses, int64_t lags, const Buffer<double>& polyn
   const int64_t width = std::ssize(allowed);
   const int64_t degrees = polynomials.size() / lags;
   const Buffer<double> series(degrees * width);
-  primitives<double>().multiply({degrees, lags, width, {polynomials.data(), lags}, {responses, width}, {series.data(), width}});
+  primitives<double>().multiply({degrees,
+                                 lags,
+                                 width,
+                                 {polynomials.data(), lags},
+                                 {responses, width},
+                                 {series.data(), width}});
   const Buffer<double> missed(lags * width);
   std::transform(responses, responses + missed.size(), missed.data(), std::negate{});
   primitives<double>().multiply({.rows = lags,
@@ -74,7 +81,8 @@ LagPolynomials<T>::LagPolynomials(int64_t size) {
   const int64_t width = round_up(size, kPad);
   for (int block = 0; block < kLagBlocks; ++block) {
     const int64_t lags = lags_of_block(block);
-    exact.at(block) = orthonormal_polynomials(lags, std::min<int64_t>(lags * width / (lags + width), 128));
+    exact.at(block) =
+        orthonormal_polynomials(lags, std::min<int64_t>(lags * width / (lags + width), 128));
     values.at(block) = rounded<T>(exact.at(block));
   }
 }

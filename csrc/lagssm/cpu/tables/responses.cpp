@@ -63,9 +63,10 @@ class ReachSearch {
     std::vector<double> left(width_);
     for (int64_t m = 0; m < width_; ++m)
       add_magnitudes(transposed + m * width_, scales_[m], left.data());
-    return is_bounded(transposed, tolerance_) && std::ranges::equal(left, scales_, [&](double rest, double scale) {
-      return std::isfinite(rest) && rest <= tolerance_ * scale;
-    });
+    return is_bounded(transposed, tolerance_) &&
+           std::ranges::equal(left, scales_, [&](double rest, double scale) {
+             return std::isfinite(rest) && rest <= tolerance_ * scale;
+           });
   }
 
   static bool is_bounded(const Buffer<double>& power, double limit) {

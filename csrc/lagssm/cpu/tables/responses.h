@@ -27,7 +27,8 @@ struct Responses {
   Buffer<T> diagonal;
 
   /// From this lag on, what is left of each state's response is below the rounding error of its
-  /// first chunk, whatever C is, and so is what is left of an initial state. At least the horizon if that does not happen before.
+  /// first chunk, whatever C is, and so is what is left of an initial state. At least the horizon
+  /// if that does not happen before.
   int64_t reach;
 
   /// False if the powers of A grow. The rounding error of late taps would swamp early outputs.

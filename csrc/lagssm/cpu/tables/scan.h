@@ -44,7 +44,8 @@ void scan_starts(const Tables<T>& tables, int64_t sequences, int64_t chunks, con
                  bool at_rest, T* carry, T* starts, Prefetch* prefetch, bool needs_carry = true) {
   const int64_t width = tables.width;
   const int64_t stride = chunks * width;
-  scan_ends<T>(tables, sequences, chunks, inputs, at_rest ? nullptr : carry, starts + width, prefetch, needs_carry);
+  scan_ends<T>(tables, sequences, chunks, inputs, at_rest ? nullptr : carry, starts + width,
+               prefetch, needs_carry);
   // Each sequence's last end lies in the place of the next one's first start.
   const auto copy = [&](const T* from, T* to) { std::copy_n(from, width, to); };
   for (int64_t s = 0; s < sequences; ++s) {

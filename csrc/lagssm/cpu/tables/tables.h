@@ -58,18 +58,19 @@ struct Tables {
   Buffer<T> inputs_transposed;   ///< (width, chunk)
 
  private:
-  void apply(const Power<T>& power, Shape half, int64_t rows, Rows<const T> states,
-             Rows<T> out, bool accumulate, Prefetch* prefetch) const {
-    primitives<T>().multiply({.rows = rows,
-                              .depth = triangular ? width : size,
-                              .columns = width,
-                              .left = states,
-                              .right = {(half == Shape::upper ? power.transposed : power.matrix).data(), width},
-                              .out = out,
-                              .accumulate = accumulate,
-                              .shape = triangular ? half : Shape::dense,
-                              .diagonal = power.diagonal.data(),
-                              .prefetch = prefetch});
+  void apply(const Power<T>& power, Shape half, int64_t rows, Rows<const T> states, Rows<T> out,
+             bool accumulate, Prefetch* prefetch) const {
+    primitives<T>().multiply(
+        {.rows = rows,
+         .depth = triangular ? width : size,
+         .columns = width,
+         .left = states,
+         .right = {(half == Shape::upper ? power.transposed : power.matrix).data(), width},
+         .out = out,
+         .accumulate = accumulate,
+         .shape = triangular ? half : Shape::dense,
+         .diagonal = power.diagonal.data(),
+         .prefetch = prefetch});
   }
 };
 

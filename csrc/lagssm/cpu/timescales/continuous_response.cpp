@@ -52,8 +52,12 @@ class Halves {
   static LegendreSeries times(const double* matrix, const LegendreSeries& series) {
     const int64_t width = series.width();
     LegendreSeries result(width);
-    primitives<double>().multiply(
-        {kTerms, kTerms, width, {matrix, kTerms}, {series.term(0), width}, {result.term(0), width}});
+    primitives<double>().multiply({kTerms,
+                                   kTerms,
+                                   width,
+                                   {matrix, kTerms},
+                                   {series.term(0), width},
+                                   {result.term(0), width}});
     return result;
   }
 
@@ -65,8 +69,12 @@ class Halves {
 LegendreSeries moved_by(const Buffer<double>& transposed, const LegendreSeries& series) {
   const int64_t width = series.width();
   LegendreSeries result(width);
-  primitives<double>().multiply({kTerms, width, width, {series.term(0), width},
-                                 {transposed.data(), width}, {result.term(0), width}});
+  primitives<double>().multiply({kTerms,
+                                 width,
+                                 width,
+                                 {series.term(0), width},
+                                 {transposed.data(), width},
+                                 {result.term(0), width}});
   return result;
 }
 
@@ -110,7 +118,8 @@ class PieceFinder {
   /// None if h grows, or does not die away within a table of reasonable size.
   std::vector<ResponsePiece> find() {
     std::vector<ResponsePiece> pieces;
-    for (int doublings = 0; doublings < kMostDoublings && std::ssize(pieces) < kMostPieces + size_;) {
+    for (int doublings = 0;
+         doublings < kMostDoublings && std::ssize(pieces) < kMostPieces + size_;) {
       std::ranges::transform(scales_, bounds_of(own_.h), scales_.begin(), std::ranges::max);
       if (!flow_is_below(kLargestFlow)) break;
       if (flow_is_below(kPieceTolerance)) {
@@ -168,7 +177,8 @@ double reach_of(const std::vector<ResponsePiece>& pieces, int64_t size) {
   for (int i = 0; i < kSamples; ++i) places[i] = (i + 0.5) / kSamples;
   for (int k = 0; k < kTerms; ++k) ratios[k] = k / (k + 1.0);
   const Buffer<double> polynomials(kTerms * kSamples);
-  primitives<double>().legendre(kTerms, kSamples, places.data(), 1, ratios.data(), polynomials.data());
+  primitives<double>().legendre(kTerms, kSamples, places.data(), 1, ratios.data(),
+                                polynomials.data());
 
   const int64_t width = pieces[0].h.width();
   const int64_t samples = std::ssize(pieces) * kSamples;
@@ -182,7 +192,8 @@ double reach_of(const std::vector<ResponsePiece>& pieces, int64_t size) {
                                    .right = {piece.h.term(0), width},
                                    .out = {values + std::ssize(ends) * width, width},
                                    .left_transposed = true});
-    for (int i = 0; i < kSamples; ++i) ends.push_back((ends.empty() ? 0 : ends.back()) + piece.span / kSamples);
+    for (int i = 0; i < kSamples; ++i)
+      ends.push_back((ends.empty() ? 0 : ends.back()) + piece.span / kSamples);
   }
   const auto area = [&](int64_t i, int64_t n) {
     return std::abs(values[i * width + n]) * pieces[i / kSamples].span;
@@ -240,7 +251,8 @@ ContinuousResponse::ContinuousResponse(const Timescales& timescales) : order(tim
 
     double* const own = series + std::ssize(pieces) * kTerms;
     primitives<double>().gather(size, kTerms, {F.term(0), 1, width}, {own, columns});
-    primitives<double>().gather(size, kTerms, {slope.term(0), 1, width}, {own + size * columns, columns});
+    primitives<double>().gather(size, kTerms, {slope.term(0), 1, width},
+                                {own + size * columns, columns});
     const std::vector<double> bounds = bounds_of(F);
     for (int64_t n = 0; n < size; ++n) {
       if (scales[n] > 0) gain = std::max(gain, bounds[n] / scales[n]);

@@ -38,7 +38,8 @@ struct ContinuousResponse {
   std::vector<Piece> pieces;
   int order;
 
-  /// From this age on, what is left of each state's response, or of an initial state, is below float32's rounding.
+  /// From this age on, what is left of each state's response, or of an initial state, is below
+  /// float32's rounding.
   double reach = 0;
 
   /// The Legendre series of each piece in turn. A row for each state has those of F. Then a row for

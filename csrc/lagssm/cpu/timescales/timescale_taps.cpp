@@ -92,9 +92,12 @@ int64_t TimescaleTaps<T>::reach(int64_t channel) const {
 template <typename T>
 TapCosts TimescaleTaps<T>::costs() const {
   constexpr double kEach = 2 * LegendreSeries::kTerms;  // a float64 product counts as two
-  const auto shared_by = static_cast<double>(problem_.channels) / static_cast<double>(problem_.groups);
-  const auto series = static_cast<double>(2 * size_ * columns_for(0, problem_.channels, problem_.length));
-  return {.tap = kEach * (1.5 + 4 / shared_by), .channel = series, .lag = 2 * kEach, .state = series};
+  const auto shared_by =
+      static_cast<double>(problem_.channels) / static_cast<double>(problem_.groups);
+  const auto series =
+      static_cast<double>(2 * size_ * columns_for(0, problem_.channels, problem_.length));
+  return {
+      .tap = kEach * (1.5 + 4 / shared_by), .channel = series, .lag = 2 * kEach, .state = series};
 }
 
 template <typename T>
@@ -115,8 +118,12 @@ void TimescaleTaps<T>::write(int64_t channel, const TapRows<T>& rows) const {
   for (int64_t h = 0; h < channels; ++h)
     std::copy_n(C_ + (channel + h) * problem_.size, size_, readouts + h * size_);
   const Buffer<double> series(channels * columns);
-  primitives<double>().multiply({channels, size_, columns, {readouts.data(), size_},
-                                 {response_->series.data(), response_->columns}, {series.data(), columns}});
+  primitives<double>().multiply({channels,
+                                 size_,
+                                 columns,
+                                 {readouts.data(), size_},
+                                 {response_->series.data(), response_->columns},
+                                 {series.data(), columns}});
 
   constexpr int64_t kStride = kLagsAtOnce + 2;  // after the last two values of the block before
   const Buffer<double> values(channels * kStride);
@@ -126,9 +133,12 @@ void TimescaleTaps<T>::write(int64_t channel, const TapRows<T>& rows) const {
     for (int64_t h = 0; h < count; ++h) std::fill_n(values + h * kStride, 2, 0.0);
     const int64_t lags = std::min(reach(channel + first), rows.lags());
     for_each_lag_block(*response_, dt, lags + 1, [&](const LagBlock& block) {
-      primitives<double>().multiply({count, block.terms, block.padded,
+      primitives<double>().multiply({count,
+                                     block.terms,
+                                     block.padded,
                                      {series + (first * columns + block.column), columns},
-                                     block.polynomials, {values + 2, kStride}});
+                                     block.polynomials,
+                                     {values + 2, kStride}});
       for (int64_t h = 0; h < count; ++h) {  // F[j] completes tap j - 1
         double* const F = values + h * kStride;
         T* const taps = rows.at(first + h, block.lag).data;
@@ -173,8 +183,11 @@ Buffer<double> TimescaleTaps<T>::weighted_sums(int64_t channel, int64_t channels
         primitives<T>().stencil(block.count, own, stencil.later, stencil.own, stencil.earlier, to);
         std::fill(to + block.count, to + block.padded, 0.0);
       }
-      primitives<double>().multiply_transposed({count * rows, block.padded, block.terms,
-                                                {of_F.data(), block.padded}, block.polynomials,
+      primitives<double>().multiply_transposed({count * rows,
+                                                block.padded,
+                                                block.terms,
+                                                {of_F.data(), block.padded},
+                                                block.polynomials,
                                                 {part.data(), block.terms}});
       for (int64_t s = 0; s < count * rows; ++s) {
         add_to(moments + ((first * rows + s) * columns + block.column), part + s * block.terms,
@@ -183,7 +196,10 @@ Buffer<double> TimescaleTaps<T>::weighted_sums(int64_t channel, int64_t channels
     });
   });
   Buffer<double> sums(channels * rows * outputs);
-  primitives<double>().multiply_transposed({channels * rows, columns, outputs, {moments.data(), columns},
+  primitives<double>().multiply_transposed({channels * rows,
+                                            columns,
+                                            outputs,
+                                            {moments.data(), columns},
                                             {response_->series.data(), response_->columns},
                                             {sums.data(), outputs}});
   return sums;
@@ -202,7 +218,8 @@ void TimescaleTaps<T>::learn(int64_t channel, const TapRows<T>& gradient,
     if (sums.C) add_scaled(sums.C + row, 1, own, size_);
     if (sums.C && size_ < problem_.size) sums.C[row + size_] += *gradient.at(h).data;
     if (sums.log_dt)
-      sums.log_dt[channel + h] += static_cast<T>(std::inner_product(own + size_, own + outputs, C_ + row, 0.0));
+      sums.log_dt[channel + h] +=
+          static_cast<T>(std::inner_product(own + size_, own + outputs, C_ + row, 0.0));
   }
 }
 
@@ -220,14 +237,19 @@ void TimescaleTaps<T>::encode(const Problem& part, const Signal<const T>& u, T* 
     for (int64_t task = share.begin; task < share.end; ++task) {
       const int64_t channel = part.own.begin + task % vectors * kPad;
       const int64_t row = task / vectors * rows;
-      Tile tile{channel, std::min(kPad, part.own_end() - channel), row, std::min(rows, part.batch - row), 0, 0};
-      for (int64_t h = 0; h < tile.channels; ++h) tile.samples = std::max(tile.samples, reach(channel + h));
+      Tile tile{channel, std::min(kPad, part.own_end() - channel),
+                row,     std::min(rows, part.batch - row),
+                0,       0};
+      for (int64_t h = 0; h < tile.channels; ++h)
+        tile.samples = std::max(tile.samples, reach(channel + h));
       const int64_t lags = tile.samples;
       const int64_t stride = round_up(lags, 2 * kPad) + kPad;  // an odd number of cache lines
       const Buffer<T> samples(tile.sequences() * stride);
       for (int64_t r = 0; r < tile.rows; ++r)
-        load_tile(backwards, {channel, tile.channels, row + r, 1, 0, lags}, u, samples + r * stride, tile.rows * stride);
-      const Buffer<double> sums = weighted_sums(channel, tile.channels, tile.rows, lags, {samples.data(), stride}, size_);
+        load_tile(backwards, {channel, tile.channels, row + r, 1, 0, lags}, u, samples + r * stride,
+                  tile.rows * stride);
+      const Buffer<double> sums =
+          weighted_sums(channel, tile.channels, tile.rows, lags, {samples.data(), stride}, size_);
       for (int64_t s = 0; s < tile.sequences(); ++s) {
         T* const state = final + part.state_offset(row + s % tile.rows, channel + s / tile.rows);
         std::copy_n(sums + s * size_, size_, state);
@@ -235,7 +257,8 @@ void TimescaleTaps<T>::encode(const Problem& part, const Signal<const T>& u, T* 
       }
     }
   };
-  run_workers(part.threads, workers_for(part.threads, cost), vectors * ceil_div(part.batch, rows), run);
+  run_workers(part.threads, workers_for(part.threads, cost), vectors * ceil_div(part.batch, rows),
+              run);
 }
 
 template class TimescaleTaps<float>;

@@ -18,7 +18,8 @@ class TimescaleTaps : public Taps<T> {
   int64_t reach(int64_t channel) const override;
   TapCosts costs() const override;
   void write(int64_t channel, const TapRows<T>& rows) const override;
-  void learn(int64_t channel, const TapRows<T>& gradient, const ReadoutSums<T>& sums) const override;
+  void learn(int64_t channel, const TapRows<T>& gradient,
+             const ReadoutSums<T>& sums) const override;
 
   /// The last states from rest, of `part`'s own channels.
   void encode(const Problem& part, const Signal<const T>& u, T* final) const;

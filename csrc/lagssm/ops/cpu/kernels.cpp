@@ -131,7 +131,8 @@ bool forward_as(const Call& call, const Problem& problem, const Results& out,
                              .y = signal_in<T>(pieces, out.y),
                              .final = data_of<T>(out.state),
                              .states = data_of<T>(out.states)};
-  return plan_and_run(call, problem, supplies, needs_of(call, out, supplies), args, pieces == nullptr);
+  return plan_and_run(call, problem, supplies, needs_of(call, out, supplies), args,
+                      pieces == nullptr);
 }
 
 Results cpu_forward(const Call& given) {
@@ -172,8 +173,6 @@ bool backward_as(const Call& call, const Problem& problem, const at::Tensor& sta
   needs.needs_states = grads.state.defined() || out.state.defined() || out.A.defined() ||
                        out.B.defined() || out.decays.defined();
   needs.learns_dt = out.log_dt.defined();
-  // Under foh, what the previous sample gives to the gradient of dt follows from no taps.
-  needs.needs_states |= needs.learns_dt && !needs.at_rest && call.hold == Hold::foh;
   const cpu::Backward<T> args{.u = signal_in<const T>(pieces, call.u),
                               .C = data_of<const T>(call.C),
                               .D = data_of<const T>(call.D),
@@ -189,12 +188,12 @@ bool backward_as(const Call& call, const Problem& problem, const at::Tensor& sta
                               .grad_D = data_of<T>(out.D),
                               .grad_initial = data_of<T>(out.state),
                               .grad_decays = data_of<double>(out.decays),
- .grad_log_dt = data_of<double>(out.log_dt)};
+                              .grad_log_dt = data_of<double>(out.log_dt)};
   return plan_and_run(call, problem, supplies, needs, args, pieces == nullptr);
 }
 
 void cpu_backward(const Call& given, const at::Tensor& states, const Results& incoming,
-                    const Floats& results) {
+                  const Floats& results) {
   const Call call = prepared(given);
   const Problem problem = problem_of(call);
   const at::ScalarType type = call.state_type();

@@ -17,7 +17,8 @@ cpu::Needs needs_of(const Call& call, const Results& results, Supplies<T>& suppl
           .only_taps = call.dynamics == Dynamics::kernel,
           .triangular = supplies.seems_triangular(),
           .channels_inner = call.u.stride(2) == 1,
-          .matrices_change = call.dynamics == Dynamics::timescales || (call.A.defined() && call.A.requires_grad()),
+          .matrices_change =
+              call.dynamics == Dynamics::timescales || (call.A.defined() && call.A.requires_grad()),
           .has_timescale_taps = supplies.timescale_taps() != nullptr,
           .lanes = cpu::primitives<T>().by_lane.lanes,
           .value_bytes = sizeof(T),
@@ -52,7 +53,8 @@ void run_partitioned(const cpu::Plan& plan, const Problem& problem, Supplies<T>&
     cpu::write_last_states(problem, supplies.last_state_tables(problem), args);
   }
   if (args.initial)
-    cpu::add_initial_states(problem, supplies.chunked_tables(problem, plan, args), supplies.taps(), args);
+    cpu::add_initial_states(problem, supplies.chunked_tables(problem, plan, args), supplies.taps(),
+                            args);
 }
 
 template <typename T>
@@ -82,11 +84,17 @@ template <typename T>
 void run_reversed(const cpu::Plan& plan, Problem problem, Supplies<T>& supplies,
                   const cpu::Backward<T>& args) {
   if (args.initial && args.grad_C) {  // what the initial state gives to y is no convolution
-    const cpu::Forward<T> of_state{.u = {}, .C = args.C, .initial = args.initial, .weights = args.grad_y, .grad_C = args.grad_C};
-    cpu::add_initial_states(problem, {supplies.tables(problem, plan.chunk)}, supplies.taps(), of_state);
+    const cpu::Forward<T> of_state{.u = {},
+                                   .C = args.C,
+                                   .initial = args.initial,
+                                   .weights = args.grad_y,
+                                   .grad_C = args.grad_C};
+    cpu::add_initial_states(problem, {supplies.tables(problem, plan.chunk)}, supplies.taps(),
+                            of_state);
   }
   if (args.initial && args.grad_log_dt) {
-    cpu::add_log_dt_gradient_of_state(problem, supplies.timescales(), supplies.tables(problem, plan.chunk), supplies.taps(), args);
+    cpu::FadingState<T>{problem, supplies.tables(problem, plan.chunk), supplies.taps(), args}
+        .add_log_dt_gradient(supplies.timescales(), supplies.step_matrices());
   }
   problem.reversed = true;
   const bool learns = args.grad_C || args.grad_D || args.grad_log_dt;
@@ -112,7 +120,8 @@ void run_through_matrices(const cpu::Plan& plan, const Problem& problem, Supplie
   args.changes_commute = supplies.timescales().order < 2;  // foh's extra column does not
   double* const grad_log_dt = std::exchange(args.grad_log_dt, nullptr);
   run_plan(plan, problem, supplies, args);
-  cpu::add_log_dt_gradient(supplies.timescales(), supplies.step_matrices(), args.grad_A, args.grad_B, grad_log_dt);
+  cpu::add_log_dt_gradient(supplies.timescales(), supplies.step_matrices(), args.grad_A,
+                           args.grad_B, grad_log_dt);
 }
 
 template <typename T>

@@ -32,18 +32,22 @@ class Supplies {
     if (!A.defined() || call_.hold == Hold::foh) return false;
     const auto* const bytes = static_cast<const char*>(A.const_data_ptr());
     const char* const corner = bytes + (A.size(-1) - 1) * A.stride(-1) * A.element_size();
-    return A.size(-1) == 1 || std::all_of(corner, corner + A.element_size(), [](char c) { return c == 0; });
+    return A.size(-1) == 1 ||
+           std::all_of(corner, corner + A.element_size(), [](char c) { return c == 0; });
   }
 
   cpu::StepMatrices step_matrices() {
     auto& [A, B] = step_;
     if (!A.defined() && learned_) step_ = learned_matrices();
-    if (!A.defined()) step_ = {as_contiguous(call_.A, at::kDouble), as_contiguous(call_.B, at::kDouble)};
+    if (!A.defined())
+      step_ = {as_contiguous(call_.A, at::kDouble), as_contiguous(call_.B, at::kDouble)};
     return {data_of<const double>(A), data_of<const double>(B)};
   }
 
   cpu::TableSet<T> tables(const Problem& part, int64_t chunk) {
-    cpu::TableSet<T> own = of_matrices(part, chunk, [&](const double* A, const double* B) { return cpu::Tables<T>(A, B, part.size, chunk); });
+    cpu::TableSet<T> own = of_matrices(part, chunk, [&](const double* A, const double* B) {
+      return cpu::Tables<T>(A, B, part.size, chunk);
+    });
     // If the powers of a growing A overflow within this chunk, they may not within a shorter one.
     const bool finite = std::ranges::all_of(own, [](const auto& each) { return each->finite; });
     return finite || chunk <= cpu::kPad ? own : tables(part, chunk / 2);
@@ -54,7 +58,8 @@ class Supplies {
     cpu::ChunkedTables<T> own{tables(part, plan.chunk)};
     if (args.y.data && !args.weights.data) own.readouts = readouts(part, plan, own.shared);
     const int64_t exponent = cpu::tail_exponent(part.length, own.shared[0]->chunk);
-    if (args.final && !part.lengths && !learned_ && !call_.A.requires_grad() && std::popcount<uint64_t>(exponent) > 1) {
+    if (args.final && !part.lengths && !learned_ && !call_.A.requires_grad() &&
+        std::popcount<uint64_t>(exponent) > 1) {
       const int64_t width = own.shared[0]->width;
       own.tails = of_matrices(part, exponent, [&](const double* A, const double* /*B*/) {
         return cpu::split_diagonal<T>(cpu::transposed_power(A, part.size, width, exponent), width);
@@ -65,7 +70,8 @@ class Supplies {
 
   cpu::LastStateTables<T> last_state_tables(const Problem& part) {
     using Polynomials = cpu::LagPolynomials<T>;
-    const auto polynomials = matrices().template get<Polynomials>({}, [&] { return Polynomials(part.size); });
+    const auto polynomials =
+        matrices().template get<Polynomials>({}, [&] { return Polynomials(part.size); });
     return {taps(), polynomials, of_matrices(part, 0, [&](const double* A, const double* B) {
               return cpu::CompressedResponses<T>(A, B, part.size, *polynomials);
             })};
@@ -76,8 +82,9 @@ class Supplies {
     if (!timescale_taps_ && learned_ && std::is_same_v<T, float>) {
       const cpu::Timescales own = timescales();
       const auto build = [&] { return cpu::ContinuousResponse(own); };
-      timescale_taps_.emplace(problem_, generator().template get<cpu::ContinuousResponse>({0, own.order}, build),
-                              own.dt, data_of<const T>(call_.C));
+      timescale_taps_.emplace(
+          problem_, generator().template get<cpu::ContinuousResponse>({0, own.order}, build),
+          own.dt, data_of<const T>(call_.C));
     }
     return timescale_taps_ && timescale_taps_->bounded() ? &*timescale_taps_ : nullptr;
   }
@@ -154,12 +161,14 @@ class Supplies {
 
   // A table for each of the part's timescales, which `build(A, B)` returns.
   template <typename Build, typename Table = std::invoke_result_t<Build, double*, double*>>
-  std::vector<std::shared_ptr<const Table>> of_matrices(const Problem& part, int64_t form, const Build& build) {
+  std::vector<std::shared_ptr<const Table>> of_matrices(const Problem& part, int64_t form,
+                                                        const Build& build) {
     const at::Tensor A = as_type(matrices().copy(0), at::kDouble);
     const at::Tensor B = as_type(matrices().copy(1), at::kDouble);
     auto tables = by_timescale<Table>(matrices(), part, form, [&](int64_t first, int64_t) {
       const int64_t offset = part.group_of(first) * part.size;
-      return build(data_of<const double>(A) + offset * part.size, data_of<const double>(B) + offset);
+      return build(data_of<const double>(A) + offset * part.size,
+                   data_of<const double>(B) + offset);
     });
     // Kernels read sizes from the first, so other parts' timescales repeat one of this part's.
     std::ranges::replace(tables, nullptr, tables[part.group_of(part.own.begin)]);

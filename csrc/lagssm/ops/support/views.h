@@ -49,7 +49,8 @@ inline Problem problem_of(const Call& call) {
           .length = call.u.size(1),
           .channels = call.u.size(2),
           .size = call.state_size().expect_int(),
-          .groups = call.log_dt.defined() ? call.log_dt.size(0) : call.A.defined()        ? call.A.size(0)
+          .groups = call.log_dt.defined()   ? call.log_dt.size(0)
+                    : call.A.defined()      ? call.A.size(0)
                     : call.decays.defined() ? call.decays.size(-1)
                                             : 1,
           .lengths = data_of<const int64_t>(call.lengths),

@@ -25,7 +25,8 @@ at::Tensor cpu_flow(const at::Tensor& M, const at::Tensor& dt) {
   const at::Tensor steps = dt.contiguous();
   const int64_t size = M.size(0);
   at::Tensor result = M.new_empty({dt.size(0), size, size});
-  cpu::exponentials(torch_threads(), data_of<const double>(matrix), size, dt.size(0), data_of<const double>(steps), data_of<double>(result));
+  cpu::exponentials(torch_threads(), data_of<const double>(matrix), size, dt.size(0),
+                    data_of<const double>(steps), data_of<double>(result));
   return result;
 }
 

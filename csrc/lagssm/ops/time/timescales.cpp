@@ -8,8 +8,10 @@
 #include "lagssm/ops/support/devices.h"
 
 namespace lagssm::ops {
+namespace {
 
-// The leading states are a constant and, under foh, a ramp, as in memory/closed_forms.cpp.
+// Its exponential holds the step's B beside its A. The leading states are a constant and, under
+// foh, a ramp, as in memory/closed_forms.cpp.
 at::Tensor augmented(const at::Tensor& A, const at::Tensor& B, Hold hold) {
   const at::Tensor rows = to_precise(at::cat({B.unsqueeze(1), A}, 1));
   if (hold != Hold::foh) return at::constant_pad_nd(rows, {0, 0, 1, 0});
@@ -17,6 +19,8 @@ at::Tensor augmented(const at::Tensor& A, const at::Tensor& B, Hold hold) {
   return at::constant_pad_nd(rows, {1, 0, 2, 0}) +
          at::constant_pad_nd(at::ones({1, 1}, rows.options()), {0, size + 1, 1, size});
 }
+
+}  // namespace
 
 template <decltype(flow)* exponential>
 TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,

@@ -12,10 +12,6 @@ at::Tensor flow(const at::Tensor& M, const at::Tensor& dt);
 /// The same from products alone, for runtimes that have no matrix exponential.
 at::Tensor flow_by_squaring(const at::Tensor& M, const at::Tensor& dt);
 
-/// [0, 0; B, A] for continuous-time A and B, with one more leading row and column under foh. Its
-/// exponential holds the step's B beside its A.
-at::Tensor augmented(const at::Tensor& A, const at::Tensor& B, Hold hold);
-
 /// A (G, N, N) and B (G, N) for the steps `dt` (G,), in float64. Differentiable.
 template <decltype(flow)* exponential = flow>
 TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
