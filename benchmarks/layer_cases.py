@@ -51,7 +51,7 @@ def lengths(settings: Settings) -> Iterator[Result]:
 
 
 def sizes(settings: Settings) -> Iterator[Result]:
-    cases = [(size, SHAPES[0]) for size in (16, 32, 64, 128, 256, 512)]
+    cases = [(size, SHAPES[0]) for size in (2, 4, 8, 16, 32, 64, 128, 256, 512)]
     for size, shape in cases + [(256, shape) for shape in SHAPES[1:]]:
         layer = lag.LagSSMLayer(shape[1], basis=lag.bases.Legendre(size))
         yield from beside_fft(f"N={size}", layer, shape, settings)

@@ -51,7 +51,7 @@ TEST_F(Alone, AKernelRunsOnTheThreadsThatItIsLent) {
     problem.threads = threads;
     Matrix y(kChannels, kLength);
     chunked_forward<double>(
-        problem, {tables},
+        problem, {.shared = {tables}},
         {.u = {u.data(), 0, kChannels, 1}, .C = C.data(), .y = {y.data(), 0, kChannels, 1}});
     EXPECT_LT(error_of(y), 1e-12);
     EXPECT_EQ(started, threads.count > 1 ? 3 : 0);

@@ -5,6 +5,7 @@
 #include <random>
 
 #include "lagssm/cpu/plan.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/portable/portable.h"
 #include "oracle.h"
 
