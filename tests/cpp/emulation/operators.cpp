@@ -24,8 +24,8 @@ void backward(const ops::Call& call, const at::Tensor& states, const ops::Result
   const ops::Call fixed = ops::with_matrices(call, learned.discretize());
   ops::Floats own = results;
   own.log_dt.reset();
-  own.A = at::empty_like(fixed.A);
-  own.B = at::empty_like(fixed.B);
+  own.A = fixed.A.new_empty(fixed.A.sizes());
+  own.B = fixed.B.new_empty(fixed.B.sizes());
   cuda::backward(nullptr, fixed, states, grads, own);
   if (!results.log_dt.defined()) return;
   const at::Tensor sums = fixed.A.new_zeros(call.log_dt.sizes());
