@@ -290,8 +290,7 @@ Job Costs::job() const {
 double Costs::partitioned(const ChannelVector& vector, const TapCosts& taps) const {
   const double share = real(vector.channels) / real(problem_.channels);
   const double sequences = real(problem_.batch * vector.channels);
-  const bool has_tables = !needs_.has_timescale_taps || !needs_.at_rest;
-  double total = share * (has_tables ? tables(kDirectChunk) : kPerCall);
+  double total = 0;
   if (needs_.outputs) total += kPerPartitionedSetup * vector.setup + kPerPartitioned * vector.cost;
   if (needs_.last_state) {
     const double lag = kPerLagProduct * taps.lag + copying(problem_, vector.channels, job());
@@ -323,8 +322,11 @@ std::vector<ChannelOffer> Costs::partitioned(const TapProfile& taps) const {
     total += offers.back().time;
     tasks += vector.row_sets;
   }
-  const double share = on_threads(total, tasks) / total;
-  for (ChannelOffer& offer : offers) offer.time *= share;
+  const double share = total > 0 ? on_threads(total, tasks) / total : 0;
+  const bool has_tables = !needs_.has_timescale_taps || !needs_.at_rest;
+  const double each = (has_tables ? tables(kDirectChunk) : kPerCall) / real(problem_.channels);
+  for (auto& [channels, time] : offers)
+    time = share * time + each * real(channels.end - channels.begin);
   return offers;
 }
 

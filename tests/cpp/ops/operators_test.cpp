@@ -131,10 +131,10 @@ TEST(Operators, ThePlanFollowsTheShapeAndTheReach) {
   using enum cpu::Algorithm;
   using Picks = std::vector<cpu::Algorithm>;
   const auto picked = [](int64_t batch, int64_t length, int64_t channels, cpu::Needs call,
-                         const Reaches& taps = {INT64_MAX, INT64_MAX}) {
+                         const Reaches& taps = {INT64_MAX, INT64_MAX}, int64_t size = 64) {
     call.taps = [&]() -> const cpu::TapProfile& { return taps; };
     Picks picks;
-    Problem problem{batch, length, channels, 64, channels};
+    Problem problem{batch, length, channels, size, channels};
     problem.threads.count = 2;
     for (const cpu::Plan& plan : cpu::plan(problem, call)) picks.push_back(plan.algorithm);
     return picks;
@@ -152,6 +152,9 @@ TEST(Operators, ThePlanFollowsTheShapeAndTheReach) {
   EXPECT_EQ(picked(1, 256, 2, plain), Picks{direct});
   EXPECT_EQ(picked(1, 64, 128, {.outputs = true}), Picks{chunked});
   EXPECT_EQ(picked(1, 1, 128, plain), Picks{recurrent});
+  EXPECT_NE(picked(32, 4, 128, plain), Picks{recurrent});
+  EXPECT_EQ(picked(8, 1024, 32, backward, {1024, 1024}, 4), Picks{recurrent});
+  EXPECT_EQ(picked(1, 1'000'000, 1, plain, {1024, 1024}, 4), Picks{segmented});
   EXPECT_EQ(picked(1, 1, 128, {.all_states = true}), Picks{all_states});
   EXPECT_EQ(picked(1, 1, 128, {.steps_vary = true}), Picks{varying_steps});
 }
