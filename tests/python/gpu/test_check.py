@@ -9,7 +9,7 @@ from lagssm_torch import _check
 
 def test_it_passes_and_times():
     printed = run("-P", "-m", "lagssm_torch", "--check", "--shape", "2", "8", "200").stdout
-    assert "16 passed, 0 failed" in printed
+    assert "17 passed, 0 failed" in printed
     assert "time at 2x8x200: forward" in printed and torch.__version__ in printed
 
 
@@ -17,7 +17,7 @@ def test_it_passes_and_times():
 def test_it_reports_a_wrong_kernel_and_goes_on(fault, monkeypatch, capsys):
     convolve, cases = torch.ops.lagssm.convolve, list(_check._cases(torch.device("cpu")))
     monkeypatch.setattr(torch.ops.lagssm, "convolve", lambda **given: fault * convolve(**given))
-    monkeypatch.setattr(_check, "_cases", lambda _: cases[-5:-3])
+    monkeypatch.setattr(_check, "_cases", lambda _: cases[-6:-4])
     assert not _check.check("cpu", [1, 1, 8])
     printed = capsys.readouterr().out
     assert "convolve: FAILED" in printed and "2 passed, 1 failed" in printed

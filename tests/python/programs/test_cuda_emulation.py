@@ -105,4 +105,4 @@ def test_no_product_goes_to_blas(emulated):
 
 def test_the_check_passes(emulated):
     printed = emulated("-m", "lagssm_torch", "--check", "--shape", "2", "8", "200")
-    assert "16 passed, 0 failed" in printed
+    assert "17 passed, 0 failed" in printed
