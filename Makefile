@@ -11,9 +11,9 @@ BASE ?= HEAD
 
 BIN := $(CURDIR)/.venv/bin
 CUDA_BIN := $(CURDIR)/.venv-cuda/bin
-CPP_FILES = $(shell find csrc tests examples benchmarks -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+CPP_FILES = $(shell find csrc runtime tests examples benchmarks -name '*.c' -o -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 CHANGED = $(wildcard $(shell git diff --name-only $(BASE); git ls-files --others --exclude-standard))
-CHANGED_CPP = $(filter %.cpp %.h %.cu %.cuh,$(CHANGED))
+CHANGED_CPP = $(filter %.c %.cpp %.h %.cu %.cuh,$(CHANGED))
 CHANGED_PYTHON = $(filter %.py %.pyi,$(CHANGED))
 # The library's own tests need neither the examples nor other libraries.
 OWN_TESTS := --ignore tests/python/programs --ignore tests/python/libraries
@@ -29,6 +29,7 @@ export CCACHE_BASEDIR := $(CURDIR)
 # $(call configure,folder,python,options)
 configure = cmake -S . -B build/$(1) -G Ninja -DPython_EXECUTABLE=$(2) $(3) --log-level=WARNING
 SANITIZE_OPTIONS := -DCMAKE_BUILD_TYPE=Debug -DCMAKE_CXX_FLAGS_DEBUG=-O0 -DLAGSSM_SANITIZE=address,undefined
+FUZZ_OPTIONS := -fsanitize=address,undefined,fuzzer-no-link -fno-sanitize-recover=all
 DEV_OPTIONS := -DLAGSSM_PYTHON=ON -DCMAKE_INSTALL_PREFIX=$(CURDIR)/lagssm_torch
 
 # $(call environment,folder,pip arguments)
@@ -38,7 +39,7 @@ define environment
 	touch $(1)/ready
 endef
 
-.PHONY: setup demo effect check check-build lint-changed test test-cuda emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream paper googletest libsndfile
+.PHONY: setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig amp check check-build lint-changed test test-cuda emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream paper googletest
 
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
@@ -75,11 +76,23 @@ define package
 	cp lagssm_torch/[a-z]*.py $(filter-out %_build_info.py,$(wildcard lagssm_torch/_*.py)) build/$(1)/site/lagssm_torch
 endef
 
+# $(call runtime,folder,options) builds the runtime alone.
+define runtime
+	cmake -S runtime -B build/$(1) $(2) --log-level=WARNING
+	MAKEFLAGS=--no-print-directory cmake --build build/$(1) -j $(JOBS)
+endef
+
+# $(call test_runtime,name,options)
+define test_runtime
+	$(call runtime,runtime-$(1),-DLAGSSM_RUNTIME_TESTS=ON $(2))
+	ctest --test-dir build/runtime-$(1) --output-on-failure
+endef
+
+zig: .venv/ready
+	pip install --quiet 'ziglang==0.15.*'
+
 googletest:
 	$(call debian,$(CXX) -std=c++20 -E -include gtest/gtest.h -x c++ /dev/null,libgtest-dev)
-
-libsndfile:
-	$(call debian,$(CXX) -E -include sndfile.h -x c++ /dev/null,libsndfile1-dev)
 
 setup: .venv/ready
 	$(call configure,dev,$(BIN)/python,$(DEV_OPTIONS))
@@ -89,11 +102,14 @@ setup: .venv/ready
 demo: setup
 	$(BIN)/python examples/train.py $(FLAGS)
 
-effect: setup googletest libsndfile
+effect: setup runtime
 	$(BIN)/python examples/effect.py $(FLAGS) --out runs/effect
-	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)
-	cmake --build build/dev --target effect
-	cd runs/effect && $(CURDIR)/build/dev/examples/cpp/effect checkpoint.pt held-out-dry.wav imitated.wav
+	cd runs/effect && $(CURDIR)/build/runtime/lagssm-run effect.lagssm held-out-dry.wav imitated.wav
+
+# It needs only CMake and a compiler.
+runtime:
+	$(call debian,cmake --version,cmake)
+	$(call runtime,runtime,-DCMAKE_BUILD_TYPE=Release)
 
 # Compiling and clang-tidy each keep one core busy for a room, so they run side by side.
 check: .venv/ready googletest
@@ -102,7 +118,7 @@ check: .venv/ready googletest
 	$(BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS)
 
 check-build:
-	cmake --build build/dev -j $(JOBS) --target _core operators_test modules_test primitives_test real_time_test
+	cmake --build build/dev -j $(JOBS) --target _core operators_test modules_test primitives_test real_time_test runtime_tests
 	cmake --install build/dev > /dev/null
 	ctest --test-dir build/dev -j $(JOBS) --output-on-failure --exclude-regex cuda
 
@@ -111,7 +127,7 @@ lint-changed:
 	$(if $(CHANGED_CPP),clang-format --dry-run --Werror $(CHANGED_CPP))
 	$(if $(CHANGED_CPP),$(BIN)/python .ci/tidy.py build/dev $(JOBS) $(CHANGED_CPP))
 
-test: setup googletest libsndfile
+test: setup googletest
 	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)
 	cmake --build build/dev -j $(JOBS)
 	ctest --test-dir build/dev -j $(JOBS) --output-on-failure
@@ -154,10 +170,33 @@ test-arm: .venv/ready googletest
 	cmake --build build/arm -j $(JOBS)
 	ctest --test-dir build/arm -j $(JOBS) --output-on-failure
 
+test-runtime:
+	$(call test_runtime,tests)
+
+test-runtime-arm:
+	$(call debian,aarch64-linux-gnu-g++ --version && qemu-aarch64 --version,g++-aarch64-linux-gnu qemu-user)
+	$(call test_runtime,arm,--toolchain $(CURDIR)/cmake/toolchains/aarch64-linux.cmake)
+
+test-runtime-windows: zig
+	$(call debian,wine --version,wine wine64)
+	$(call test_runtime,windows,--toolchain $(CURDIR)/cmake/toolchains/windows.cmake)
+
+test-runtime-wasm: zig
+	$(call debian,node --version,nodejs)
+	$(call test_runtime,wasm,--toolchain $(CURDIR)/cmake/toolchains/webassembly.cmake)
+
+# The loader under libFuzzer, AddressSanitizer and UBSan.
+fuzz:
+	$(call debian,test -d $$($(CLANG) -print-resource-dir)/lib/linux,$(subst ++,,$(CLANG)) $(subst clang++,libclang-rt,$(CLANG))-dev)
+	$(call runtime,fuzz,-DLAGSSM_RUNTIME_TESTS=ON -DLAGSSM_LIBFUZZER=ON -DCMAKE_CXX_COMPILER=$(CLANG) -DCMAKE_C_COMPILER=$(subst ++,,$(CLANG)) \
+	  -DCMAKE_CXX_FLAGS='-g $(FUZZ_OPTIONS)' -DCMAKE_C_FLAGS='$(FUZZ_OPTIONS)')
+	mkdir -p build/fuzz/corpus && cp tests/fixtures/runtime-1/*.lagssm build/fuzz/corpus
+	cd build/fuzz && tests/fuzz corpus -max_total_time=300 -timeout=10 $(FLAGS)
+
 test-clang: .venv/ready googletest
 	$(call debian,$(CLANG) --version,$(subst ++,,$(CLANG)))
 	$(call package,clang,$(BIN)/python,-DLAGSSM_TESTS=ON -DCMAKE_CXX_COMPILER=$(CLANG))
-	cmake --build build/clang -j $(JOBS) --target operators_test modules_test primitives_test real_time_test
+	cmake --build build/clang -j $(JOBS) --target operators_test modules_test primitives_test real_time_test runtime_tests
 	ctest --test-dir build/clang -j $(JOBS) --output-on-failure --exclude-regex cuda
 	PYTHONPATH=$(CURDIR)/build/clang/site pytest $(PYTEST_FLAGS) $(OWN_TESTS)
 
@@ -168,13 +207,12 @@ test-oldest: .venv/ready .venv-oldest/ready
 	PYTHONPATH=$(CURDIR)/build/oldest/site .venv-oldest/bin/pytest $(PYTEST_FLAGS) tests/python/libraries/test_onnx.py
 
 # The library and its Python module, for Apple silicon.
-link-macos: .venv/ready
-	pip install --quiet 'ziglang==0.15.*'
+link-macos: zig
 	$(call foreign_wheels,macos,macosx_14_0_arm64)
 	$(call configure,macos,$(BIN)/python,-DLAGSSM_PYTHON=ON $(call cross_options,macos,apple-silicon,dylib))
 	cmake --build build/macos -j $(JOBS)
 
-lint: .venv/ready googletest libsndfile
+lint: .venv/ready googletest
 	clang-format --dry-run --Werror $(CPP_FILES)
 	ruff format --check .
 	ruff check .
@@ -194,6 +232,10 @@ bench: setup
 
 downstream: setup
 	$(BIN)/python benchmarks/downstream.py $(FLAGS)
+
+amp: setup runtime
+	cmake --build build/dev --target sample_time
+	$(BIN)/python benchmarks/amp.py $(FLAGS)
 
 paper: setup
 	$(BIN)/python examples/reproduce_paper.py

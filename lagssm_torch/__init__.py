@@ -5,12 +5,14 @@ from ._library import BuildInfo, __version__, build_info
 # isort: split
 from . import _flops, bases, distributed, warps  # noqa: F401
 from ._core import ConvergenceError
+from ._export import export
 from .bases import Basis
 from .block import LagSSMBlock
 from .checkpoint import CheckpointError, load_checkpoint, read_extras, save_checkpoint
 from .functional import convolve
 from .layer import LagSSMLayer, frozen, resampled
 from .memory import Memory, TimeVaryingMemory
+from .model import LagSSMModel
 from .stack import LagSSMStack
 from .stream import Stream
 from .time_varying import TimeVaryingLayer
@@ -23,6 +25,7 @@ __all__ = [
     "ConvergenceError",
     "LagSSMBlock",
     "LagSSMLayer",
+    "LagSSMModel",
     "LagSSMStack",
     "Memory",
     "Stream",
@@ -35,6 +38,7 @@ __all__ = [
     "build_info",
     "convolve",
     "distributed",
+    "export",
     "frozen",
     "load_checkpoint",
     "read_extras",

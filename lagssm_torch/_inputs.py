@@ -13,9 +13,9 @@ Device = torch.device | str | int | None
 Lengths = Tensor | Sequence[int] | None
 
 
-def checked_channels(channels: int) -> int:
-    if whole_number("channels", channels) < 1:
-        raise ValueError(f"channels must be at least 1, got {channels}")
+def checked_channels(channels: int, noun: str = "channels") -> int:
+    if whole_number(noun, channels) < 1:
+        raise ValueError(f"{noun} must be at least 1, got {channels}")
     return int(channels)
 
 
@@ -28,15 +28,24 @@ def check_tensor(name: str, value: Any) -> None:
     raise TypeError(f"{name} must be a tensor with one shape, got {kind}{advice}")
 
 
-def checked_lengths(u: Tensor, channels: int, lengths: Lengths) -> Tensor | None:
+def checked_lengths(
+    u: Tensor, channels: int, lengths: Lengths, noun: str = "channels"
+) -> Tensor | None:
     """Checks a batch of sequences, or a single one, and gives its `lengths` as a tensor."""
     if not isinstance(u, Tensor) or u.is_nested or not 2 <= u.ndim <= 3 or u.shape[-1] != channels:
         check_tensor("u", u)
         raise ValueError(
-            f"u must have shape (batch, length, channels = {channels}) or (length, channels), "
+            f"u must have shape (batch, length, {noun} = {channels}) or (length, {noun}), "
             f"got {tuple(u.shape)}"
         )
     return None if lengths is None else as_lengths(lengths, u)
+
+
+def padding_cleared(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """With zeros past each row's end. A NaN there would reach the gradients of parameters."""
+    if lengths is None:
+        return values
+    return values.where(torch.ops.lagssm._within_lengths(values, lengths).unsqueeze(2), 0)
 
 
 def with_batch(name: str, values: Tensor | None, *shape: str) -> Tensor | None:
@@ -71,12 +80,12 @@ def as_lengths(lengths: Lengths, u: Tensor) -> Tensor | None:
     return pinned.to(u.device, non_blocking=True)
 
 
-def as_sequence(u: Tensor, channels: int) -> Tensor:
+def as_sequence(u: Tensor, channels: int, noun: str = "channels") -> Tensor:
     """One sample, (batch, channels) or (channels,), as a sequence of length 1."""
     if not isinstance(u, Tensor) or u.is_nested or not 1 <= u.ndim <= 2 or u.shape[-1] != channels:
         check_tensor("u", u)
         raise ValueError(
-            f"u must have shape (batch, channels = {channels}) or (channels,) for one step, "
+            f"u must have shape (batch, {noun} = {channels}) or ({noun},) for one step, "
             f"got {tuple(u.shape)}"
         )
     return u.unsqueeze(-2)

@@ -1,13 +1,15 @@
-"""What a Stream copies from a module, if it can compute all that the module would."""
+"""What a Stream or an export copies from a module, if it can compute all that the module would."""
 
 from typing import Any
 
 from torch import nn
 
+from . import _core
 from ._hooks import PARAMETER_HOOKS
 from ._inputs import require_one_way
 from .block import LagSSMBlock
 from .layer import LagSSMLayer
+from .model import LagSSMModel
 from .stack import LagSSMStack
 
 _COMPUTING = ("__call__", "forward", "step", "_run", "_normed", "_added")
@@ -15,7 +17,7 @@ _COMPUTING = ("__call__", "forward", "step", "_run", "_normed", "_added")
 
 def _require_plain(module: Any, kind: type[nn.Module], name: str, expected: str = "") -> None:
     """Also runs the hooks that supply parameters, as a call would."""
-    refusal = f"a Stream cannot copy {name}"
+    refusal = f"the streaming engine cannot copy {name}"
     if not isinstance(module, kind):
         got = f"{type(module).__module__}.{type(module).__qualname__}"
         advice = ". Merge the adapter first" if hasattr(module, "base_layer") else ""
@@ -36,31 +38,56 @@ def _require_plain(module: Any, kind: type[nn.Module], name: str, expected: str 
 def _of_layer(layer: Any, name: str, expected: str = "") -> dict[str, Any]:
     _require_plain(layer, LagSSMLayer, name, expected)
     require_one_way(layer, "stream")
-    A, B = layer._matrices(layer._current_buffers())
-    return {"name": name, "A": A, "B": B, "C": layer.C, "D": layer.D}
+    buffers = layer._current_buffers()
+    A, B = layer._matrices(buffers)
+    stage = {
+        "name": name,
+        "kind": _core.StageKind.layer,
+        "A": A,
+        "B": B,
+        "C": layer.C,
+        "D": layer.D,
+    }
+    if layer.learn_dt:
+        stage["generator"], stage["impulse"] = layer._pair(buffers, "generator", "impulse")
+    return stage | {"memory": layer.memory._native, "hold": layer.hold, "dt": layer.dt}
+
+
+def _of_part(owner: Any, part: str, kind: type[nn.Module], name: str) -> dict[str, Any]:
+    module = getattr(owner, part)
+    _require_plain(module, kind, f"{name}.{part}")
+    return {f"{part}.weight": module.weight, f"{part}.bias": module.bias}
 
 
 def _of_stage(module: Any, name: str) -> dict[str, Any]:
     if not isinstance(module, LagSSMBlock):
         return _of_layer(
-            module, name, "a LagSSMLayer, a LagSSMBlock, a list of them or a LagSSMStack"
+            module,
+            name,
+            "a LagSSMLayer, a LagSSMBlock, a list of them, a LagSSMStack or a LagSSMModel",
         )
-    norm, mix = module.norm, module.mix
     _require_plain(module, LagSSMBlock, name)
-    _require_plain(norm, nn.LayerNorm, f"{name}.norm")
-    _require_plain(mix, nn.Linear, f"{name}.mix")
-    if tuple(norm.normalized_shape) != (module.channels,):
-        raise ValueError(
-            f"{name}.norm must normalize (channels,) = ({module.channels},), "
-            f"got {tuple(norm.normalized_shape)}"
+    own = {"name": name, "kind": getattr(_core.StageKind, module.kind)}
+    own |= _of_part(module, "mix", nn.Linear, name)
+    norm = module.norm
+    if module.kind == "gated":
+        own |= _of_part(module, "norm", nn.LayerNorm, name) | {"epsilon": norm.eps}
+        if tuple(norm.normalized_shape) != (module.channels,):
+            raise ValueError(
+                f"{name}.norm must normalize (channels,) = ({module.channels},), "
+                f"got {tuple(norm.normalized_shape)}"
+            )
+    elif norm is not None:
+        raise TypeError(
+            f"the streaming engine cannot copy {name}, which is a tanh block with a norm"
         )
-    return _of_layer(module.layer, f"{name}.layer") | {
-        "name": name,
-        "mix_weight": mix.weight,
-        "mix_bias": mix.bias,
-        "norm_weight": norm.weight,
-        "norm_bias": norm.bias,
-        "epsilon": norm.eps,
+    return _of_layer(module.layer, f"{name}.layer") | own
+
+
+def _of_stack(stack: Any, name: str) -> dict[str, Any]:
+    _require_plain(stack, LagSSMStack, name)
+    return {
+        "stages": [_of_stage(each, f"{name}.blocks[{i}]") for i, each in enumerate(stack.blocks)]
     }
 
 
@@ -68,11 +95,16 @@ def is_list(module: Any) -> bool:
     return type(module) is nn.ModuleList or isinstance(module, (list, tuple))
 
 
-def stream_weights(module: Any) -> list[dict[str, Any]]:
-    """As StreamWeights in csrc/lagssm/nn/stream/weights.h, for each layer or block."""
+def stream_weights(module: Any) -> dict[str, Any]:
+    """As StreamWeights in csrc/lagssm/nn/stream/weights.h."""
+    if isinstance(module, LagSSMModel):
+        _require_plain(module, LagSSMModel, "module")
+        encoder, head = (
+            _of_part(module, part, nn.Linear, "module") for part in ("encoder", "head")
+        )
+        return _of_stack(module.stack, "module.stack") | encoder | head
     if isinstance(module, LagSSMStack):
-        _require_plain(module, LagSSMStack, "module")
-        return [_of_stage(each, f"module.blocks[{i}]") for i, each in enumerate(module.blocks)]
+        return _of_stack(module, "module")
     if is_list(module):
-        return [_of_stage(each, f"module[{i}]") for i, each in enumerate(module)]
-    return [_of_stage(module, "module")]
+        return {"stages": [_of_stage(each, f"module[{i}]") for i, each in enumerate(module)]}
+    return {"stages": [_of_stage(module, "module")]}

@@ -15,13 +15,17 @@ from ._inputs import (
     as_sequence_of,
     checked_channels,
     checked_lengths,
+    padding_cleared,
     require_one_way,
 )
 from .layer import LagSSMLayer
 
 
 class LagSSMBlock(nn.Module):
-    """x + dropout(GLU(mix(GELU(layer(norm(x)))))). It takes LagSSMLayer's arguments, and steps too.
+    """A residual block. It takes LagSSMLayer's arguments, and steps too.
+
+    `kind="gated"` is x + dropout(GLU(mix(GELU(layer(norm(x)))))). `kind="tanh"` is
+    x + dropout(mix(tanh(layer(x)))), which is cheaper, and keeps the level of a sound.
 
     Or give it any `layer` that maps `(u, state)` to `(y, state)`, with y shaped like u. That also
     gets `lengths`, third, and any keywords, whenever the block is called with them.
@@ -33,6 +37,7 @@ class LagSSMBlock(nn.Module):
         *args: Any,
         layer: nn.Module | None = None,
         dropout: float = 0.0,
+        kind: str = "gated",
         device: Device = None,
         dtype: torch.dtype | None = None,
         **options: Any,
@@ -42,6 +47,9 @@ class LagSSMBlock(nn.Module):
         self.dropout = real_number("dropout", dropout)
         if not 0 <= self.dropout <= 1:
             raise ValueError(f"dropout must be from 0 to 1, got {dropout}")
+        if not isinstance(kind, str) or kind not in ("gated", "tanh"):
+            raise ValueError(f"kind must be 'gated' or 'tanh', got {kind!r}")
+        self.kind = kind
         if layer is None:
             layer = LagSSMLayer(channels, *args, device=device, dtype=dtype, **options)
         elif not isinstance(layer, nn.Module):
@@ -49,11 +57,14 @@ class LagSSMBlock(nn.Module):
         elif args or options:
             raise TypeError(f"layer takes the place of a memory, but got {[*args, *options]} too")
         self.layer: Any = layer
-        self.norm = nn.LayerNorm(channels, device=device, dtype=dtype)
-        self.mix = nn.Linear(channels, 2 * channels, device=device, dtype=dtype)
+        is_gated = kind == "gated"
+        self.norm: Any = nn.LayerNorm(channels, device=device, dtype=dtype) if is_gated else None
+        self.mix = nn.Linear(
+            channels, (2 if is_gated else 1) * channels, device=device, dtype=dtype
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"dropout": 0.0, **state})
+        super().__setstate__({"dropout": 0.0, "kind": "gated", **state})
         if "channels" not in state:  # pickled by 0.1.0, which had neither
             self.channels = self.mix.in_features
 
@@ -77,11 +88,9 @@ class LagSSMBlock(nn.Module):
             options["return_state"] = False
         if lengths is None:
             return self._added(x, self.layer(self._normed(x), state, **options))
-        # Cleared before the norm, whose parameters would take a NaN gradient from the padding.
-        within = torch.ops.lagssm._within_lengths(x, lengths).unsqueeze(2)
-        x = x.where(within, 0)
+        x = padding_cleared(x, lengths)
         y, last = self._added(x, self.layer(self._normed(x), state, lengths, **options))
-        return y.where(within, 0), last
+        return padding_cleared(y, lengths), last
 
     def step(
         self,
@@ -103,6 +112,8 @@ class LagSSMBlock(nn.Module):
         return y.squeeze(-2), last
 
     def _normed(self, x: Tensor) -> Tensor:
+        if self.norm is None:
+            return x
         # The CPU's autocast has no rule for LayerNorm, which refuses half weights with other input.
         if x.is_cpu and torch.is_autocast_enabled("cpu"):
             weight = getattr(self.norm, "weight", None)
@@ -116,6 +127,8 @@ class LagSSMBlock(nn.Module):
         y, last = result
         if y.shape != x.shape:
             raise ValueError(f"layer must return y of shape {tuple(x.shape)}, got {tuple(y.shape)}")
+        if self.kind == "tanh":
+            return x + functional.dropout(self.mix(y.tanh()), self.dropout, self.training), last
         mixed = self.mix(functional.gelu(y))
         if self.training and self.dropout != 0:
             return x + functional.dropout(functional.glu(mixed), self.dropout), last

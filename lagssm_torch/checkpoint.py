@@ -4,7 +4,7 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -41,12 +41,21 @@ def save_checkpoint(
         with config.patch("save.compute_crc32", True):  # type: ignore[attr-defined]
             torch.save(tensors, file)
 
+    write_whole(path, write)
+
+
+def write_whole(path: File, write: Callable[[IO[bytes]], object]) -> None:
+    """Has `write` fill the file. One at a path is replaced only once the new one is whole."""
+
     def write_at(place: Path) -> None:
         with place.open("wb") as file:
             write(file)
 
     if not isinstance(path, str | os.PathLike):
-        return write(path)
+        if not hasattr(path, "write"):
+            raise TypeError(f"path must be a path or an open file, got {path!r}")
+        write(path)
+        return
     try:
         _core.replace_file(path, write_at)
     except OSError as error:

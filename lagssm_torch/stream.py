@@ -11,28 +11,30 @@ from . import _core
 from ._convert import whole_number
 from ._inputs import check_tensor
 from ._stream_weights import is_list, stream_weights
+from .model import LagSSMModel
 from .stack import LagSSMStack, states_by_block
 
 _Samples = TypeVar("_Samples", Tensor, np.ndarray[Any, Any])
 
 
 class Stream:
-    """Runs a layer, a block, a list of them or a stack on pieces of any size, on the CPU.
+    """Runs a model, a stack, a block, a layer or a list of blocks on pieces of any size, on the CPU.
 
     It copies the weights, adds no delay, and gives the outputs of one long call, as in eval mode.
     One thread at a time may use a stream. `copy.copy` gives one that shares the tables, with a
     state of its own.
     """
 
-    __slots__ = ("_array_type", "_batch", "_channels", "_depth", "_is_list", "_native")
+    __slots__ = ("_array_type", "_batch", "_depth", "_is_list", "_native", "_sizes")
 
     def __init__(self, module: nn.Module | Sequence[nn.Module], batch: int = 1) -> None:
-        stages = stream_weights(module)
+        weights = stream_weights(module)
+        stages = weights["stages"]
         self._is_list = is_list(module)
-        self._depth = len(stages) if isinstance(module, LagSSMStack) else None
+        self._depth = len(stages) if isinstance(module, LagSSMStack | LagSSMModel) else None
         self._batch = whole_number("batch", batch)
-        self._native = _core.Stream(stages, self._batch)
-        self._channels: int = self._native.channels()
+        self._native = _core.Stream(weights, self._batch)
+        self._sizes: tuple[int, int, int] = self._native.sizes()
         self._array_type = np.float64 if stages[0]["C"].dtype == torch.float64 else np.float32
 
     @property
@@ -41,19 +43,29 @@ class Stream:
 
     @property
     def channels(self) -> int:
-        return self._channels
+        return self._sizes[1]
+
+    @property
+    def inputs(self) -> int:
+        """Those of a model. For any other module, they are its channels."""
+        return self._sizes[0]
+
+    @property
+    def outputs(self) -> int:
+        """Likewise."""
+        return self._sizes[2]
 
     def __call__(self, u: _Samples) -> _Samples:
-        """The next samples, (batch, length, channels). A batch of 1 may be left out.
+        """From the next (batch, length, inputs) to (batch, length, outputs).
 
-        A NumPy array of any floating dtype gives one of that dtype.
+        A batch of 1 may be left out. A NumPy array of any floating dtype gives one of that dtype.
         """
         if isinstance(u, np.ndarray):
             return self._on_array(self._native.run, u)
         return self._native.run(u)
 
     def step(self, u: _Samples) -> _Samples:
-        """The same for the next sample, (batch, channels)."""
+        """The same for the next sample, (batch, inputs)."""
         if isinstance(u, np.ndarray):
             return self._on_array(self._native.step, u)
         return self._native.step(u)
@@ -94,10 +106,18 @@ class Stream:
             [None if each is None else self._as_tensor("state", each) for each in states]
         )
 
-    def reset(self, rows: int | Iterable[int] | Tensor | None = None) -> None:
-        """Forgets the past of every row, or of `rows`: their numbers, or a mask of (batch,)."""
+    def reset(
+        self, rows: int | Iterable[int] | Tensor | None = None, *, settled: bool = False
+    ) -> None:
+        """Forgets the past of every row, or of `rows`: their numbers, or a mask of (batch,).
+
+        The state is then zeros. With `settled`, it is that after endless silence, so that a model's
+        biases cause no thump.
+        """
+        if not isinstance(settled, (bool, np.bool_)):
+            raise TypeError(f"settled must be True or False, got {settled!r}")
         if rows is None:
-            return self._native.reset()
+            return self._native.reset(settled)
         listed: Any = rows.tolist() if isinstance(rows, (torch.Tensor, np.ndarray)) else rows
         listed = list(listed) if isinstance(listed, Iterable) else [listed]
         if listed and all(isinstance(each, (bool, np.bool_)) for each in listed):
@@ -106,11 +126,11 @@ class Stream:
                     f"rows, as a mask, must have batch = {self._batch} entries, got {len(listed)}"
                 )
             listed = [row for row, is_chosen in enumerate(listed) if is_chosen]
-        self._native.reset_rows([whole_number("rows", row) for row in listed])
+        self._native.reset_rows([whole_number("rows", row) for row in listed], settled)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        twin._batch, twin._channels, twin._is_list = self._batch, self._channels, self._is_list
+        twin._batch, twin._sizes, twin._is_list = self._batch, self._sizes, self._is_list
         twin._depth, twin._array_type = self._depth, self._array_type
         twin._native = self._native.copy()
         return twin
@@ -122,4 +142,4 @@ class Stream:
         raise TypeError("a Stream cannot be pickled; save its module, and its state")
 
     def __repr__(self) -> str:
-        return f"Stream(batch={self._batch}, channels={self._channels})"
+        return f"Stream(batch={self._batch}, channels={self.channels})"

@@ -3,7 +3,9 @@
 
 #include "lagssm/nn/block.h"
 #include "lagssm/nn/checkpoint.h"
+#include "lagssm/nn/export_model.h"
 #include "lagssm/nn/layer.h"
+#include "lagssm/nn/model.h"
 #include "lagssm/nn/stack.h"
 #include "lagssm/nn/stream.h"
 #include "lagssm/nn/tensors.h"

@@ -1,6 +1,7 @@
 #include <c10/util/ScopeExit.h>
 #include <torch/csrc/utils/pybind.h>
 
+#include "lagssm/nn/export_model.h"
 #include "lagssm/nn/stream.h"
 #include "lagssm/nn/stream/weights.h"
 #include "lagssm/ops/call.h"
@@ -43,40 +44,66 @@ class SharedStream {
   bool busy_ = false;  // guarded by the GIL
 };
 
+at::Tensor tensor_in(const py::dict& given, const std::string& name) {
+  return given.contains(name) ? ops::or_undefined(given[name.c_str()].cast<OptionalTensor>())
+                              : at::Tensor();
+}
+
+detail::LinearTensors linear_in(const py::dict& given, const std::string& name) {
+  return {tensor_in(given, name + ".weight"), tensor_in(given, name + ".bias")};
+}
+
 detail::StreamWeights weights_from(const py::dict& given) {
-  const auto tensor = [&](const char* name) {
-    return given.contains(name) ? ops::or_undefined(given[name].cast<OptionalTensor>())
-                                : at::Tensor();
-  };
-  return {.name = given["name"].cast<std::string>(),
-          .A = tensor("A"),
-          .B = tensor("B"),
-          .C = tensor("C"),
-          .D = tensor("D"),
-          .mix_weight = tensor("mix_weight"),
-          .mix_bias = tensor("mix_bias"),
-          .norm_weight = tensor("norm_weight"),
-          .norm_bias = tensor("norm_bias"),
-          .epsilon = given.contains("epsilon") ? given["epsilon"].cast<double>() : 0};
+  detail::StreamWeights weights{
+      .stages = {}, .encoder = linear_in(given, "encoder"), .head = linear_in(given, "head")};
+  for (const py::dict& stage : given["stages"].cast<std::vector<py::dict>>()) {
+    weights.stages.push_back(
+        {.name = stage["name"].cast<std::string>(),
+         .A = tensor_in(stage, "A"),
+         .B = tensor_in(stage, "B"),
+         .C = tensor_in(stage, "C"),
+         .D = tensor_in(stage, "D"),
+         .memory = std::make_shared<Memory>(stage["memory"].cast<Memory>()),
+         .hold = parse_hold(stage["hold"].cast<std::string>()),
+         .dt = tensor_in(stage, "dt"),
+         .generator = tensor_in(stage, "generator"),
+         .impulse = tensor_in(stage, "impulse"),
+         .kind = stage["kind"].cast<runtime::StageKind>(),
+         .mix = linear_in(stage, "mix"),
+         .norm = linear_in(stage, "norm"),
+         .epsilon = stage.contains("epsilon") ? stage["epsilon"].cast<double>() : 0});
+  }
+  return weights;
 }
 
 }  // namespace
 
 void bind_stream(py::module_& module) {
+  py::enum_<runtime::StageKind>(module, "StageKind")
+      .value("layer", runtime::StageKind::layer)
+      .value("gated", runtime::StageKind::gated)
+      .value("tanh", runtime::StageKind::tanh);
+  module.def("exported", [](const py::dict& weights, double sample_rate,
+                            const std::optional<std::vector<double>>& other_rates) {
+    return py::bytes(detail::exported(weights_from(weights), sample_rate, other_rates));
+  });
   py::class_<SharedStream>(module, "Stream")
-      .def(py::init([](const std::vector<py::dict>& stages, int64_t batch) {
-        std::vector<detail::StreamWeights> weights(stages.size());
-        std::ranges::transform(stages, weights.begin(), weights_from);
-        return SharedStream(Stream(weights, batch));
+      .def(py::init([](const py::dict& weights, int64_t batch) {
+        return SharedStream(Stream(weights_from(weights), batch));
       }))
       .def("copy", [](SharedStream& self) { return SharedStream(self.idle()); })
       .def("run", &SharedStream::run<&Stream::operator()>)
       .def("step", &SharedStream::run<&Stream::step>)
-      .def("batch", [](SharedStream& self) { return self.idle().batch(); })
-      .def("channels", [](SharedStream& self) { return self.idle().channels(); })
-      .def("reset", [](SharedStream& self) { self.idle().reset(); })
+      .def("sizes",
+           [](SharedStream& self) {
+             return std::tuple(self.idle().inputs(), self.idle().channels(), self.idle().outputs());
+           })
+      .def("reset", [](SharedStream& self,
+                       bool settled) { settled ? self.idle().settle() : self.idle().reset(); })
       .def("reset_rows",
-           [](SharedStream& self, const std::vector<int64_t>& rows) { self.idle().reset(rows); })
+           [](SharedStream& self, const std::vector<int64_t>& rows, bool settled) {
+             settled ? self.idle().settle(rows) : self.idle().reset(rows);
+           })
       .def("states", [](SharedStream& self) { return self.idle().states(); })
       .def("set_states", [](SharedStream& self, const std::vector<OptionalTensor>& given) {
         std::vector<at::Tensor> states(given.size());

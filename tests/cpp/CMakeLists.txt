@@ -4,6 +4,7 @@ function(add_suite name library)
   add_executable(${name}_test ${ARGN})
   set_target_properties(${name}_test PROPERTIES UNITY_BUILD ON)
   target_compile_options(${name}_test PRIVATE -O0)
+  target_compile_definitions(${name}_test PRIVATE LAGSSM_FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")
   target_link_libraries(${name}_test PRIVATE ${library} GTest::gtest_main)
   add_test(NAME ${name} COMMAND ${name}_test)
 endfunction()
@@ -12,12 +13,11 @@ add_suite(operators lagssm_internal ops/operators_test.cpp)
 # On the shared library, so that a public name which it does not export fails to link.
 add_suite(modules lagssm::lagssm nn/memory_test.cpp nn/layer_test.cpp nn/stack_test.cpp
           nn/checkpoint_test.cpp nn/stream_test.cpp nn/locale_test.cpp)
-target_compile_definitions(modules_test PRIVATE LAGSSM_FIXTURES="${PROJECT_SOURCE_DIR}/tests/fixtures")
 set_tests_properties(modules PROPERTIES ENVIRONMENT
                      "LSAN_OPTIONS=suppressions=${CMAKE_CURRENT_SOURCE_DIR}/leaks.txt")
 
 if(NOT LAGSSM_SANITIZE AND NOT APPLE) # it stands in for glibc's malloc, as the sanitizers do
-  add_suite(real_time lagssm::lagssm nn/real_time_test.cpp)
+  add_suite(real_time "lagssm::lagssm;lagssm::runtime" nn/real_time_test.cpp)
 endif()
 
 add_executable(primitives_test core/primitives_test.cpp core/alone_test.cpp)

@@ -85,6 +85,24 @@ def loop(u, A, B, C=None, D=None, state=None, lengths=None):
     return y, torch.stack(last), states
 
 
+def model_loop(model, x):
+    """A LagSSMModel's formula in float64, differentiable. Returns y and each block's last state."""
+    functional = torch.nn.functional
+
+    def weights(module):
+        return module.weight.cpu().double(), module.bias.cpu().double()
+
+    x, states = functional.linear(x.cpu().double(), *weights(model.encoder)), []
+    for block in model.stack.blocks:
+        layer, is_gated = block.layer, block.kind == "gated"
+        u = functional.layer_norm(x, x.shape[2:], *weights(block.norm)) if is_gated else x
+        y, state, _ = loop(u, layer.A, layer.B, layer.C, layer.D)
+        mixed = functional.linear(functional.gelu(y) if is_gated else y.tanh(), *weights(block.mix))
+        x = x + (functional.glu(mixed) if is_gated else mixed)
+        states.append(state)
+    return functional.linear(x, *weights(model.head)), states
+
+
 def piece_by_piece(alone, u, resets, state=None, lengths=None, backwards=False):
     """Joins what `alone(row, times, state)` gives for each piece: y, the last and all states."""
     batch, length, _ = u.shape

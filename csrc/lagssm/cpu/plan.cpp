@@ -112,11 +112,6 @@ bool keeps_readout(const Problem& problem, const Plan& plan) {
          problem.channels * each <= kMostValuesToKeep;
 }
 
-// A longer chunk saves on P, but has larger tables and more taps.
-int64_t stream_chunk(const Problem& problem) {
-  return problem.size < 96 ? 32 : problem.size < 384 ? 64 : 128;
-}
-
 int64_t force_algorithm(std::optional<Algorithm> algorithm) {
   forced_algorithm = algorithm ? static_cast<int>(*algorithm) : kNotForced;
   return forced_calls.exchange(0);

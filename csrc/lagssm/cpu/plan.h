@@ -80,9 +80,6 @@ std::vector<Plan> plan(const Problem& problem, const Needs& needs);
 /// Whether a call is so short that the tables which depend on C are worth keeping for the next.
 bool keeps_readout(const Problem& problem, const Plan& plan);
 
-/// The chunk of a stream, which needs only the problem's channels, size and groups.
-int64_t stream_chunk(const Problem& problem);
-
 /// For tests: from now on, use this algorithm for every call that it can serve. Returns how many
 /// calls the one forced before has served.
 int64_t force_algorithm(std::optional<Algorithm> algorithm);

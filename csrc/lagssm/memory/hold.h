@@ -15,6 +15,9 @@ inline const char* hold_name(Hold hold) {
   return kHoldNames.at(static_cast<size_t>(hold)).data();  // NOLINT(*-stringview-data-usage)
 }
 
+/// How often the hold integrates the impulse response.
+constexpr int hold_order(Hold hold) { return hold == Hold::dirac ? 0 : hold == Hold::zoh ? 1 : 2; }
+
 inline Hold parse_hold(std::string_view name) {
   for (const Hold hold : {Hold::zoh, Hold::foh, Hold::dirac}) {
     if (name == hold_name(hold)) return hold;

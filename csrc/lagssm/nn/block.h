@@ -7,16 +7,21 @@
 
 namespace lagssm {
 
-/// x + dropout(GLU(mix(GELU(layer(norm(x)))))). It takes the layer's options, and streams as it
-/// does.
+enum class BlockKind : uint8_t {
+  gated,  ///< x + dropout(GLU(mix(GELU(layer(norm(x))))))
+  tanh,   ///< x + dropout(mix(tanh(layer(x)))): cheaper, and it keeps the level of a sound
+};
+
+/// A residual block. It takes the layer's options, and streams as it does.
 class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
  public:
-  explicit LagSSMBlockImpl(LagSSMLayerOptions options, double dropout = 0);
+  explicit LagSSMBlockImpl(LagSSMLayerOptions options, double dropout = 0,
+                           BlockKind kind = BlockKind::gated);
 
   /// Around any module that is also a SequenceLayer. `layer` then stays empty. To be cloned with
   /// the block, the module must be Cloneable.
   LagSSMBlockImpl(int64_t channels, std::shared_ptr<torch::nn::Module> sequence_layer,
-                  double dropout = 0);
+                  double dropout = 0, BlockKind kind = BlockKind::gated);
 
   void reset() override;
 
@@ -34,8 +39,9 @@ class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> 
 
   LagSSMLayerOptions options;
   double dropout;  ///< the share that training drops
+  BlockKind kind;
   LagSSMLayer layer{nullptr};
-  torch::nn::LayerNorm norm{nullptr};
+  torch::nn::LayerNorm norm{nullptr};  ///< empty in a tanh block
   torch::nn::Linear mix{nullptr};
 
  protected:
@@ -50,6 +56,7 @@ class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> 
   LAGSSM_LOCAL TensorPair run(const at::Tensor& x, const OptionalTensor& state,
                               const OptionalTensor& lengths, const OptionalTensor& steps,
                               const OptionalTensor& resets, bool return_state);
+  LAGSSM_LOCAL at::Tensor normed(const at::Tensor& x);
   LAGSSM_LOCAL at::Tensor added(const at::Tensor& x, const at::Tensor& y);
 
   std::shared_ptr<torch::nn::Module> given_;

@@ -1,16 +1,29 @@
 #include "lagssm/nn/inputs.h"
 
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/support/indices.h"
 
 namespace lagssm::detail {
 
-void check_sequence(const at::Tensor& u, int64_t channels, const OptionalTensor& lengths) {
+void check_sequence(const at::Tensor& u, int64_t channels, const OptionalTensor& lengths,
+                    const char* noun) {
   ops::check_dense("u", u);
   LAGSSM_CHECK((u.dim() == 3 || u.dim() == 2) && u.sym_size(-1) == channels,
-               "u must have shape (batch, length, channels = ", channels,
-               ") or (length, channels), got ", u.sym_sizes());
+               "u must have shape (batch, length, ", noun, " = ", channels, ") or (length, ", noun,
+               "), got ", u.sym_sizes());
   LAGSSM_CHECK(u.dim() == 3 || !ops::or_undefined(lengths).defined(),
                "with lengths, u must have shape (batch, length, channels), got ", u.sym_sizes());
+}
+
+Padding::Padding(const at::Tensor& u, int64_t channels, const OptionalTensor& lengths,
+                 const char* noun) {
+  check_sequence(u, channels, lengths, noun);
+  if (const at::Tensor ends = ops::or_undefined(lengths); ends.defined())
+    within_ = ops::within_lengths(u, ends).unsqueeze(2);
+}
+
+at::Tensor Padding::cleared(const at::Tensor& values) const {
+  return within_.defined() ? at::where(within_, values, 0) : values;
 }
 
 at::Tensor batched_like(const at::Tensor& u, const char* name, const OptionalTensor& values,
@@ -32,11 +45,11 @@ ops::Results run_for(const at::Tensor& u, const ops::Call& call) {
   return results;
 }
 
-at::Tensor as_sequence(const at::Tensor& u, int64_t channels) {
+at::Tensor as_sequence(const at::Tensor& u, int64_t channels, const char* noun) {
   ops::check_dense("u", u);
   LAGSSM_CHECK((u.dim() == 2 || u.dim() == 1) && u.size(-1) == channels,
-               "u must have shape (batch, channels = ", channels,
-               ") or (channels,) for one step, got ", u.sizes());
+               "u must have shape (batch, ", noun, " = ", channels, ") or (", noun,
+               ",) for one step, got ", u.sizes());
   return u.unsqueeze(-2);
 }
 

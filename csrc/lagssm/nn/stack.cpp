@@ -30,7 +30,7 @@ void LagSSMStackImpl::reset() {
   LAGSSM_CHECK_VALUE(options.depth() >= 1, "depth must be at least 1, got ", options.depth());
   blocks = register_module("blocks", torch::nn::ModuleList());
   for (int64_t i = 0; i < options.depth(); ++i)
-    blocks->push_back(LagSSMBlock(options.layer(), options.dropout()));
+    blocks->push_back(LagSSMBlock(options.layer(), options.dropout(), options.kind()));
 }
 
 TensorPair LagSSMStackImpl::forward(const at::Tensor& x, const OptionalTensor& states,

@@ -14,6 +14,7 @@ struct LagSSMStackOptions {
   TORCH_ARG(LagSSMLayerOptions, layer);
   TORCH_ARG(int64_t, depth);
   TORCH_ARG(double, dropout) = 0;
+  TORCH_ARG(BlockKind, kind) = BlockKind::gated;
 };
 
 /// Blocks in a row. Its states are theirs, stacked: (depth, batch, channels, N).

@@ -2,26 +2,27 @@
 
 #include <torch/nn/pimpl.h>
 
-#include "lagssm/nn/stack.h"
+#include "lagssm/nn/model.h"
 
 namespace lagssm {
 namespace detail {
 struct StreamWeights;
 }
 
-/// Runs a layer, a block or blocks in a row on pieces of any size, for inference on the CPU.
+/// Runs a model, a stack, blocks or a layer on pieces of any size, for inference on the CPU.
 ///
 /// It copies the weights, adds no delay, and gives the outputs of one long call. One thread at a
 /// time may use a stream. A copy shares the tables, and has a state of its own.
 class LAGSSM_API Stream {
  public:
-  /// A LagSSMLayer, a LagSSMBlock, a ModuleList of those, or a LagSSMStack. Dropout is left out.
+  /// A LagSSMLayer, a LagSSMBlock, a ModuleList of those, a LagSSMStack or a LagSSMModel. Dropout
+  /// is left out.
   explicit Stream(const torch::nn::Module& module, int64_t batch = 1);
   template <typename Module>
   explicit Stream(const torch::nn::ModuleHolder<Module>& module, int64_t batch = 1)
       : Stream(*module, batch) {}
   explicit Stream(const std::vector<LagSSMBlock>& blocks, int64_t batch = 1);
-  Stream(const std::vector<detail::StreamWeights>& stages, int64_t batch);
+  Stream(const detail::StreamWeights& weights, int64_t batch);
 
   Stream(const Stream& other);
   Stream(Stream&& other) noexcept;
@@ -29,15 +30,16 @@ class LAGSSM_API Stream {
   Stream& operator=(Stream&& other) noexcept;
   ~Stream();
 
-  /// The next samples, (batch, length, channels). Here and in `step`, a batch of 1 may be left out.
+  /// The next samples, (batch, length, inputs). Here and in `step`, a batch of 1 may be left out.
   at::Tensor operator()(const at::Tensor& u);
 
-  /// The next sample, (batch, channels).
+  /// The next sample, (batch, inputs).
   at::Tensor step(const at::Tensor& u);
 
-  /// For real time: it never allocates, locks, throws or starts a thread. `u` and `y` are
-  /// contiguous (batch, length, channels), and may be the same array. Given a null pointer or a
-  /// negative length, it does nothing and returns false.
+  /// For real time: it never allocates, locks, throws or starts a thread. `u` is contiguous (batch,
+  /// length, inputs), and `y` (batch, length, outputs). If those are one shape, they may be one
+  /// array. Given a null pointer, a negative length or any other overlap, it does nothing and
+  /// returns false.
   bool process(const float* u, float* y, int64_t length) noexcept;
   bool process(const double* u, double* y, int64_t length) noexcept;
 
@@ -45,7 +47,12 @@ class LAGSSM_API Stream {
   void reset() noexcept;
   void reset(at::IntArrayRef rows);
 
-  /// As the layer, block or stack would have returned it. An absent one is zeros.
+  /// The same, but to the state after endless silence, so that sound starts without a thump. They
+  /// throw if there is none, as when A was edited into an integrator.
+  void settle();
+  void settle(at::IntArrayRef rows);
+
+  /// As the module would have returned it. An absent one is zeros.
   at::Tensor state() const;
   void set_state(const OptionalTensor& state);
 
@@ -55,6 +62,10 @@ class LAGSSM_API Stream {
 
   int64_t batch() const;
   int64_t channels() const;
+
+  /// Those of a model. For any other module, they are the channels.
+  int64_t inputs() const;
+  int64_t outputs() const;
 
  private:
   struct Inner;

@@ -5,8 +5,8 @@
 #include <thread>
 
 #include "lagssm/cpu/algorithms.h"
-#include "lagssm/cpu/streamed/chain.h"
 #include "lagssm/memory/memory.h"
+#include "lagssm/runtime/engine.h"
 
 #if __has_include(<ATen/ATen.h>) && !__has_include(</usr/include/ATen/ATen.h>)
 #error "lagssm::core must not bring torch's headers"
@@ -59,17 +59,16 @@ TEST_F(Alone, AKernelRunsOnTheThreadsThatItIsLent) {
 }
 
 TEST_F(Alone, AMemoryStreams) {
-  const Vector D = Vector::Zero(kChannels);
-  StageWeights<double> weights{};
-  weights.sizes = problem;
-  weights.A = A.data();
-  weights.B = system.B.data();
-  weights.C = C.data();
-  weights.D = D.data();
-  const auto stages = std::make_shared<std::vector<Stage<double>>>();
-  stages->emplace_back(weights, stream_tables(weights));
+  const auto listed = [](const Matrix& matrix) {
+    return std::vector(matrix.data(), matrix.data() + matrix.size());
+  };
+  runtime::ModelWeights<double> weights{kChannels, kChannels, kChannels};
+  weights.memories.push_back({.size = kSize, .groups = 1, .A = listed(A), .B = listed(system.B)});
+  weights.stages.push_back({.C = listed(C), .D = std::vector<double>(kChannels)});
+  const runtime::Engine<double> engine(weights);
+  const Buffer<double> memory(engine.values_for(1));
   Matrix y(kChannels, kLength);
-  Chain<double>(stages, 1).run(u.data(), y.data(), kLength);
+  EXPECT_TRUE(runtime::Runner<double>(engine, 1, memory.data()).run(u.data(), y.data(), kLength));
   EXPECT_LT(error_of(y), 1e-12);
 }
 

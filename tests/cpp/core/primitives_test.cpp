@@ -67,29 +67,46 @@ TYPED_TEST(Vectors, Multiply) {
   }
 }
 
-TYPED_TEST(Vectors, MultiplyInOrderRoundsEveryRowAlike) {
+TYPED_TEST(Vectors, ALinearMapRoundsEveryRowAlike) {
   using T = TypeParam;
   constexpr int64_t kDepth = 23;
   constexpr int64_t kRows = 13;
-  for (const int64_t columns : {16, 32, 80, 160}) {
-    auto left = numbers<T>(kRows * kDepth);
-    for (T& x : left) x /= 7;  // so that sums round
-    const auto right = numbers<T>(kDepth * columns);
+  for (const int64_t vectors : {1, 2, 7, 19}) {
+    const int64_t width = vectors * primitives<T>().by_lane.lanes;
+    auto in = numbers<T>(kRows * kDepth);
+    for (T& x : in) x /= 7;  // so that sums round
+    const auto weight = numbers<T>(kDepth * width);
+    const auto bias = numbers<T>(width);
     const auto first_row_of = [&](int64_t rows) {
-      std::vector<T> out(rows * columns);
-      primitives<T>().multiply({.rows = rows,
-                                .depth = kDepth,
-                                .columns = columns,
-                                .left = {left.data(), kDepth},
-                                .right = {right.data(), columns},
-                                .out = {out.data(), columns},
-                                .in_order = true});
-      out.resize(columns);
+      std::vector<T> out(rows * width, 1);
+      primitives<T>().stream.map(
+          {rows, kDepth, width, {in.data(), kDepth}, weight.data(), bias.data(), out.data(), true});
+      for (int64_t i = 0; i < rows * width; ++i) {
+        double sum = 1 + bias[i % width];
+        for (int64_t k = 0; k < kDepth; ++k)
+          sum += in[i / width * kDepth + k] * weight[k * width + i % width];
+        EXPECT_NEAR(out[i], sum, 1e-4);
+      }
+      out.resize(width);
       return out;
     };
     for (int64_t rows = 1; rows < kRows; ++rows)
-      EXPECT_EQ(first_row_of(rows), first_row_of(kRows)) << rows << " x " << columns;
+      EXPECT_EQ(first_row_of(rows), first_row_of(kRows)) << rows << " x " << width;
   }
+}
+
+TYPED_TEST(Vectors, TanhKeepsItsDigitsAtEverySize) {
+  using T = TypeParam;
+  std::vector<T> given(4096);
+  for (size_t i = 0; i < given.size(); ++i)
+    given[i] = static_cast<T>((i % 2 == 0 ? 1e-12 : -1e-12) * std::pow(1.008, i));
+  given[0] = NAN;
+  given[1] = -INFINITY;
+  std::vector<T> values = given;
+  primitives<T>().stream.tanh(std::ssize(values), values.data());
+  EXPECT_TRUE(std::isnan(values[0]));
+  for (size_t i = 1; i < given.size(); ++i)
+    EXPECT_NEAR(values[i] / std::tanh(double{given[i]}), 1, 4e-7) << given[i];
 }
 
 TYPED_TEST(Vectors, MultiplyTransposed) {
@@ -258,6 +275,7 @@ TYPED_TEST(Vectors, RespondAndSpillAreOneConvolution) {
                                       taps.data(),
                                       ahead.data(),
                                       recent.data(),
+                                      {&samples[(kChunk + begin) * lanes], lanes},
                                       {&samples[(kChunk + begin) * lanes], lanes}});
     }
     for (int64_t at = kChunk * lanes; at < 2 * kChunk * lanes; ++at) {

@@ -3,6 +3,7 @@
 //   counterpart FROM TO              loads a checkpoint into a small layer, and saves that again
 //   counterpart FROM TO HOLD LEARN   loads a block, and saves what each of its calls returns
 //   counterpart FROM TO stack        the same for a stack of two, whose options the file gives
+//   counterpart FROM TO model        the same for a model of two tanh blocks; exports TO.lagssm too
 #include <iostream>
 
 #include "lagssm/lagssm.h"
@@ -47,12 +48,27 @@ void call_a_stack(const char* from, const char* to) {
   lagssm::save_checkpoint(*stack, to, {{"y", y}, {"states", states}, {"timed", timed}});
 }
 
+void call_a_model(const char* from, const std::string& to) {
+  const auto layer = lagssm::read_layer_options(from, "stack.blocks.0.layer");
+  lagssm::LagSSMModel model(2, 3,
+                            lagssm::LagSSMStackOptions(layer, 2).kind(lagssm::BlockKind::tanh));
+  const lagssm::NamedTensors given = lagssm::load_checkpoint(*model, from);
+  const auto copy = std::dynamic_pointer_cast<lagssm::LagSSMModelImpl>(model->clone());
+  const auto [y, states] = copy->forward(given.at("u"), {}, given.at("lengths"));
+  const at::Tensor alone = model->outputs(given.at("u"), {}, given.at("lengths"));
+  const at::Tensor next = std::get<0>(model->step(given.at("u").select(1, 0), states));
+  lagssm::save_checkpoint(*model, to,
+                          {{"y", y}, {"states", states}, {"alone", alone}, {"next", next}});
+  lagssm::export_model(*model, to + ".lagssm", 44100);
+}
+
 }  // namespace
 
 int main(int argc, char** argv) try {
-  TORCH_CHECK(argc >= 3 && argc <= 5, "usage: counterpart FROM TO [stack | HOLD LEARN]");
+  TORCH_CHECK(argc >= 3 && argc <= 5, "usage: counterpart FROM TO [stack | model | HOLD LEARN]");
   if (argc == 4) {
-    call_a_stack(argv[1], argv[2]);
+    std::string(argv[3]) == "stack" ? call_a_stack(argv[1], argv[2])
+                                    : call_a_model(argv[1], argv[2]);
     return 0;
   }
   const lagssm::Memory memory(lagssm::warps::Exponential(), lagssm::bases::Legendre(3));

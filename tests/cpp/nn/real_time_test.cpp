@@ -4,10 +4,12 @@
 #include <gtest/gtest.h>
 #include <pthread.h>
 
+#include <fstream>
 #include <mutex>
 #include <thread>
 
 #include "lagssm/lagssm.h"
+#include "lagssm/runtime.h"
 
 namespace {
 
@@ -115,6 +117,8 @@ void expect_real_time(Stream stream) {
     for (const int64_t length : {1, 0, 32, 7, 64, 1000}) stream.process(u.data(), y.data(), length);
     stream.reset({0});
     stream.reset();
+    stream.settle({0});
+    stream.settle();
   };
   for (const bool was_restored : {false, true}) {
     if (was_restored) stream.set_states(stream.states());
@@ -123,7 +127,7 @@ void expect_real_time(Stream stream) {
     EXPECT_EQ(seen.locks, 0);
     EXPECT_EQ(seen.threads, 0);
   }
-  EXPECT_NE(y.back(), 0);
+  EXPECT_NE(y[stream.batch() * kLongest * stream.outputs() - 1], 0);
 }
 
 TEST(RealTime, ProcessNeverAllocatesLocksOrStartsAThread) {
@@ -131,9 +135,39 @@ TEST(RealTime, ProcessNeverAllocatesLocksOrStartsAThread) {
   const std::vector<LagSSMBlock> blocks{LagSSMBlock(21), LagSSMBlock(window)};
   expect_real_time<float>(Stream(LagSSMLayer(128)));
   expect_real_time<float>(Stream(blocks, 7));
+  expect_real_time<float>(
+      Stream(LagSSMModel(21, 2, LagSSMStackOptions(window, 2).kind(BlockKind::tanh))));
   expect_real_time<double>(Stream(blocks));
   for (const LagSSMBlock& block : blocks) block.ptr()->to(at::kDouble);
   expect_real_time<double>(Stream(blocks, 2));
+}
+
+TEST(RealTime, TheRuntimeNeedsNoMemoryButTheCallers) {
+  std::ifstream file(LAGSSM_FIXTURES "/runtime-1/mixed.lagssm", std::ios::binary);
+  const std::string bytes(std::istreambuf_iterator<char>(file), {});
+  lagssm_model* model = nullptr;
+  EXPECT_GT(counted([&] {
+              model = lagssm_model_load(bytes.data(), bytes.size(), 0, nullptr);
+            }).allocations,
+            0);
+  std::vector<char> memory(lagssm_stream_bytes(model));
+  std::vector<float> state(lagssm_state_size(model));
+  const std::vector<float> u(1000 * lagssm_model_inputs(model), 1);
+  std::vector<float> y(1000 * lagssm_model_outputs(model));
+  const Counts seen = counted([&] {
+    lagssm_stream* const stream =
+        lagssm_stream_create(model, memory.data(), memory.size(), nullptr);
+    lagssm_stream_settle(stream, u.data());
+    for (const size_t frames : {1, 32, 1000})
+      lagssm_stream_process(stream, u.data(), y.data(), frames);
+    lagssm_stream_get_state(stream, state.data(), state.size());
+    lagssm_stream_set_state(stream, state.data(), state.size());
+    lagssm_stream_reset(stream);
+    lagssm_stream_destroy(stream);
+  });
+  EXPECT_EQ(seen.allocations + seen.locks + seen.threads, 0);
+  EXPECT_NE(y.back() * state.back(), 0);
+  lagssm_model_destroy(model);
 }
 
 }  // namespace

@@ -57,6 +57,26 @@ TEST(Stream, OfBlocksIsOneLongCall) {
   }
 }
 
+TEST(Stream, OfAModelIsOneLongCallAndSettles) {
+  const at::NoGradGuard no_grad;
+  for (const auto& [kind, size] : {std::pair{BlockKind::tanh, 2}, {BlockKind::gated, 12}}) {
+    const auto layer = LagSSMLayerOptions(19)
+                           .memory({warps::Exponential(), bases::Legendre(size)})
+                           .dt({0.05, 0.5});
+    LagSSMModel model(2, 3, LagSSMStackOptions(layer, 2).kind(kind));
+    const at::Tensor x = at::cat({at::zeros({7, 500, 2}), at::randn({7, 70, 2})}, 1);
+    const auto [y, states] = model(x);
+    Stream stream(model, 7);
+    EXPECT_LT(error(stream(x), y), 2e-5);
+    EXPECT_LT(error(stream.state(), states), 2e-5);
+    stream.settle({6});
+    EXPECT_LT(error(stream(x.slice(1, 500))[6], y[6].slice(0, 500)), 2e-5);
+    stream.settle();
+    EXPECT_LT(error(stream(x.slice(1, 500)), y.slice(1, 500)), 2e-5);
+    EXPECT_FALSE(stream.process(y.data_ptr<float>(), y.data_ptr<float>(), 1));
+  }
+}
+
 TEST(Stream, CopiesRunOnSeparateThreads) {
   const Stream original{LagSSMBlock(streamed_layer(16))};
   const at::Tensor x = at::randn({1, 500, 16});

@@ -60,3 +60,22 @@ def test_a_stack_with_resets_agrees(hold, bidirectional, tmp_path):
     timed = stack.blocks[0].layer.resampled(3)(u, steps=steps, **given)[0]
     for name, result in zip(("y", "states", "timed"), (*stack(u, **given), timed), strict=True):
         assert error(in_cpp[name], result) < 1e-6, name
+
+
+@pytest.mark.parametrize(
+    "options", [dict(learn_dt=True, hold="foh"), dict(hold="dirac"), dict(warp=lag.warps.Window())]
+)
+def test_a_model_and_its_exported_file_agree(options, tmp_path):
+    model = lag.LagSSMModel(2, 3, 5, 2, kind="tanh", basis=lag.bases.Legendre(3), **options)
+    u, lengths = torch.randn(2, 30, 2), torch.tensor([30, 11])
+    u[1, 11:] = torch.nan
+    files = tmp_path / "from.pt", tmp_path / "to.pt"
+    lag.save_checkpoint(model, files[0], dict(u=u, lengths=lengths))
+    run(ROOT / "build/dev/tests/cpp/counterpart", *files, "model")
+    in_cpp, (y, states) = lag.load_checkpoint(model, files[1]), model(u, None, lengths)
+    for name, result in dict(
+        y=y, states=states, alone=y, next=model.step(u[:, 0], states)[0]
+    ).items():
+        assert error(in_cpp[name], result) < 1e-6, name
+    lag.export(model, tmp_path / "own.lagssm", 44100)
+    assert (tmp_path / "own.lagssm").read_bytes() == (tmp_path / "to.pt.lagssm").read_bytes()

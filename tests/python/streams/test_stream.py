@@ -99,8 +99,9 @@ def test_blocks_are_their_formula(batch, channels, dtype, bound):
         assert error(actual, expected) < bound
 
 
-def test_the_state_is_right_after_every_sample():
-    layer, u = lag.LagSSMLayer(40, basis=bases.Legendre(10)), torch.randn(1, 80, 40)
+@pytest.mark.parametrize("size", [10, 11])
+def test_the_state_is_right_after_every_sample(size):
+    layer, u = lag.LagSSMLayer(40, basis=bases.Legendre(size)), torch.randn(1, 80, 40)
     stream, expected = lag.Stream(layer), loop(u, layer.A, layer.B)[2]
     assert not stream.state.any()
     for time in range(80):
@@ -216,8 +217,9 @@ def test_it_keeps_its_own_weights_and_state():
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
-def test_a_bad_sample_spoils_only_its_own_future(bad):
-    layer, u = lag.LagSSMLayer(5, basis=bases.Legendre(8)), torch.randn(8, 120, 5)
+@pytest.mark.parametrize("size", [8, 12])
+def test_a_bad_sample_spoils_only_its_own_future(size, bad):
+    layer, u = lag.LagSSMLayer(5, basis=bases.Legendre(size)), torch.randn(8, 120, 5)
     clean = lag.Stream(layer, 8)(u)
     u[2, 50, 4] = bad
     y = lag.Stream(layer, 8)(u)
@@ -254,8 +256,9 @@ def test_it_copies_what_a_call_would_use():
     assert error(y, x) < 2e-5
 
 
-def test_an_A_that_grows_keeps_its_digits():
-    layer, u = lag.LagSSMLayer(2, basis=bases.Legendre(4), dt=0.1), torch.zeros(1, 60, 2)
+@pytest.mark.parametrize("size", [4, 12])
+def test_an_A_that_grows_keeps_its_digits(size):
+    layer, u = lag.LagSSMLayer(2, basis=bases.Legendre(size), dt=0.1), torch.zeros(1, 60, 2)
     layer.A.mul_(3)
     u[:, 45:] = 1
     assert error(lag.Stream(layer)(u), loop(u, layer.A, layer.B, layer.C, layer.D)[0]) < 2e-5

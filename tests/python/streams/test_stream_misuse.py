@@ -15,8 +15,12 @@ def block(channels=4, **options):
     return lag.LagSSMBlock(channels, basis=bases.Legendre(6), **options)
 
 
-def with_part(name, part):
-    module = block()
+def model():
+    return lag.LagSSMModel(1, 2, 4, 1, basis=bases.Legendre(2))
+
+
+def with_part(name, part, module=None):
+    module = module or block()
     setattr(module, name, part)
     return module
 
@@ -27,8 +31,8 @@ def hooked(register):
     return module
 
 
-def scaled(name, factor):
-    module = block()
+def scaled(name, factor, size=6):
+    module = lag.LagSSMBlock(4, basis=bases.Legendre(size))
     getattr(module.layer, name).detach().mul_(factor)
     return module
 
@@ -58,7 +62,13 @@ class Doubled(lag.LagSSMLayer):
         (lambda: hooked(lambda m: m.register_forward_hook(print)), "module, which has hooks"),
         (lambda: hooked(lambda m: m.mix.register_forward_pre_hook(print)), "mix, which has hooks"),
         (lambda: scaled("A", 30), "must not overflow within 64 samples"),
+        (lambda: scaled("A", 30, 12), "must not overflow within 64 samples"),
         (lambda: scaled("C", torch.nan), "must be finite"),
+        (lambda: scaled("C", torch.nan, 12), "must be finite"),
+        (lambda: with_part("norm", nn.LayerNorm(4), block(kind="tanh")), "tanh block with a norm"),
+        (lambda: with_part("head", nn.Identity(), model()), "module.head, which is a .*Identity"),
+        (lambda: with_part("encoder", nn.Linear(1, 5), model()), r"encoder.weight .* \[4, 1\]"),
+        (lambda: with_part("stack", block(), model()), "module.stack, which is a .*LagSSMBlock"),
         (lambda: block(device="meta"), "meta device"),
     ],
 )
@@ -96,6 +106,8 @@ def assign(state):
         (lambda s: torch.jit.trace(lambda u: s.step(u), torch.ones(2, 4)), "cannot be traced"),
         (lambda s: s.reset([0, 2]), "rows must be from 0 to batch - 1 = 1, got 2"),
         (lambda s: s.reset(-1), "got -1"),
+        (lambda s: s.reset([0, 2], settled=True), "rows must be from 0"),
+        (lambda s: s.reset(settled=0.5), "settled must be True or False"),
         (lambda s: s.reset([0.5]), "rows"),
         (lambda s: s.reset([True]), "mask, must have batch = 2"),
         (assign(torch.ones(2, 4, 6)), "state must be a list"),

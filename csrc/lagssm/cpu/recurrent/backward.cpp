@@ -11,6 +11,7 @@
 // For those, one term of grad_A differs from the next by u[t] a[t + 1] B^T - C g[t] x[t - 1]^T. So
 // the terms of a block add up to its length times the first, its anchor, plus those differences
 // weighted by a ramp. Longer blocks would cancel more digits, and a reset would break the chain.
+// Without g, nearly all of the sum is in the last few terms, and any block would cancel too much.
 #include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/recurrent/blocks.h"
 #include "lagssm/cpu/recurrent/coefficients.h"
@@ -34,7 +35,7 @@ class RecurrentBackwardWorker {
                           const LaneCoefficients<T>& adjoint, const Backward<T>& args,
                           const LaneGradients<T>& sums)
       : size_(problem.size),
-        uses_anchors_(args.grad_A && args.changes_commute && !args.resets.data),
+        uses_anchors_(args.grad_A && args.changes_commute && args.grad_y.data && !args.resets.data),
         uses_history_(args.grad_A && !uses_anchors_),
         span_(uses_history_ ? ceil_div(kSpanVectors, size_ * kBlockSamples) : INT32_MAX),
         learns_readout_(args.grad_y.data && (args.grad_C || args.grad_D || uses_anchors_)),
@@ -129,7 +130,7 @@ class RecurrentBackwardWorker {
       job.weights = grad_y_.read(sequences_, time, job.samples, grads_.data());
       job.sums = sums_.of_C_and_D(sequences_.channel);
     }
-    simd_.run(job);
+    simd_.run_with_sums(job);
   }
 
   // Takes the adjoint system back through these samples. Its step at time t starts from a[t + 1].
@@ -150,7 +151,7 @@ class RecurrentBackwardWorker {
       job.weights = backwards(u_.read(sequences_, time, count, inputs_.data()), count);
       job.sums = sums_.of_B(sequences_.channel);
     }
-    simd_.run(job);
+    simd_.run_with_sums(job);
     if (is_ending) enter_through_final_state(time + 1, job);
     if (grad_u.data == grads_.data()) grad_u_.store(sequences_, time, count, grads_.data());
     if (uses_history_) add_to_grad_A(count, state_before(time + 1));
@@ -178,7 +179,7 @@ class RecurrentBackwardWorker {
     job.inputs = {grads_.data(), 0};
     job.resets = {blocks_.resets(0, 1), 0};
     if (uses_history_) job.history = {grad_states_.data(), 0};
-    simd_.run(job);
+    simd_.run_with_sums(job);
     if (uses_history_) add_to_grad_A(1, state_before(0));
     if (args_.grad_initial == nullptr) return;
     blocks_.for_each_sequence([&](int64_t lane, int64_t offset) {

@@ -1,4 +1,4 @@
-// In float32 these are within about 2e-7 of their values. In float64 they call the C library.
+// In float32 these are within about 3e-7 of their values. In float64 they call the C library.
 #pragma once
 
 #include "lagssm/cpu/simd/vector.h"
@@ -31,6 +31,26 @@ LAGSSM_INLINE inline Vec<float> normal_share(Vec<float> x) {
   LAGSSM_UNROLL for (const float term : kTerms) series = series * t + term / 2;
   const Vec<float> tail = series * t * decay(0.5F * x * x);
   return x < 0 ? tail : 1 - tail;
+}
+
+/// A ratio of polynomials, fitted for the least relative error up to the limit.
+LAGSSM_INLINE inline Vec<float> tanh(Vec<float> x) {
+  constexpr float kLimit = 8.5F;  // beyond it, tanh is 1 to within rounding
+  x = kLimit < x ? splat(kLimit) : x;
+  x = -kLimit > x ? splat(-kLimit) : x;
+  const Vec<float> square = x * x;
+  Vec<float> above = splat(1.43330308e-08F);
+  Vec<float> below = splat(8.17189061e-07F);
+  constexpr float kAbove[] = {2.12993891e-05F, 0.00353707885F, 0.134158596F, 1};
+  constexpr float kBelow[] = {0.000335377292F, 0.026034493F, 0.467491865F, 1};
+  LAGSSM_UNROLL for (const float term : kAbove) above = above * square + term;
+  LAGSSM_UNROLL for (const float term : kBelow) below = below * square + term;
+  return x * above / below;
+}
+
+inline Vec<double> tanh(Vec<double> x) {
+  for (int lane = 0; lane < kLanes<double>; ++lane) x[lane] = __builtin_tanh(x[lane]);
+  return x;
 }
 
 inline Vec<double> sigmoid(Vec<double> x) {

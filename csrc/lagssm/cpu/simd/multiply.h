@@ -5,7 +5,9 @@
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
-inline constexpr int kTileVectors = kRegisters / 8;
+/// Wide tiles are most of the runtime's size, and it needs float64 only while it loads a model.
+template <typename T>
+inline constexpr bool kHasWideTiles = kHasAll || (sizeof(T) == sizeof(float) && !kFavoursSize);
 
 /// Takes up to `lines` lines off the queue. With none left, it points at `harmless`.
 inline Prefetch::Run take_lines(Prefetch* queue, int64_t lines, const void* harmless) {
@@ -81,16 +83,15 @@ LAGSSM_INLINE inline void add_stairs(Cursor<T, false>& at, Vec<T> (&sums)[Sets][
 template <typename T, int Height, int Width, bool Transposed,
           int Sets = sets_of_sums(Height, Width)>
 __attribute__((noinline)) void multiply_tile(const Product<T>& p, int64_t row, int64_t column) {
-  if constexpr (Sets > 1 && !Transposed) {
-    if (p.in_order) return multiply_tile<T, Height, Width, false, 1>(p, row, column);
-  }
   constexpr int64_t kStep = kLanes<T>;
   Vec<T> sums[Sets][Height][Width];
   LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) {
     sums[0][i / Width][i % Width] = Vec<T>{};
     sums[Sets - 1][i / Width][i % Width] = Vec<T>{};
   }
-  const int64_t first = p.shape == Shape::lower ? column : 0;
+  // The runtime meets a lower triangle only while it loads, and multiplies by its zeros too.
+  const bool skips_upper_half = kHasAll && p.shape == Shape::lower;
+  const int64_t first = skips_upper_half ? column : 0;
   const T* own = p.left.data + row * (Transposed ? 1 : p.left.stride);
   Cursor<T, Transposed> at{
       own + first,
@@ -104,7 +105,7 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, int64_t row, i
 
   int64_t full = p.shape == Shape::upper ? column + kStep : p.depth;
   if constexpr (!Transposed) {
-    if (p.shape == Shape::lower) {
+    if (skips_upper_half) {
       add_stairs<Shape::lower, 1>(at, sums);
       full -= column + (Width - 1) * kStep;
     }
@@ -144,7 +145,7 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, int64_t row, i
 /// One row is bound by reading the right factor, which wide tiles do in the order of memory.
 template <typename T>
 void multiply_row(const Product<T>& p) {
-  constexpr int kWidest = 8;
+  constexpr int kWidest = kHasWideTiles<T> ? 8 : 1;
   for (int64_t column = 0; column < p.columns; column += kWidest * kLanes<T>) {
     with_constant<kWidest>((p.columns - column) / kLanes<T>, [&](auto width) {
       multiply_tile<T, 1, decltype(width)::value, false>(p, 0, column);
@@ -154,6 +155,7 @@ void multiply_row(const Product<T>& p) {
 
 template <typename T>
 void multiply(const Product<T>& p) {
+  constexpr int kTileVectors = kHasWideTiles<T> ? kRegisters / 8 : 1;
   if (p.rows == 1 && !p.left_transposed) return multiply_row(p);
   for (int64_t column = 0; column < p.columns;) {
     // Five vectors go as 3 + 2, and eight rows as 4 + 4: a thin last tile would be slow.
@@ -168,7 +170,7 @@ void multiply(const Product<T>& p) {
         const int64_t rows = left <= kHeight ? left : least(kHeight, (left + 1) / 2);
         with_constant<kHeight>(rows, [&](auto height) {
           constexpr int kRows = decltype(height)::value;
-          (p.left_transposed ? multiply_tile<T, kRows, kWidth, true>
+          (p.left_transposed ? multiply_tile<T, kRows, kWidth, kHasAll>
                              : multiply_tile<T, kRows, kWidth, false>)(p, row, column);
         });
         row += rows;

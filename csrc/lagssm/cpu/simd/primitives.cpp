@@ -112,26 +112,38 @@ int64_t spin(int64_t rounds, T* sink) {
 }
 
 template <typename T>
-constexpr Primitives<T> kPrimitives{
-    multiply<T>,
-    multiply_transposed<T>,
-    convolve<T>,
-    gather<T>,
-    scatter<T>,
-    legendre<T>,
-    legs_change<T>,
-    stencil<T>,
-    widen<T>,
-    absorb<T>,
-    spin<T>,
-    {kLanes<T>, transform<T>, restore<T>, convolve_samples<T>, convolve_short<T>, convolve_bins<T>,
-     copy_lanes<T>, interleave<T>, deinterleave<T>},
-    {run_recurrence<T>, add_outer_products<T>},
-    {respond<T>, spill<T>, accumulate<T>, normalize<T>, gelu<T>, add_gated<T>}};
+constexpr Primitives<T> primitives_of() {
+  Primitives<T> own{};
+  own.multiply = multiply<T>;
+  own.gather = gather<T>;
+  own.by_lane.lanes = kLanes<T>;
+  if constexpr (kHasAll || std::is_same_v<T, float>) {
+    own.recurrence.run = run_recurrence<T>;
+    own.stream = {respond<T>, spill<T>,      accumulate<T>, normalize<T>,
+                  gelu<T>,    apply_tanh<T>, apply_map<T>,  add_gated<T>};
+  }
+  if constexpr (kHasAll) {
+    own.multiply_transposed = multiply_transposed<T>;
+    own.convolve = convolve<T>;
+    own.scatter = scatter<T>;
+    own.legendre = legendre<T>;
+    own.legs_change = legs_change<T>;
+    own.stencil = stencil<T>;
+    own.widen = widen<T>;
+    own.absorb = absorb<T>;
+    own.spin = spin<T>;
+    own.by_lane = {kLanes<T>,           transform<T>,      restore<T>,
+                   convolve_samples<T>, convolve_short<T>, convolve_bins<T>,
+                   copy_lanes<T>,       interleave<T>,     deinterleave<T>};
+    own.recurrence.run_with_sums = run_recurrence_with_sums<T>;
+    own.recurrence.add_outer_products = add_outer_products<T>;
+  }
+  return own;
+}
 
 }  // namespace
 
-extern const InstructionSet kInstructionSet{
-    kName, kPrimitives<float>, kPrimitives<double>, has_lines, gate, gate_backward};
+extern constinit const InstructionSet kInstructionSet{
+    kName, primitives_of<float>(), primitives_of<double>(), has_lines, gate, gate_backward};
 
 }  // namespace lagssm::cpu::LAGSSM_ISA

@@ -42,7 +42,6 @@ struct Product {
   bool left_transposed = false;  ///< read left[k][r]; dense only, and with no diagonal
   const T* diagonal = nullptr;
   Prefetch* prefetch = nullptr;
-  bool in_order = false;  ///< a row's bits do not depend on `rows`; not with `left_transposed`
 };
 
 /// A matrix with any strides.

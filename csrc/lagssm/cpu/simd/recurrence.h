@@ -52,10 +52,10 @@ void run_recurrence_as(const Recurrence<T>& job) {
   Rows<const T> inputs = job.inputs;
   Rows<const T> weights = job.weights;
   Rows<T> outputs = job.outputs;
-  Rows<T> history = job.history;
+  Rows<T> history = kHasAll ? job.history : Rows<T>{};
   Vec<T> ramp = splat(job.ramp_start);
   const Vec<T> ramp_step = splat(job.ramp_step);
-  const Rows<const uint32_t> resets = job.resets;
+  const Rows<const uint32_t> resets = kHasAll ? job.resets : Rows<const uint32_t>{};
 
   // Local copies, which no store can alias, stay in registers as far as there are enough.
   constexpr bool kHoldsA = N * N <= kRegisters;
@@ -145,6 +145,7 @@ void run_recurrence_as(const Recurrence<T>& job) {
         add_at(job.sums + n * kStep, sums[n]);
       }
     }
+    if (job.is_mid_stretch) break;
     LAGSSM_UNROLL for (int n = 0; n < N; ++n) {
       const Vec<T> rounded = base[n] + offset[n];
       offset[n] += base[n] - rounded;
@@ -157,19 +158,20 @@ void run_recurrence_as(const Recurrence<T>& job) {
   }
 }
 
-template <typename T, int N, bool Triangular>
-void run_recurrence_of(const Recurrence<T>& job) {
-  if (job.weights.data == nullptr) return run_recurrence_as<T, N, Triangular, Sums::none>(job);
-  if (job.ramped_sums == nullptr) return run_recurrence_as<T, N, Triangular, Sums::weighted>(job);
-  run_recurrence_as<T, N, Triangular, Sums::ramped_too>(job);
-}
-
-template <typename T>
+template <typename T, Sums Wanted = Sums::none>
 void run_recurrence(const Recurrence<T>& job) {
   with_constant<kFewStates>(job.size, [&](auto size) {
     constexpr int kSize = decltype(size)::value;
-    (job.triangular ? run_recurrence_of<T, kSize, true> : run_recurrence_of<T, kSize, false>)(job);
+    (job.triangular ? run_recurrence_as<T, kSize, !kFavoursSize, Wanted>
+                    : run_recurrence_as<T, kSize, false, Wanted>)(job);
   });
+}
+
+template <typename T>
+void run_recurrence_with_sums(const Recurrence<T>& job) {
+  if (job.weights.data == nullptr) return run_recurrence(job);
+  if (job.ramped_sums == nullptr) return run_recurrence<T, Sums::weighted>(job);
+  run_recurrence<T, Sums::ramped_too>(job);
 }
 
 template <typename T, int Height, int Width>

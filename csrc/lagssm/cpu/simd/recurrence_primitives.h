@@ -35,6 +35,9 @@ struct Recurrence {
   Rows<T> outputs{};  ///< may be null
   Rows<T> history{};  ///< gets the state that each sample starts from; may be null
 
+  /// The samples end before their stretch does, so the offsets are not yet moved into the bases.
+  bool is_mid_stretch = false;
+
   /// For each sample, a bit for each lane whose state is cleared before it. May be null.
   Rows<const uint32_t> resets{};
 
@@ -62,6 +65,7 @@ struct OuterProducts {
 template <typename T>
 struct RecurrencePrimitives {
   void (*run)(const Recurrence<T>& recurrence);
+  void (*run_with_sums)(const Recurrence<T>& recurrence);  ///< the same, if there may be weights
   void (*add_outer_products)(const OuterProducts<T>& products);
 };
 

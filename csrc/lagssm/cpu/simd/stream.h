@@ -37,7 +37,7 @@ LAGSSM_INLINE inline void respond_at(const Response<T>& response, int64_t t) {
     LAGSSM_UNROLL for (int left = 0; left + Count > 1; left -= 2) add_lags(left, tap, input, sums);
   }
   LAGSSM_UNROLL for (int r = 0; r < Count; ++r) {
-    store(response.samples.data + (t - response.begin + r) * response.samples.stride,
+    store(response.outputs.data + (t - response.begin + r) * response.outputs.stride,
           sums[0][r] + sums[1][r]);
   }
 }
@@ -47,7 +47,7 @@ void respond(const Response<T>& response) {
   constexpr int kTogether = 4;
   for (int64_t t = response.begin; t < response.end; ++t) {
     store(response.recent + t * kLanes<T>,
-          load(response.samples.data + (t - response.begin) * response.samples.stride));
+          load(response.inputs.data + (t - response.begin) * response.inputs.stride));
   }
   int64_t t = response.begin;
   for (; t + kTogether <= response.end; t += kTogether) respond_at<kTogether>(response, t);
@@ -111,11 +111,56 @@ void gelu(int64_t count, T* values) {
 }
 
 template <typename T>
-void add_gated(int64_t rows, int64_t width, const T* mixed, const T* bias, T* x) {
+void apply_tanh(int64_t count, T* values) {
+  for (int64_t i = 0; i < count; i += kLanes<T>) store(values + i, tanh(load(values + i)));
+}
+
+template <int Height, int Width, typename T>
+LAGSSM_INLINE inline void map_tile(const LinearMap<T>& map, int64_t row, int64_t column) {
+  const int64_t width = map.width;
+  const int64_t stride = map.in.stride;
+  const T* in = map.in.data + row * stride;
+  const T* weight = map.weight + column;
+  T* const out = map.out + row * width + column;
+  Vec<T> sums[Height][Width];
+  LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) sums[i / Width][i % Width] =
+      load(map.bias + column + i % Width * kLanes<T>);
+  LAGSSM_ROLLED for (const T* const end = in + map.depth; in != end; ++in, weight += width) {
+    LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) {
+      sums[i / Width][i % Width] += in[i / Width * stride] * load(weight + i % Width * kLanes<T>);
+    }
+  }
+  const bool accumulate = map.accumulate;
+  LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) {
+    T* const own = out + i / Width * width + i % Width * kLanes<T>;
+    store(own, accumulate ? load(own) + sums[i / Width][i % Width] : sums[i / Width][i % Width]);
+  }
+}
+
+/// All columns of `Height` rows, in tiles of `Width` vectors and then narrower ones.
+template <int Height, int Width, typename T>
+LAGSSM_INLINE inline void map_rows(const LinearMap<T>& map, int64_t row, int64_t column = 0) {
+  for (; column + Width * kLanes<T> <= map.width; column += Width * kLanes<T>)
+    map_tile<Height, Width>(map, row, column);
+  if constexpr (Width > 1) map_rows<Height, Width / 2>(map, row, column);
+}
+
+template <typename T>
+void apply_map(const LinearMap<T>& map) {
+  int64_t row = 0;
+  if (map.width == kLanes<T>) {
+    for (; row + 8 <= map.rows; row += 8) map_tile<8, 1>(map, row, 0);
+  }
+  for (; row + 4 <= map.rows; row += 4) map_rows<4, kRegisters / 8>(map, row);
+  for (; row < map.rows; ++row) map_rows<1, 8>(map, row);
+}
+
+template <typename T>
+void add_gated(int64_t rows, int64_t width, const T* mixed, T* x) {
   for (int64_t row = 0; row < rows; ++row, mixed += 2 * width, x += width) {
     for (int64_t h = 0; h < width; h += kLanes<T>) {
-      const Vec<T> open = sigmoid(load(mixed + width + h) + load(bias + width + h));
-      store(x + h, load(x + h) + (load(mixed + h) + load(bias + h)) * open);
+      const Vec<T> open = sigmoid(load(mixed + width + h));
+      store(x + h, load(x + h) + load(mixed + h) * open);
     }
   }
 }

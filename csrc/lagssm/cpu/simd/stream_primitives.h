@@ -11,9 +11,10 @@ struct Response {
   int64_t begin;
   int64_t end;
   const T* taps;
-  const T* ahead;   ///< what all before the chunk gives to each output
-  T* recent;        ///< the chunk's inputs, known up to `begin`
-  Rows<T> samples;  ///< the new inputs, which their outputs replace
+  const T* ahead;  ///< what all before the chunk gives to each output
+  T* recent;       ///< the chunk's inputs, known up to `begin`
+  Rows<const T> inputs;
+  Rows<T> outputs;  ///< may be the inputs
 };
 
 /// LayerNorm. Past `channels`, the rows of x, `weight` and `bias` hold zeros.
@@ -24,6 +25,19 @@ struct Normalization {
   const T* weight;
   const T* bias;
   T epsilon;
+};
+
+/// out[r] (+)= bias + sum over k of in[r][k] weight[k], on rows of `width` numbers.
+template <typename T>
+struct LinearMap {
+  int64_t rows;
+  int64_t depth;
+  int64_t width;
+  Rows<const T> in;
+  const T* weight;
+  const T* bias;
+  T* out;
+  bool accumulate;
 };
 
 template <typename T>
@@ -39,9 +53,13 @@ struct StreamPrimitives {
 
   void (*normalize)(const Normalization<T>& norm, int64_t rows, const T* x, T* out);
   void (*gelu)(int64_t count, T* values);
+  void (*tanh)(int64_t count, T* values);
 
-  /// x += glu(mixed + bias), where a row of `mixed` is twice as wide as one of x.
-  void (*add_gated)(int64_t rows, int64_t width, const T* mixed, const T* bias, T* x);
+  /// A row's bits do not depend on how many there are.
+  void (*map)(const LinearMap<T>& map);
+
+  /// x += glu(mixed), where a row of `mixed` is twice as wide as one of x.
+  void (*add_gated)(int64_t rows, int64_t width, const T* mixed, T* x);
 };
 
 }  // namespace lagssm::cpu

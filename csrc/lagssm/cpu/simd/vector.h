@@ -31,6 +31,21 @@ inline constexpr int kVectorBytes = 16;
 inline constexpr int kRegisters = 16;
 #endif
 
+// A build of the runtime alone leaves out the loops that it never calls, which are most of the
+// code.
+#ifdef LAGSSM_RUNTIME_ONLY
+inline constexpr bool kHasAll = false;
+#else
+inline constexpr bool kHasAll = true;
+#endif
+
+// It also favours size over speed for the few x86 processors that lack AVX2.
+#if defined(__x86_64__) && !defined(__AVX2__)
+inline constexpr bool kFavoursSize = !kHasAll;
+#else
+inline constexpr bool kFavoursSize = false;
+#endif
+
 template <typename T>
 struct VectorOf {
   using Aligned [[gnu::vector_size(kVectorBytes)]] = T;

@@ -1,32 +1,54 @@
-// What a stream takes from a layer or a block. Python fills this from its own modules.
+// What a Stream, or an export, takes from a module. Python fills this from its own modules.
 #pragma once
 
 #include <torch/nn/module.h>
 
-#include "lagssm/cpu/streamed/chain.h"
+#include "lagssm/memory/memory.h"
 #include "lagssm/ops/ops.h"
+#include "lagssm/runtime/weights.h"
 
 namespace lagssm::detail {
 
-struct StreamWeights {
+/// Either may be undefined.
+struct LinearTensors {
+  at::Tensor weight{};
+  at::Tensor bias{};
+};
+
+/// A layer or a block.
+struct StreamStage {
   std::string name;  ///< for messages: "module", or "module[2]"
   at::Tensor A;
   at::Tensor B;
   at::Tensor C;
   at::Tensor D;
-  at::Tensor mix_weight{};  ///< undefined for a layer alone; so may any below be
-  at::Tensor mix_bias{};
-  at::Tensor norm_weight{};
-  at::Tensor norm_bias{};
+
+  /// What A and B were made from. Only learned timescales have a generator and an impulse.
+  std::shared_ptr<const Memory> memory;
+  Hold hold;
+  at::Tensor dt;
+  at::Tensor generator;
+  at::Tensor impulse;
+
+  runtime::StageKind kind = runtime::StageKind::layer;
+  LinearTensors mix{};
+  LinearTensors norm{};
   double epsilon = 0;
 };
 
-/// Of a layer, a block or a ModuleList. Throws for whatever a stream would compute otherwise.
-std::vector<StreamWeights> stream_weights_of(const torch::nn::Module& module);
+struct StreamWeights {
+  std::vector<StreamStage> stages;
+  bool has_stack = false;   ///< so its states are one tensor
+  LinearTensors encoder{};  ///< these two are a model's
+  LinearTensors head{};
+};
 
-/// Checks the weights, and builds their tables on the CPU.
+/// Throws for whatever a stream would compute otherwise than the module.
+StreamWeights stream_weights_of(const torch::nn::Module& module);
+
+/// Checks the weights, and copies them. Stages with the same A and B share a memory.
 template <typename T>
-typename cpu::Chain<T>::Stages stages_of(const std::vector<StreamWeights>& weights);
+runtime::ModelWeights<T> plain_weights(const StreamWeights& weights);
 
 /// Throws unless the tensor's own memory holds its values, as it does not under a transform.
 LAGSSM_API void check_plain(const char* name, const at::Tensor& tensor);

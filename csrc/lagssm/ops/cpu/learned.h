@@ -15,9 +15,7 @@ class LearnedTimescales {
   explicit LearnedTimescales(const Call& call)
       : generator_(as_contiguous(call.A, at::kDouble)),
         impulse_(as_contiguous(call.B, at::kDouble)),
-        order_(call.hold == Hold::dirac ? 0
-               : call.hold == Hold::zoh ? 1
-                                        : 2) {
+        order_(hold_order(call.hold)) {
     const at::Tensor log_dt = as_contiguous(
         call.log_dt, call.log_dt.scalar_type() == at::kFloat ? at::kFloat : at::kDouble);
     for (int64_t g = 0; g < log_dt.numel(); ++g) {

@@ -1,0 +1,81 @@
+#include "lagssm/runtime/loading.h"
+
+#include <cmath>
+
+#include "lagssm/cpu/timescales/timescales.h"
+
+namespace lagssm::runtime {
+namespace {
+
+// Its place among the stored rates, or 0 if any rate will do.
+int64_t index_of_rate(const std::vector<double>& stored, double rate, Failure& failure) {
+  if (!(rate >= kLeastRate && rate <= kMostRate)) {
+    failure.note(LAGSSM_BAD_ARGUMENT,
+                 "sample_rate must be from %g to %g, or 0 for the model's own, got %g", kLeastRate,
+                 kMostRate, rate);
+  }
+  const auto found = std::ranges::find_if(
+      stored, [&](double each) { return std::abs(each - rate) <= 1e-9 * rate; });
+  if (stored.empty() || found != stored.end()) return found - stored.begin();
+  std::string listed;
+  for (const double each : stored) {
+    char number[32];
+    std::snprintf(number, sizeof(number), "%s%.10g", listed.empty() ? "" : ", ", each);
+    listed += number;
+  }
+  failure.note(LAGSSM_UNSUPPORTED_RATE,
+               "the model cannot run at %.10g Hz. Export it with that among other_rates; it has %s",
+               rate, listed.c_str());
+  return 0;
+}
+
+// Leaves the memory with A and B for one rate, which is `factor` times that of training.
+void resample(MemoryWeights& memory, double factor, int64_t index) {
+  const int64_t states = memory.groups * memory.size;
+  if (!memory.is_continuous()) {
+    const auto keep = [&](std::vector<double>& all, int64_t each) {
+      all = {all.data() + index * each, all.data() + (index + 1) * each};
+    };
+    keep(memory.A, states * memory.size);
+    keep(memory.B, states);
+    return;
+  }
+  for (double& dt : memory.dt) dt /= factor;
+  memory.A.resize(states * memory.size);
+  memory.B.resize(states);
+  cpu::discretize({},
+                  {memory.generator.data(), memory.impulse.data(), std::ssize(memory.impulse),
+                   static_cast<int>(memory.order), memory.groups, memory.dt.data()},
+                  memory.A.data(), memory.B.data());
+}
+
+}  // namespace
+
+std::optional<Engine<float>> engine_at(ModelFile file, double sample_rate, Failure& failure) {
+  ModelWeights<float>& weights = file.weights;
+  const int64_t index = index_of_rate(file.rates, sample_rate, failure);
+  if (const double bytes = Engine<float>::bytes_for(weights); bytes > LAGSSM_MAX_BYTES) {
+    failure.note(LAGSSM_TOO_LARGE,
+                 "the model is too large: its tables would take %.0f MB, expected at most %d",
+                 bytes / (1 << 20), int{LAGSSM_MAX_BYTES >> 20});
+  }
+  if (failure) return {};
+
+  const double factor = sample_rate / file.sample_rate;
+  for (MemoryWeights& memory : weights.memories) resample(memory, factor, index);
+  for (StageWeights<float>& stage : weights.stages) {
+    if (weights.memories[stage.memory].order != 0) continue;
+    // Under dirac, more samples are more impulses.
+    for (float& each : stage.C) each = static_cast<float>(each / factor);
+  }
+  std::optional<Engine<float>> engine(std::in_place, weights);
+  for (int stage = 0; stage < std::ssize(weights.stages); ++stage) {
+    if (engine->is_finite(stage)) continue;
+    failure.note(LAGSSM_DAMAGED, "the state of the model's block %d overflows within a few samples",
+                 stage);
+    return {};
+  }
+  return engine;
+}
+
+}  // namespace lagssm::runtime

@@ -1,0 +1,38 @@
+# These need no framework and open no file, so that they run wherever the runtime does.
+option(LAGSSM_LIBFUZZER "Drive the fuzz test with Clang's libFuzzer" OFF)
+
+file(GLOB fixtures CONFIGURE_DEPENDS "${root}/tests/fixtures/runtime-1/*.lagssm" "${root}/tests/fixtures/runtime-1/*.floats")
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${fixtures})
+foreach(fixture ${fixtures})
+  get_filename_component(name "${fixture}" NAME)
+  string(MAKE_C_IDENTIFIER ${name} name)
+  file(READ "${fixture}" digits HEX)
+  string(REGEX REPLACE "(..)" "0x\\1," bytes ${digits})
+  string(APPEND arrays "static const unsigned char ${name}[] = {${bytes}};\n")
+endforeach()
+file(CONFIGURE OUTPUT embedded/fixtures.h CONTENT "${arrays}")
+include_directories(SYSTEM "${CMAKE_CURRENT_BINARY_DIR}/embedded")
+
+add_executable(c_interface_test c_interface_test.c)
+set_target_properties(c_interface_test PROPERTIES C_STANDARD 99)
+target_link_libraries(c_interface_test PRIVATE lagssm::runtime)
+add_test(NAME runtime COMMAND c_interface_test)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  foreach(isa avx2 baseline)
+    add_test(NAME runtime_${isa} COMMAND c_interface_test)
+    set_tests_properties(runtime_${isa} PROPERTIES ENVIRONMENT LAGSSM_ISA=${isa}
+                         SKIP_REGULAR_EXPRESSION "expected one that this processor has")
+  endforeach()
+endif()
+
+add_executable(fuzz fuzz.cpp)
+target_compile_options(fuzz PRIVATE -O2)
+target_link_libraries(fuzz PRIVATE lagssm::runtime)
+if(LAGSSM_LIBFUZZER)
+  target_compile_definitions(fuzz PRIVATE LAGSSM_LIBFUZZER)
+  target_link_options(fuzz PRIVATE -fsanitize=fuzzer)
+else()
+  add_test(NAME runtime_fuzz COMMAND fuzz)
+endif()
+
+add_custom_target(runtime_tests DEPENDS c_interface_test fuzz)
