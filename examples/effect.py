@@ -1,143 +1,153 @@
-"""Trains a small model to imitate a compressor. examples/cpp/effect.cpp then runs it in real time.
+"""Trains a small model to imitate an amp or a pedal, and exports it for the runtime.
 
-It learns from notes that it makes, or from your own sound.
+Give it recordings of what went in and what came out. Without any, it makes its own.
 """
 
 import argparse
-import math
 import sys
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import soundfile
 import torch
 from classifier.data import DataError
-from classifier.wav_folders import read_wav, wav_files
-from torch import Tensor, nn
+from imitation.own_sound import CLIP, CLIPS, notes, pedal
+from imitation.recordings import SILENCE, Take, paths_in, read_sounds, read_takes
+from imitation.training import Recipe, absorb_levels, build_model, error_share, train
+from torch import Tensor
 
 import lagssm_torch as lag
 
-CLIP = 16384  # samples
-CLIPS = 160
-BATCH = 4
+HELD_OUT = 0.1  # of each take, at its end
+OWN_RATE = 48000
 
 
-class Effect(nn.Module):
-    """Four blocks hear the sound, and set its gain sample by sample."""
-
-    def __init__(self, channels: int = 16, depth: int = 4) -> None:
-        super().__init__()
-        basis, dt = lag.bases.Legendre(16), np.geomspace(2e-4, 5e-2, 4).tolist()
-        self.encoder = nn.Linear(1, channels)
-        self.blocks = nn.ModuleList(
-            lag.LagSSMBlock(channels, basis=basis, dt=dt) for _ in range(depth)
-        )
-        self.head = nn.Linear(channels, 1)
-
-    def forward(self, sound: Tensor) -> Tensor:
-        """(batch, length) to the same."""
-        x = self.encoder(sound.abs().sqrt().unsqueeze(2))
-        for block in self.blocks:
-            x, _ = block(x, return_state=False)
-        return sound * self.head(x).squeeze(2).sigmoid()
-
-
-def compress(clips: Tensor, rate: int) -> Tensor:
-    """4:1 above -24 dB, with an attack of 5 ms and a release of 80 ms."""
-    attack, release = (1 - math.exp(-1 / (seconds * rate)) for seconds in (0.005, 0.08))
-    wanted = 0.75 * (20 * clips.abs().log10() + 24).clamp(min=0).T.numpy()
-    cuts, cut = np.empty_like(wanted), np.zeros(len(clips))
-    for time, goal in enumerate(wanted):
-        cut += np.where(goal > cut, attack, release) * (goal - cut)
-        cuts[time] = cut
-    return clips * 10 ** (-torch.from_numpy(cuts.T) / 20)
-
-
-def notes(rate: int) -> Tensor:
-    """Clips of three plucked notes each, at random times, pitches and levels."""
-
-    def between(low: float, high: float) -> Tensor:
-        return low * (high / low) ** torch.rand(CLIPS, 3, 1)
-
-    age = ((torch.arange(CLIP) - CLIP * (1.1 * torch.rand(CLIPS, 3, 1) - 0.2)) / rate).clamp(min=0)
-    phase = 2 * math.pi * between(80, 2000) * age
-    tone = (phase + between(0.1, 3) * phase.sin()).sin()
-    tone += between(0.003, 0.5) * torch.randn_like(age) * (age > 0)
-    return (between(0.03, 0.7) * (-age / between(0.02, 1)).exp() * tone).sum(1).clamp(-1, 1)
-
-
-def clips_of(sources: list[Path]) -> tuple[Tensor, int]:
-    """Up to CLIPS clips that do not overlap, in random order, and their sample rate."""
-    paths = [path for each in sources for path in (wav_files(each) if each.is_dir() else [each])]
-    if not paths:
-        raise DataError(f"{sources[0]} has no WAV files")
-    waves, rates = zip(*map(read_wav, paths), strict=True)
-    for path, rate in zip(paths, rates, strict=True):
-        if rate != rates[0]:
-            raise DataError(f"{path} has {rate} Hz, but {paths[0]} has {rates[0]} Hz")
-    sound = torch.cat(waves).flatten()
-    clips = sound[: len(sound) // CLIP * CLIP].view(-1, CLIP)
-    clips = clips[clips.abs().amax(1) > 1e-4]
-    if len(clips) < 2:
-        raise DataError(
-            f"--sound must have at least 2 clips of {CLIP} samples that are not silent, "
-            f"got {len(clips)}"
-        )
-    return clips[torch.randperm(len(clips))[:CLIPS]], rates[0]
-
-
-def error_share(actual: Tensor, wanted: Tensor) -> Tensor:
-    return (actual - wanted).square().sum() / wanted.square().sum()
-
-
-def train(model: Effect, dry: Tensor, wet: Tensor, steps: int) -> None:
-    optimizer = torch.optim.AdamW(model.parameters(), 0.01)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for step in range(1, steps + 1):
-        rows = torch.randperm(len(dry))[:BATCH]
-        loss = error_share(model(dry[rows]), wet[rows]).log10()
-        optimizer.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 1)
-        optimizer.step()
-        schedule.step()
-        if step % 50 == 0:
-            print(f"step {step}: error {10 * loss.item():.1f} dB", flush=True)
-
-
-def main(arguments: list[str] | None = None) -> None:
+def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sound", type=Path, nargs="+", help="WAV files, or folders of them")
-    parser.add_argument("--steps", type=int, default=400)
+    files: dict[str, Any] = {"type": Path, "nargs": "+", "default": []}
+    parser.add_argument("--dry", **files, help="what went in: WAV files, or folders of them")
+    parser.add_argument("--wet", **files, help="what came out, in the same order")
+    parser.add_argument(
+        "--delay", type=int, help="samples by which --wet is late; by default it is found"
+    )
+    parser.add_argument("--sound", **files, help="dry sound alone, for our own pedal to play")
+    parser.add_argument("--channels", type=int, default=16)
+    parser.add_argument("--depth", type=int, default=6)
+    parser.add_argument("--size", type=int, default=2, help="the states in each channel")
+    parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("runs/effect"))
     flags = parser.parse_args(arguments)
-    if flags.steps < 1:
-        parser.error(f"--steps must be at least 1, got {flags.steps}")
+    for name in ("channels", "depth", "size", "steps"):
+        if getattr(flags, name) < 1:
+            parser.error(f"--{name} must be at least 1, got {getattr(flags, name)}")
+    if bool(flags.dry) != bool(flags.wet) or (flags.dry and flags.sound):
+        parser.error("give --dry with --wet, or --sound, or none of them")
+    if flags.delay is not None and not flags.dry:
+        parser.error("--delay needs --dry and --wet")
+    return flags
 
-    torch.manual_seed(flags.seed)
-    dry, rate = clips_of(flags.sound) if flags.sound else (notes(48000), 48000)
-    samples = {name: flags.out / f"held-out-{name}.wav" for name in ("dry", "compressed")}
-    if any(
-        each.resolve() == path.resolve() for each in flags.sound or [] for path in samples.values()
+
+def own_take(paths: list[Path]) -> tuple[Take, int]:
+    """Our pedal's, on up to CLIPS clips of these files, or else on notes of our own."""
+    if not paths:
+        clips, rate = notes(OWN_RATE), OWN_RATE
+    else:
+        sounds, rate = read_sounds(paths)
+        sound = torch.cat(sounds)
+        clips = sound[: len(sound) // CLIP * CLIP].view(-1, CLIP)
+        clips = clips[clips.abs().amax(1) > SILENCE]
+        if len(clips) < 2:
+            raise DataError(
+                f"--sound must have at least 2 clips of {CLIP} samples that are not silent, "
+                f"got {len(clips)}"
+            )
+    dry = clips[torch.randperm(len(clips))[:CLIPS]].flatten()
+    return Take(dry, pedal(dry, rate)), rate
+
+
+def split(take: Take) -> tuple[Take, Take]:
+    """For training, and held out. Silence at the end would be no test, so it is left out."""
+    end = int((take.dry.abs() >= 0.01 * take.dry.abs().max()).nonzero()[-1]) + 1
+    end = max(end, min(len(take), CLIP))
+    cut = round(end * (1 - HELD_OUT))
+    return take[:cut], take[cut:end]
+
+
+def joined(takes: list[Take]) -> Take:
+    return Take(torch.cat([take.dry for take in takes]), torch.cat([take.wet for take in takes]))
+
+
+def imitate(model: lag.LagSSMModel, sound: Tensor) -> Tensor:
+    stream = lag.Stream(model)
+    stream.reset(settled=True)
+    return stream(sound[:, None])[:, 0]
+
+
+def error_on(model: lag.LagSSMModel, parts: list[tuple[Take, Take]]) -> float:
+    """On what was held out. The model first hears the second before it."""
+    actual = [
+        imitate(model, torch.cat([before.dry[-OWN_RATE:], held.dry]))[-len(held) :]
+        for before, held in parts
+    ]
+    return float(error_share(torch.cat(actual), joined([held for _, held in parts]).wet))
+
+
+def fit(takes: list[Take], flags: argparse.Namespace) -> lag.LagSSMModel:
+    training = joined([split(take)[0] for take in takes])
+    levels = float(training.dry.std()), float(training.wet.std())
+    if min(levels) < SILENCE:
+        raise DataError("the recordings are silent until their last tenth, which is held out")
+    parts = [split(Take(take.dry / levels[0], take.wet / levels[1])) for take in takes]
+    model = build_model(flags.channels, flags.depth, flags.size)
+    for step in train(
+        model, [part for part, _ in parts], Recipe(), lambda done: done / flags.steps
     ):
-        parser.error(f"--out {flags.out} would overwrite a file of --sound")
-    flags.out.mkdir(parents=True, exist_ok=True)
-    wet, held_out = compress(dry, rate), math.ceil(len(dry) / 5)
-    model = Effect()
-    train(model, dry[held_out:], wet[held_out:], flags.steps)
+        if step % max(flags.steps // 10, 50) == 0:
+            print(f"step {step}: held-out ESR {error_on(model, parts):.4f}", flush=True)
+    absorb_levels(model, *levels)
+    return model
 
-    dry, wet = dry[:held_out], wet[:held_out]
-    with torch.no_grad():
-        ours = error_share(model(dry), wet)
-    fixed = error_share(dry * (dry * wet).sum() / dry.square().sum(), wet)
-    ours, fixed = 10 * ours.log10(), 10 * fixed.log10()
-    print(f"held-out error {ours:.1f} dB; the best fixed gain has {fixed:.1f} dB")
-    extras = {"rate": torch.tensor(rate), "depth": torch.tensor(len(model.blocks))}
-    lag.save_checkpoint(model, flags.out / "checkpoint.pt", extras)
-    sound = dry.reshape(1, -1)
-    for path, wave in zip(samples.values(), (sound, compress(sound, rate)), strict=True):
-        soundfile.write(path, wave[0].numpy(), rate, "FLOAT")
+
+def main(arguments: list[str] | None = None) -> None:
+    flags = parse(arguments)
+    torch.manual_seed(flags.seed)
+    dry, wet, sound = map(paths_in, (flags.dry, flags.wet, flags.sound))
+    samples = [
+        flags.out / f"held-out-{name}.wav" for name in ("dry", "wet" if wet else "compressed")
+    ]
+    given = {path.resolve() for path in dry + wet + sound}
+    for path in samples:
+        if path.resolve() in given:
+            raise DataError(f"--out {flags.out} would overwrite {path}, which is an input")
+    if dry:
+        takes, rate, delays = read_takes(dry, wet, flags.delay)
+        for path, delay in zip(wet, delays, strict=True):
+            print(f"{path} is late by {delay} samples")
+    else:
+        take, rate = own_take(sound)
+        takes = [take]
+    flags.out.mkdir(parents=True, exist_ok=True)
+
+    model = fit(takes, flags)
+    parts = list(map(split, takes))
+    held = joined([held for _, held in parts])
+    gain = (held.dry * held.wet).sum() / held.dry.square().sum()
+    errors = torch.tensor([error_on(model, parts), error_share(gain * held.dry, held.wet)])
+    ours, fixed = 10 * errors.log10()
+    print(
+        f"held-out error {ours:.1f} dB (ESR {errors[0]:.4f}); the best fixed gain has {fixed:.1f} dB"
+    )
+
+    extras = {"rate": rate, "depth": flags.depth, "tanh": True}
+    lag.save_checkpoint(
+        model,
+        flags.out / "checkpoint.pt",
+        {name: torch.tensor(value) for name, value in extras.items()},
+    )
+    lag.export(model, flags.out / "effect.lagssm", sample_rate=rate)
+    for path, wave in zip(samples, (held.dry, held.wet), strict=True):
+        soundfile.write(path, wave.numpy(), rate, "FLOAT")
     print(f"wrote {flags.out}")
 
 

@@ -12,13 +12,8 @@ foreach(program train serve run_package)
   target_compile_options(${program} PRIVATE -O0) # quick to build; the work is in the libraries
 endforeach()
 
-find_path(SNDFILE_INCLUDE_DIR sndfile.hh)
-find_library(SNDFILE_LIBRARY sndfile)
-if(SNDFILE_INCLUDE_DIR AND SNDFILE_LIBRARY)
-  add_executable(effect effect.cpp)
-  target_include_directories(effect SYSTEM PRIVATE ${SNDFILE_INCLUDE_DIR})
-  target_link_libraries(effect PRIVATE lagssm::lagssm ${SNDFILE_LIBRARY})
-  target_compile_options(effect PRIVATE -O2) # it times loops of its own
-else()
-  message(WARNING "The effect example is left out: it needs libsndfile (libsndfile1-dev on Debian)")
-endif()
+set(wav "${CMAKE_CURRENT_SOURCE_DIR}/../../runtime/run") # lagssm-run's code for WAV files
+add_executable(effect effect.cpp "${wav}/wav.cpp" "${wav}/filter.cpp")
+target_include_directories(effect PRIVATE "${wav}")
+target_link_libraries(effect PRIVATE lagssm::lagssm)
+target_compile_options(effect PRIVATE -O2) # it times loops of its own

@@ -1,96 +1,52 @@
-// Runs a WAV file through the model that examples/effect.py trained, in buffers of 32.
+// Runs a WAV file through a checkpoint of examples/effect.py, with LibTorch. To run that model
+// without LibTorch, and at any sample rate, use the runtime: see docs/streaming.md.
 //
 //   effect CHECKPOINT IN.wav OUT.wav
-#include "effect.h"
-
-#include <c10/util/ScopeExit.h>
-
-#include <chrono>
-#include <iomanip>
 #include <iostream>
-#include <sndfile.hh>
+
+#include "filter.h"
+#include "gain_effect.h"
 
 namespace {
 
-namespace fs = std::filesystem;
-using Clock = std::chrono::steady_clock;
-using Seconds = std::chrono::duration<double>;
+using lagssm::run::Callback;
 
-// libsndfile reads what is left of a file that was cut short, and says so only in its log.
-bool is_cut_short(SndfileHandle& file) {
-  std::array<char, 4096> log{};
-  file.command(SFC_GET_LOG_INFO, log.data(), log.size());
-  std::istringstream lines(log.data());
-  for (std::string line; std::getline(lines, line);) {
-    if (line.starts_with("data") && line.find("should be") != std::string::npos) return true;
-  }
-  return false;
-}
-
-struct Timing {
-  int64_t frames = 0;
-  Seconds total{};
-  Seconds worst{};
-};
-
-Timing run(Effect& effect, SndfileHandle& in, const fs::path& path) {
-  SndfileHandle out(path.string(), SFM_WRITE, SF_FORMAT_RF64 | SF_FORMAT_FLOAT, in.channels(),
-                    in.samplerate());
-  TORCH_CHECK(out.error() == 0, "cannot write ", path, ": ", out.strError());
-  out.command(SFC_RF64_AUTO_DOWNGRADE, nullptr, SF_TRUE);  // a plain WAV file, up to 4 GB
-
-  Timing timing;
-  std::vector<float> buffer(Effect::kFrames * in.channels());
-  while (const sf_count_t frames = in.readf(buffer.data(), Effect::kFrames)) {
-    for (int64_t i = 0; i < frames * in.channels(); ++i) {
-      TORCH_CHECK(std::isfinite(buffer[i]), "the input has ", buffer[i], " in frame ",
-                  timing.frames + i / in.channels(), "; expected finite samples");
+// Each audio channel has a stream of its own.
+Callback model_in(const char* checkpoint, int64_t depth, int64_t channels) {
+  const auto layer = lagssm::read_layer_options(checkpoint, "stack.blocks.0.layer");
+  lagssm::LagSSMModel model(1, 1,
+                            lagssm::LagSSMStackOptions(layer, depth).kind(lagssm::BlockKind::tanh));
+  lagssm::load_checkpoint(*model, checkpoint);
+  lagssm::Stream stream(model);
+  stream.settle();
+  return [channels, streams = std::vector(channels, stream)](const float* in, float* out,
+                                                             int64_t frames) mutable {
+    std::array<float, lagssm::run::kFrames> own{};
+    for (int64_t channel = 0; channel < channels; ++channel) {
+      for (int64_t t = 0; t < frames; ++t) own.at(t) = in[t * channels + channel];
+      streams[channel].process(own.data(), own.data(), frames);
+      for (int64_t t = 0; t < frames; ++t) out[t * channels + channel] = own.at(t);
     }
-    const Clock::time_point start = Clock::now();
-    effect.process(buffer.data(), frames);
-    const Seconds call = Clock::now() - start;
-    timing = {timing.frames + frames, timing.total + call, std::max(timing.worst, call)};
-    TORCH_CHECK(out.writef(buffer.data(), frames) == frames, "cannot write ", path, ": ",
-                out.strError());
-  }
-  TORCH_CHECK(in.error() == 0, "cannot read the input: ", in.strError());
-  TORCH_CHECK(timing.frames > 0, "the input has no samples");
-  return timing;
+  };
 }
 
 }  // namespace
 
 int main(int argc, char** argv) try {
   TORCH_CHECK(argc == 4, "usage: effect CHECKPOINT IN.wav OUT.wav");
-  const EffectWeights weights(argv[1]);
-  SndfileHandle in(argv[2]);
-  TORCH_CHECK(in.error() == 0, "cannot read ", argv[2], ": ", in.strError());
-  TORCH_CHECK(in.samplerate() == weights.rate, argv[2], " has ", in.samplerate(),
-              " Hz, but the model was trained at ", weights.rate, " Hz");
-  if (is_cut_short(in))
-    std::cerr << "warning: " << argv[2] << " has fewer samples than its header says\n";
-
-  // OUT is replaced only by a whole file.
-  const fs::path out = fs::weakly_canonical(argv[3]);
-  const bool is_new = !fs::exists(out);
-  TORCH_CHECK(is_new || (fs::is_regular_file(out) && !fs::equivalent(out, argv[1]) &&
-                         !fs::equivalent(out, argv[2])),
-              "OUT must be a file other than CHECKPOINT and IN, got ", argv[3]);
-  const fs::path partial = out.string() + ".partial";
-  const auto tidy = c10::make_scope_exit([&] {
-    std::error_code ignored;
-    fs::remove(partial, ignored);
-  });
-  Effect effect(weights, in.channels());
-  const Timing timing = run(effect, in, partial);
-  fs::rename(partial, out);
-
-  const double seconds = static_cast<double>(timing.frames) / weights.rate;
-  std::cout << std::fixed << std::setprecision(3) << "real-time factor "
-            << timing.total.count() / seconds << " (time taken, over the sound's " << seconds
-            << " s)\n"
-            << std::setprecision(0) << "worst call " << 1e6 * timing.worst.count() << " us, of the "
-            << 1e6 * Effect::kFrames / weights.rate << " us that a buffer lasts\n";
+  const lagssm::NamedTensors extras = lagssm::read_extras(argv[1]);
+  TORCH_CHECK(extras.contains("rate") && extras.contains("depth"), argv[1],
+              " was not written by examples/effect.py");
+  lagssm::run::check_output(argv[3], argv[1], argv[2]);
+  lagssm::run::WavReader in(argv[2]);
+  const auto rate = extras.at("rate").item<int64_t>();
+  TORCH_CHECK(in.rate() == rate, argv[2], " has ", in.rate(), " Hz, but the model was trained at ",
+              rate, " Hz");
+  const auto depth = extras.at("depth").item<int64_t>();
+  const Callback callback = extras.contains("tanh")
+                                ? model_in(argv[1], depth, in.channels())
+                                : GainEffect(GainWeights(argv[1], depth), in.channels());
+  lagssm::run::filter(in, argv[3], in.channels(), callback);
   return 0;
 } catch (const c10::Error& error) {
   std::cerr << error.what_without_backtrace() << '\n';

@@ -1,40 +1,36 @@
-// The model of examples/effect.py, made ready for an audio callback.
+// A model that is no LagSSMModel, made ready for an audio callback: its blocks hear a sound's
+// level, and set its gain. Version 0.1.0 of examples/effect.py wrote checkpoints of it.
 #pragma once
 
 #include <torch/nn/modules/container/modulelist.h>
 
 #include <cmath>
 
+#include "filter.h"
 #include "lagssm/lagssm.h"
 
 /// Python's modules under Python's names, to load its checkpoint into.
-struct EffectWeights : torch::nn::Module {
-  explicit EffectWeights(const std::filesystem::path& checkpoint) {
-    const lagssm::NamedTensors extras = lagssm::read_extras(checkpoint);
-    TORCH_CHECK(extras.contains("rate") && extras.contains("depth"), checkpoint,
-                " was not written by examples/effect.py");
-    rate = extras.at("rate").item<int>();
+struct GainWeights : torch::nn::Module {
+  GainWeights(const std::filesystem::path& checkpoint, int64_t depth) {
     const lagssm::LagSSMLayerOptions options =
         lagssm::read_layer_options(checkpoint, "blocks.0.layer");
-    for (int64_t i = 0; i < extras.at("depth").item<int64_t>(); ++i)
-      blocks->push_back(lagssm::LagSSMBlock(options));
+    for (int64_t i = 0; i < depth; ++i) blocks->push_back(lagssm::LagSSMBlock(options));
     encoder = register_module("encoder", torch::nn::Linear(1, options.channels()));
     head = register_module("head", torch::nn::Linear(options.channels(), 1));
     lagssm::load_checkpoint(*this, checkpoint);
   }
 
-  int rate = 0;
   torch::nn::ModuleList blocks = register_module("blocks", torch::nn::ModuleList());
   torch::nn::Linear encoder{nullptr};
   torch::nn::Linear head{nullptr};
 };
 
 /// All its memory is allocated at construction. Each audio channel is a row of the stream.
-class Effect {
+class GainEffect {
  public:
-  static constexpr int64_t kFrames = 32;
+  static constexpr int64_t kFrames = lagssm::run::kFrames;
 
-  Effect(const EffectWeights& weights, int64_t rows)
+  GainEffect(const GainWeights& weights, int64_t rows)
       : stream_(weights.blocks, rows),
         rows_(rows),
         width_(stream_.channels()),
@@ -44,8 +40,9 @@ class Effect {
         head_bias_(weights.head->bias.item<float>()),
         hidden_(rows * kFrames * width_) {}
 
-  /// Up to kFrames frames, in place. A frame has one sample of each audio channel.
-  void process(float* sound, int64_t frames) noexcept {
+  /// Up to kFrames frames. A frame has one sample of each audio channel.
+  void operator()(const float* in, float* sound, int64_t frames) noexcept {
+    std::copy_n(in, frames * rows_, sound);
     each_sample(sound, frames, [&](const float& sample, float* x) {
       const float level = std::sqrt(std::abs(sample));
       for (int64_t h = 0; h < width_; ++h) x[h] = encoder_weight_[h] * level + encoder_bias_[h];

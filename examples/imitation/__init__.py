@@ -1,0 +1,1 @@
+"""The parts of effect.py: recordings, sound of our own, and training."""
