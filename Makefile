@@ -39,7 +39,7 @@ define environment
 	touch $(1)/ready
 endef
 
-.PHONY: setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig amp check check-build lint-changed test test-cuda emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream paper googletest
+.PHONY: setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig check check-build lint-changed test test-cuda emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream paper googletest
 
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
@@ -232,10 +232,6 @@ bench: setup
 
 downstream: setup
 	$(BIN)/python benchmarks/downstream.py $(FLAGS)
-
-amp: setup runtime
-	cmake --build build/dev --target sample_time
-	$(BIN)/python benchmarks/amp.py $(FLAGS)
 
 paper: setup
 	$(BIN)/python examples/reproduce_paper.py

@@ -13,7 +13,11 @@ foreach(program train serve run_package)
 endforeach()
 
 set(wav "${CMAKE_CURRENT_SOURCE_DIR}/../../runtime/run") # lagssm-run's code for WAV files
-add_executable(effect effect.cpp "${wav}/wav.cpp" "${wav}/filter.cpp")
-target_include_directories(effect PRIVATE "${wav}")
-target_link_libraries(effect PRIVATE lagssm::lagssm)
-target_compile_options(effect PRIVATE -O2) # it times loops of its own
+if(EXISTS "${wav}")
+  add_executable(effect effect.cpp "${wav}/wav.cpp" "${wav}/filter.cpp")
+  target_include_directories(effect PRIVATE "${wav}")
+  target_link_libraries(effect PRIVATE lagssm::lagssm)
+  target_compile_options(effect PRIVATE -O2) # it times loops of its own
+else()
+  message(WARNING "The effect example is left out: it needs lagssm's runtime/ beside examples/")
+endif()

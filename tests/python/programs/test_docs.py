@@ -1,9 +1,10 @@
-"""Every Python and C++ snippet in the README and the docs runs. A page's snippets share a scope."""
+"""Every Python, C and C++ snippet in the README and the docs runs. A page's snippets share a scope."""
 
 import re
 
 import pytest
-from oracle import ROOT, run
+import torch
+from oracle import ROOT, model_loop, run
 
 import lagssm_torch as lag
 
@@ -44,6 +45,28 @@ def test_the_cpp_snippet_builds_in_a_project_of_its_own(tmp_path):
     )
     run("cmake", "--build", tmp_path / "build")
     assert run(tmp_path / "build/app", cwd=tmp_path).stdout == "[2, 8, 16]\n"
+
+
+@pytest.mark.parametrize("is_installed", [False, True])
+def test_the_c_snippet_builds_in_a_project_of_c_alone(is_installed, tmp_path):
+    (source,) = (text for page in PAGES for text in snippets(page, "c"))
+    (tmp_path / "main.c").write_text(source)
+    finding = f'add_subdirectory("{ROOT}/runtime" runtime EXCLUDE_FROM_ALL)'
+    if is_installed:
+        finding = f'find_package(lagssm_runtime REQUIRED PATHS "{tmp_path}/prefix")'
+        run("make", "-C", ROOT, "runtime")
+        run("cmake", "--install", ROOT / "build/runtime", "--prefix", tmp_path / "prefix")
+    (tmp_path / "CMakeLists.txt").write_text(
+        f"cmake_minimum_required(VERSION 3.22)\nproject(app C)\n{finding}\n"
+        "add_executable(app main.c)\ntarget_link_libraries(app PRIVATE lagssm::runtime)\n"
+    )
+    run("cmake", "-S", tmp_path, "-B", tmp_path / "build")
+    run("cmake", "--build", tmp_path / "build", "-j", 2)
+    model = lag.LagSSMModel(1, 1, 4, 2, kind="tanh", basis=lag.bases.Legendre(2), dt=0.1)
+    lag.export(model, tmp_path / "effect.lagssm", 44100)
+    click = 0.5 * (torch.arange(532) == 500)[None, :, None]
+    expected = model_loop(lag.resampled(model, 48000 / 44100), click)[0][0, -1, 0].item()
+    assert float(run(tmp_path / "build/app", cwd=tmp_path).stdout) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
