@@ -60,6 +60,8 @@ constexpr double kPerLinkEntry = 3;
 // The partitioned algorithm, and its last state.
 constexpr double kPerPartitioned = 0.78;  // times the counts of partitioned/workload.h
 constexpr double kPerPartitionedSetup = 1.2;
+constexpr int64_t kNearReach = 8192;     // beyond it, the spectra are far larger than the cache
+constexpr double kDistantSpectra = 1.3;  // and everything takes so many times as long
 constexpr double kPerLagProduct = 1.7;
 constexpr double kPerStateProduct = 1.6;
 constexpr double kPerStateVector = 1700;
@@ -283,7 +285,10 @@ Offer Costs::segmented() const {
 }
 
 Job Costs::job() const {
-  return {needs_.outputs, needs_.backward, needs_.channels_inner, needs_.lanes, needs_.value_bytes};
+  const bool keeps_taps = !needs_.backward && !needs_.matrices_change &&
+                          keeps_readout(problem_, {Algorithm::partitioned, Pass::forward});
+  return {needs_.outputs, needs_.backward,    needs_.channels_inner,
+          needs_.lanes,   needs_.value_bytes, keeps_taps};
 }
 
 // The instructions for a vector of channels, with its last state and its initial one.
@@ -292,6 +297,7 @@ double Costs::partitioned(const ChannelVector& vector, const TapCosts& taps) con
   const double sequences = real(problem_.batch * vector.channels);
   double total = 0;
   if (needs_.outputs) total += kPerPartitionedSetup * vector.setup + kPerPartitioned * vector.cost;
+  if (vector.reach > kNearReach) total *= kDistantSpectra;
   if (needs_.last_state) {
     const double lag = kPerLagProduct * taps.lag + copying(problem_, vector.channels, job());
     total += real(vector.row_sets) * (kPerStateVector + real(vector.reach) * lag) +

@@ -66,7 +66,9 @@ def test_the_c_snippet_builds_in_a_project_of_c_alone(is_installed, tmp_path):
     lag.export(model, tmp_path / "effect.lagssm", 44100)
     click = 0.5 * (torch.arange(532) == 500)[None, :, None]
     expected = model_loop(lag.resampled(model, 48000 / 44100), click)[0][0, -1, 0].item()
-    assert float(run(tmp_path / "build/app", cwd=tmp_path).stdout) == pytest.approx(expected, abs=1e-5)
+    assert float(run(tmp_path / "build/app", cwd=tmp_path).stdout) == pytest.approx(
+        expected, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -28,6 +28,7 @@ struct Job {
   bool channels_inner;
   int64_t lanes;
   int64_t value_bytes;
+  bool has_kept_taps = false;  ///< so listing them costs nothing
 };
 
 /// Instructions to move one vector with so many channels between a signal and a buffer.
@@ -44,7 +45,7 @@ class Workload {
  public:
   Workload(const Problem& problem, const TapProfile& taps, const Job& job)
       : batch_(problem.batch), lanes_(job.lanes) {
-    const TapCosts costs = taps.costs();
+    const TapCosts costs = job.has_kept_taps ? TapCosts{} : taps.costs();
     vectors_.reserve(ceil_div(problem.own_count(), lanes_));
     for (int64_t first = problem.own.begin; first < problem.own_end(); first += lanes_) {
       const int64_t channels = std::min(lanes_, problem.own_end() - first);

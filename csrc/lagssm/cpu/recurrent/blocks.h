@@ -26,7 +26,7 @@ class VectorTasks {
   /// The most threads that can share them. Where vectors straddle cache lines, threads that wrote
   /// neighbours would fight over every line, so each needs whole rows or several vectors.
   int64_t shares() const {
-    constexpr int64_t kLeastVectors = 8;
+    constexpr int64_t kLeastVectors = 2;
     return rest_ == 0 ? count() : std::min(count(), std::max(batch_, count() / kLeastVectors));
   }
 

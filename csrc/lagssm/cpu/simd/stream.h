@@ -152,6 +152,7 @@ void apply_map(const LinearMap<T>& map) {
     for (; row + 8 <= map.rows; row += 8) map_tile<8, 1>(map, row, 0);
   }
   for (; row + 4 <= map.rows; row += 4) map_rows<4, kRegisters / 8>(map, row);
+  for (; row + 2 <= map.rows; row += 2) map_rows<2, 4>(map, row);
   for (; row < map.rows; ++row) map_rows<1, 8>(map, row);
 }
 
