@@ -51,8 +51,8 @@ def medians(methods: Mapping[str, Work], rounds: int, turn: float = 0.03) -> dic
     """Seconds a call. Methods take turns, so that a noisy moment falls on all of them.
 
     A shared machine changes speed between rounds, so each time is the first method's median, scaled
-    by the median ratio to it within a round. A turn repeats a short call for `turn` seconds. Calls of over a
-    second get three turns at most.
+    by the median ratio to it within a round. A turn repeats a short call for `turn` seconds. Calls
+    of over a second get three turns at most.
     """
     warm = {name: min(_seconds(work, 1), _seconds(work, 1)) for name, work in methods.items()}
     samples: dict[str, list[float]] = {name: [] for name in methods}

@@ -136,7 +136,8 @@ def main(arguments: list[str] | None = None) -> None:
     errors = torch.tensor([error_on(model, parts), error_share(gain * held.dry, held.wet)])
     ours, fixed = 10 * errors.log10()
     print(
-        f"held-out error {ours:.1f} dB (ESR {errors[0]:.4f}); the best fixed gain has {fixed:.1f} dB"
+        f"held-out error {ours:.1f} dB (ESR {errors[0]:.4f}); "
+        f"the best fixed gain has {fixed:.1f} dB"
     )
 
     extras = {"rate": rate, "depth": flags.depth, "tanh": True}

@@ -18,7 +18,7 @@ _Samples = TypeVar("_Samples", Tensor, np.ndarray[Any, Any])
 
 
 class Stream:
-    """Runs a model, a stack, a block, a layer or a list of blocks on pieces of any size, on the CPU.
+    """Runs a model, a stack, a block, a layer or a list of blocks on the CPU, a piece at a time.
 
     It copies the weights, adds no delay, and gives the outputs of one long call, as in eval mode.
     One thread at a time may use a stream. `copy.copy` gives one that shares the tables, with a

@@ -86,7 +86,7 @@ def train(
 
 @torch.no_grad()
 def absorb_levels(model: lag.LagSSMModel, dry: float, wet: float) -> None:
-    """Makes a model that was trained on signals divided by these levels take the signals themselves."""
-    model.encoder.weight /= dry
+    """Undoes, within the model, the division of its training signals by these levels."""
+    model.encoder.weight.div_(dry)
     for parameter in model.head.parameters():
-        parameter *= wet
+        parameter.mul_(wet)

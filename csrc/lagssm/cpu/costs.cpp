@@ -130,7 +130,7 @@ double Costs::products(double multiply_adds) const {
 double Costs::building(int64_t chunk) const {
   if (!needs_.matrices_change) return 0;
   const double squarings =
-      real(std::bit_width<uint64_t>(chunk)) + (needs_.has_timescale_taps ? 8 : 0);
+      static_cast<double>(std::bit_width<uint64_t>(chunk)) + (needs_.has_timescale_taps ? 8 : 0);
   return real(problem_.groups) * squarings *
          (products(power_ * real(width_)) + 2 * real(width_ * width_));
 }
@@ -277,7 +277,8 @@ Offer Costs::segmented() const {
           ? kPerCall + kSegmentedInLanes * in_lanes(rows)
           : tables(chunk_) +
                 kSegmentedPasses * on_threads(chunked(rows.batch, length, chunk_), rows.batch);
-  const double squarings = real(problem_.groups) * 1.5 * real(std::bit_width<uint64_t>(length));
+  const double squarings =
+      real(problem_.groups) * 1.5 * static_cast<double>(std::bit_width<uint64_t>(length));
   const double linking =
       squarings * (kPerSquaring + products(power_ * real(width_))) +
       kPerLinkEntry * real(rows.batch * rows.channels * (rows.size * rows.size + 30));

@@ -52,7 +52,7 @@ lagssm_stream* create_stream(const lagssm_model* model, void* memory, size_t siz
     return nullptr;
   }
   std::align(kAlignment, needed - kAlignment, start, needed);
-  float* const values = static_cast<float*>(start) + kStreamHeader / sizeof(float);
+  auto* const values = reinterpret_cast<float*>(static_cast<char*>(start) + kStreamHeader);
   return new (start) lagssm_stream{{model->engine, 1, values}, model, allocation};
 }
 

@@ -83,13 +83,14 @@ int64_t Engine<T>::values_for(int64_t batch) const {
   return batch * state_offsets.back() + std::min(batch, kBlockRows) * scratch_size;
 }
 
+// NOLINTBEGIN(*-exception-escape): only the first `primitives()` can throw, before any Engine
 template <typename T>
 Runner<T>::Runner(const Engine<T>& engine, int64_t batch, T* memory) noexcept
     : engine_(&engine), batch_(batch), states_(memory), scratch_(memory + state_size()) {
   std::fill_n(memory, engine.values_for(batch), T(0));
   // Now, and not in the first real call, the loader binds symbols and pages in code.
   const cpu::FlushSubnormals flush;
-  const Activations<T> spare = activations(0);
+  const Activations<T> spare = activations(0);  // one sample leaves their second halves unused
   run_piece<T>(0, 1, {spare.inner + engine.inner_size / 2, 0},
                {spare.mixed + engine.mixed_size / 2, 0});
   reset();
@@ -228,6 +229,7 @@ void Runner<T>::copy_state(const Runner& other) noexcept {
   std::copy_n(other.states_, state_size(), states_);
   clock_ = other.clock_;
 }
+// NOLINTEND(*-exception-escape)
 
 template struct Engine<float>;
 template class Runner<float>;

@@ -1,4 +1,4 @@
-"""Every Python, C and C++ snippet in the README and the docs runs. A page's snippets share a scope."""
+"""Every snippet of code in the README and the docs runs. A page's snippets share a scope."""
 
 import re
 

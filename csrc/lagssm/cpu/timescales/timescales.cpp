@@ -38,12 +38,17 @@ void discretize(const Threads& threads, const Timescales& timescales, double* A,
 template <typename T>
 void add_log_dt_gradient(const Timescales& timescales, const StepMatrices& matrices,
                          const T* grad_A, const T* grad_B, double* grad_log_dt) {
-  const auto [G, b, size, order, groups, dt] = timescales;
+  // Not structured bindings, which Clang refuses in a loop that is marked for SIMD.
+  const double* const G = timescales.G;
+  const double* const b = timescales.b;
+  const double* const dt = timescales.dt;
+  const int64_t size = timescales.size;
+  const int order = timescales.order;
   const int64_t states = timescales.state_size();
   const int64_t width = round_up(size, kPad / 2);
   const auto padded = Buffer<double>::zeros(size * width);
   const Buffer<double> slopes(size * width);
-  for (int64_t g = 0; g < groups; ++g, grad_A += states * states, grad_B += states) {
+  for (int64_t g = 0; g < timescales.groups; ++g, grad_A += states * states, grad_B += states) {
     const double* const A = matrices.A + g * states * states;
     primitives<double>().gather(size, size, {A, states, 1}, {padded.data(), width});
     primitives<double>().multiply(

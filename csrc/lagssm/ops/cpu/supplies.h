@@ -19,7 +19,10 @@ class Supplies {
     if (call.dynamics == Dynamics::timescales) learned_.emplace(call);
   }
 
-  cpu::Timescales timescales() const { return learned_->view(); }
+  cpu::Timescales timescales() const {
+    TORCH_INTERNAL_ASSERT(learned_.has_value());
+    return learned_->view();
+  }
 
   cpu::LegsSteps legs_steps() const {
     const Rule& rule = gauss_legendre(problem_.size);
