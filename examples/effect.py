@@ -32,7 +32,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--sound", **files, help="dry sound alone, for our own pedal to play")
     parser.add_argument("--channels", type=int, default=16)
-    parser.add_argument("--depth", type=int, default=6)
+    parser.add_argument("--depth", type=int, default=4)
     parser.add_argument("--size", type=int, default=2, help="the states in each channel")
     parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)

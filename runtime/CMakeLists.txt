@@ -25,7 +25,10 @@ else()
 endif()
 
 # It is optimised in a debug build too, where it would otherwise miss an audio thread's deadlines.
-set(options -O2 -fno-fast-math -DLAGSSM_RUNTIME_ONLY)
+set(options -fno-fast-math -DLAGSSM_RUNTIME_ONLY)
+if(NOT LAGSSM_SANITIZE) # which would take minutes to compile
+  list(APPEND options -O2)
+endif()
 include("${root}/cmake/instruction_sets.cmake")
 lagssm_instruction_sets(lagssm_runtime objects ${options})
 

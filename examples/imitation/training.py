@@ -18,10 +18,10 @@ from .recordings import Take
 class Recipe:
     learning_rate: float = 0.01
     weight_decay: float = 0.0
-    batch: int = 8
-    window: int = 1024
-    """The samples in a step. The state carries on from one window to the next."""
-    windows: int = 8
+    batch: int = 2
+    window: int = 4096
+    """The samples in a step. If there are several windows, the state carries on."""
+    windows: int = 1
     """After so many, each row moves to a new place."""
     warm_up: int = 2000
     """The samples that it then hears before its errors count."""
@@ -52,12 +52,14 @@ def _losses(model: nn.Module, takes: Sequence[Take], recipe: Recipe) -> Iterator
         rows = [takes[i][int(torch.randint(int(places[i]), ())) :][:span] for i in chosen]
         dry = torch.stack([row.dry for row in rows])[..., None]
         wet = torch.stack([row.wet for row in rows])[..., None]
-        with torch.no_grad():
+        # Cutting the gradient at a window's start misleads slow timescales, so one window keeps it.
+        with torch.set_grad_enabled(recipe.windows == 1):
             state = model(dry[:, : recipe.warm_up])[1]
         for start in range(recipe.warm_up, span, recipe.window):
             window = slice(start, start + recipe.window)
-            actual, state = model(dry[:, window].contiguous(), _detached(state))
+            actual, state = model(dry[:, window].contiguous(), state)
             yield (nn.functional.mse_loss(actual, wet[:, window]) + floor).log10()
+            state = _detached(state)
 
 
 def train(

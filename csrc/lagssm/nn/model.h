@@ -4,7 +4,7 @@
 
 namespace lagssm {
 
-/// `LagSSMModelOptions(1, 1, LagSSMStackOptions(16, 6).kind(BlockKind::tanh))`
+/// `LagSSMModelOptions(1, 1, LagSSMStackOptions(16, 4).kind(BlockKind::tanh))`
 struct LagSSMModelOptions {
   LagSSMModelOptions(int64_t inputs, int64_t outputs, LagSSMStackOptions stack)
       : inputs_(inputs), outputs_(outputs), stack_(std::move(stack)) {}
