@@ -6,10 +6,8 @@ set_target_properties(bilinear PROPERTIES CXX_VISIBILITY_PRESET default) # for c
 add_executable(latency latency.cpp)
 target_link_libraries(latency PRIVATE lagssm::lagssm)
 
-if(NOT TARGET lagssm::runtime)
-  set(LAGSSM_RUNTIME_INSTALL OFF)
-  add_subdirectory(../runtime runtime)
+if(TARGET lagssm::runtime) # with LAGSSM_TESTS
+  add_executable(sample_time sample_time.cpp)
+  target_compile_options(sample_time PRIVATE -O3 -march=native -Wno-maybe-uninitialized -Wno-uninitialized) # for the LSTM
+  target_link_libraries(sample_time PRIVATE lagssm::runtime lagssm_eigen)
 endif()
-add_executable(sample_time sample_time.cpp)
-target_compile_options(sample_time PRIVATE -O3 -march=native -Wno-maybe-uninitialized -Wno-uninitialized) # for the LSTM
-target_link_libraries(sample_time PRIVATE lagssm::runtime lagssm_eigen)
