@@ -1,6 +1,7 @@
 // The sizes and views that every kernel, on the CPU or on CUDA, works from.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <functional>
 
@@ -78,6 +79,12 @@ struct Problem {
 
   LAGSSM_HOST_DEVICE int64_t length_of(int64_t row) const {
     return lengths != nullptr ? lengths[row] : length;
+  }
+  /// The longest of so many rows from `row` on.
+  int64_t longest_of(int64_t row, int64_t rows) const {
+    int64_t longest = 0;
+    for (int64_t r = row; r < row + rows; ++r) longest = std::max(longest, length_of(r));
+    return longest;
   }
   LAGSSM_HOST_DEVICE int64_t group_of(int64_t channel) const { return channel * groups / channels; }
   LAGSSM_HOST_DEVICE int64_t first_channel(int64_t group) const {

@@ -34,9 +34,7 @@ inline std::vector<BlockRange> ranges_of(const Problem& problem, const Sequences
     const int64_t offset = set % sets * together;
     const Sequences sequences{rows.channel, rows.channels, rows.row + offset,
                               std::min(together, rows.rows - offset)};
-    int64_t length = 0;
-    for (int64_t row = sequences.row; row < sequences.row + sequences.rows; ++row)
-      length = std::max(length, problem.length_of(row));
+    const int64_t length = problem.longest_of(sequences.row, sequences.rows);
     for (int64_t time = 0, history = 0; time < length; time += partition.at_once * block) {
       const int64_t samples = std::min(partition.at_once * block, length - time);
       const int64_t blocks = ceil_div(samples, block);

@@ -30,9 +30,7 @@ class LastStateWorker {
   void run(const Sequences& rows) {
     rows_ = rows;
     together_ = lanes_ / rows.channels;
-    int64_t longest = 0;
-    for (int64_t r = 0; r < rows.rows; ++r)
-      longest = std::max(longest, problem_.length_of(rows.row + r));
+    const int64_t longest = problem_.longest_of(rows.row, rows.rows);
     runs_.clear();
     int64_t lags = 0;
     for_each_run(problem_, rows.channel, rows.channels, lanes_, [&](int64_t first, int64_t count) {

@@ -28,8 +28,7 @@ std::optional<TapRows<T>> convolve_short_rows(const Problem& problem, const Sequ
   const int64_t together = simd.lanes / rows.channels;
   for (int64_t row = rows.row, end = rows.row + rows.rows; row < end; row += together) {
     const Sequences own{rows.channel, rows.channels, row, std::min(together, end - row)};
-    int64_t length = 0;
-    for (int64_t r = row; r < row + own.rows; ++r) length = std::max(length, problem.length_of(r));
+    const int64_t length = problem.longest_of(row, own.rows);
     if (length == 0) continue;
     ShortConvolution<T> job{length, u.read(own, 0, length, inputs), lane_taps,
                             y.writable(own, 0, length, outputs)};

@@ -66,9 +66,7 @@ struct Tiling {
     for (int64_t row = begin; row < end;) {
       const int64_t left = end - row;
       const int64_t count = left <= rows ? left : std::min(rows, (left + 1) / 2);
-      int64_t longest = 1;
-      for (int64_t r = row; r < row + count; ++r) longest = std::max(longest, problem.length_of(r));
-      longest = round_up(longest, chunk);
+      const int64_t longest = round_up(std::max<int64_t>(problem.longest_of(row, count), 1), chunk);
       for (int64_t time = 0; time < longest; time += samples) {
         result.push_back({channel, std::min(channels, problem.own_end() - channel), row, count,
                           time, std::min(samples, longest - time)});
