@@ -173,11 +173,9 @@ double reach_of(const std::vector<ResponsePiece>& pieces, int64_t size) {
   constexpr double kNegligible = std::numeric_limits<float>::epsilon() / 16;
   constexpr int64_t kSamples = 32;
   std::vector<double> places(kSamples);
-  std::vector<double> ratios(kTerms);
   for (int i = 0; i < kSamples; ++i) places[i] = (i + 0.5) / kSamples;
-  for (int k = 0; k < kTerms; ++k) ratios[k] = k / (k + 1.0);
   const Buffer<double> polynomials(kTerms * kSamples);
-  primitives<double>().legendre(kTerms, kSamples, places.data(), 1, ratios.data(),
+  primitives<double>().legendre(kTerms, kSamples, places.data(), 1, LegendreSeries::kRatios.data(),
                                 polynomials.data());
 
   const int64_t width = pieces[0].h.width();

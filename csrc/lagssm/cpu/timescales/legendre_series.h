@@ -1,6 +1,8 @@
 // Calculus on a vector-valued polynomial of z in [0, 1], held as a series in P_k(2z - 1).
 #pragma once
 
+#include <array>
+
 #include "lagssm/cpu/support/buffer.h"
 
 namespace lagssm::cpu {
@@ -8,6 +10,13 @@ namespace lagssm::cpu {
 class LegendreSeries {
  public:
   static constexpr int64_t kTerms = 32;
+
+  /// k / (k + 1), as the primitive that evaluates the polynomials takes them.
+  static constexpr auto kRatios = [] {
+    std::array<double, kTerms> ratios{};
+    for (int k = 0; k < kTerms; ++k) ratios.at(k) = k / (k + 1.0);
+    return ratios;
+  }();
 
   /// Zero, with `width` entries.
   explicit LegendreSeries(int64_t width)

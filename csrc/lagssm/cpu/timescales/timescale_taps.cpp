@@ -1,7 +1,6 @@
 // All sums are in float64, since the differences of F cancel digits.
 #include "lagssm/cpu/timescales/timescale_taps.h"
 
-#include <array>
 #include <cmath>
 
 #include "lagssm/cpu/support/tiling.h"
@@ -37,11 +36,6 @@ template <typename Body>
 void for_each_lag_block(const ContinuousResponse& response, double dt, int64_t lags,
                         const Body& body) {
   constexpr int64_t kAll = LegendreSeries::kTerms;
-  static constexpr auto kRatios = [] {
-    std::array<double, kAll> ratios{};
-    for (int k = 0; k < kAll; ++k) ratios.at(k) = k / (k + 1.0);
-    return ratios;
-  }();
   const Buffer<double> polynomials((kAll + 1) * kLagsAtOnce);
   double* const places = polynomials + kAll * kLagsAtOnce;
   for (int64_t lag = 0; lag < lags;) {
@@ -58,7 +52,8 @@ void for_each_lag_block(const ContinuousResponse& response, double dt, int64_t l
     const double step = dt / piece.span;
     for (int j = 0; j < static_cast<int>(count); ++j) places[j] = first + j * step;
     std::fill(places + count, places + padded, 0.0);
-    primitives<double>().legendre(terms, padded, places, 1, kRatios.data(), polynomials.data());
+    primitives<double>().legendre(terms, padded, places, 1, LegendreSeries::kRatios.data(),
+                                  polynomials.data());
     body(LagBlock{lag, count, padded, index * kAll, terms, {polynomials.data(), padded}});
     lag += count;
   }
@@ -74,14 +69,10 @@ TimescaleTaps<T>::TimescaleTaps(const Problem& problem,
       response_(std::move(response)),
       size_(problem.size - (response_->order == 2 ? 1 : 0)),
       dt_(dt),
-      C_(C) {}
-
-template <typename T>
-bool TimescaleTaps<T>::bounded() const {
-  return std::all_of(dt_, dt_ + problem_.groups, [&](double dt) {
-    return response_->serves(dt, static_cast<double>(problem_.length) * dt);
-  });
-}
+      C_(C),
+      bounded_(std::all_of(dt, dt + problem.groups, [&](double own) {
+        return response_->serves(own, static_cast<double>(problem.length) * own);
+      })) {}
 
 template <typename T>
 int64_t TimescaleTaps<T>::reach(int64_t channel) const {

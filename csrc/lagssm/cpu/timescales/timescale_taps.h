@@ -13,7 +13,7 @@ class TimescaleTaps : public Taps<T> {
                 const double* dt, const T* C);
 
   /// Whether the response serves every timescale. If not, nothing else may be called.
-  bool bounded() const override;
+  bool bounded() const override { return bounded_; }
 
   int64_t reach(int64_t channel) const override;
   TapCosts costs() const override;
@@ -40,6 +40,7 @@ class TimescaleTaps : public Taps<T> {
   int64_t size_;  // of the memory, which leaves out foh's previous sample
   const double* dt_;
   const T* C_;
+  bool bounded_;
 };
 
 }  // namespace lagssm::cpu
