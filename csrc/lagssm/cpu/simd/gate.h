@@ -2,6 +2,7 @@
 #pragma once
 
 #include "lagssm/cpu/simd/activations.h"
+#include "lagssm/cpu/simd/part_vector.h"
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
@@ -10,14 +11,9 @@ namespace lagssm::cpu::LAGSSM_ISA {
 template <typename Body>
 LAGSSM_INLINE inline void for_each_vector(int64_t rows, int64_t channels, const Body& body) {
   const int64_t whole = channels / kLanes<float> * kLanes<float>;
-  const auto read_rest = [&](const float* from) {
-    Vec<float> values{};
-    for (int64_t lane = 0; lane < channels - whole; ++lane) values[lane] = from[lane];
-    return values;
-  };
-  const auto write_rest = [&](float* to, Vec<float> values) {
-    for (int64_t lane = 0; lane < channels - whole; ++lane) to[lane] = values[lane];
-  };
+  const FirstLanes<float> rest(channels - whole);
+  const auto read_rest = [&](const float* from) { return rest.load(from); };
+  const auto write_rest = [&](float* to, Vec<float> values) { rest.store(to, values); };
   for (int64_t row = 0; row < rows; ++row) {
     for (int64_t h = 0; h < whole; h += kLanes<float>) body(load<float>, store<float>, row, h);
     if (whole < channels) body(read_rest, write_rest, row, whole);
