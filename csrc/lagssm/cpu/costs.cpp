@@ -179,8 +179,8 @@ double Costs::chunked(int64_t rows, int64_t length, int64_t chunk) const {
 }
 
 int64_t Costs::cheapest_chunk() const {
-  if (!needs_
-           .outputs) {  // a longer chunk only saves on P, until W outgrows the cache or the signal
+  if (!needs_.outputs) {
+    // A longer chunk only saves on P, until W outgrows the cache or the signal.
     const int64_t least = width_ >= kLargeState ? kLargestChunk : kDirectChunk;
     const int64_t wanted = std::max(problem_.length / 4, std::min(problem_.length, least));
     return std::clamp(static_cast<int64_t>(std::bit_floor<uint64_t>(wanted)), kPad, kLargestChunk);
@@ -221,7 +221,8 @@ double Costs::in_lanes(const Problem& rows) const {
   const int64_t lanes = needs_.lanes;
   const int64_t rest = rows.channels % lanes;
   const int64_t whole = rows.channels / lanes * rows.batch;
-  const int64_t shared = rest > 0 ? ceil_div(rows.batch, lanes / rest) : 0;
+  const VectorTasks tasks(rows, lanes);
+  const int64_t shared = tasks.count() - whole;
   const int64_t of_A = needs_.triangular ? size * (size + 1) / 2 : size * size;
   const int64_t of_grad_A = needs_.needs_states || needs_.learns_dt ? size * size / 2 + size : 0;
   const double sample = kPerLaneSample + kPerLaneProduct * real(of_A + of_grad_A + 2 * size);
@@ -238,8 +239,7 @@ double Costs::in_lanes(const Problem& rows) const {
           (kPerLaneVector + 2 * sample + kPerLaneState * real(states * size * lanes));
   const double packing =
       kPerCoefficient * real(std::max(rows.channels, lanes) * (size + 2) * (size + 2));
-  return (needs_.backward ? kBackwardInLanes : 1) *
-         (packing + on_threads(work, VectorTasks(rows, lanes).shares()));
+  return (needs_.backward ? kBackwardInLanes : 1) * (packing + on_threads(work, tasks.shares()));
 }
 
 // The same with more. Where A is being learned, it spares no tables, since backward needs them.
@@ -261,7 +261,7 @@ Offer Costs::segmented() const {
       problem_.threads, real(problem_.batch * problem_.channels * problem_.length * width_));
   // The rows that fill every thread's vectors, or its register tiles.
   const int64_t together =
-      is_recurrent ? std::max<int64_t>(needs_.lanes / problem_.channels, 1) : 6;
+      is_recurrent ? std::max<int64_t>(needs_.lanes / problem_.channels, 1) : kScanRows;
   const int64_t count = ceil_div(together * threads, problem_.batch);
   // An odd number of cache lines, or segments would compete for the same places in the cache.
   const int64_t length = is_recurrent ? (ceil_div(problem_.length, count * kPad) | 1) * kPad

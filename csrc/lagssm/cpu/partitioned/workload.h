@@ -70,9 +70,6 @@ class Workload {
   /// One task for each worker.
   Schedule schedule() const { return {workers(), workers(), parts_}; }
 
-  /// The instructions in all, roughly.
-  double cost() const { return cost_; }
-
   /// Calls body(vector, rows) for a worker's share.
   template <typename Body>
   void for_each_piece(int64_t worker, const Body& body) const {
