@@ -47,6 +47,17 @@ def read_wav(path: Path) -> tuple[Tensor, int]:
     return torch.from_numpy(samples).mean(1, keepdim=True), rate
 
 
+def read_wavs(paths: Sequence[Path]) -> tuple[tuple[Tensor, ...], int]:
+    """Each file's samples, and the one rate that they all have."""
+    waves, rates = zip(*map(read_wav, paths), strict=True)
+    for path, rate in zip(paths, rates, strict=True):
+        if rate != rates[0]:
+            raise DataError(
+                f"mixed sample rates: {path} has {rate} Hz, but {paths[0]} has {rates[0]} Hz"
+            )
+    return waves, rates[0]
+
+
 def _visible(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX")))
 
@@ -86,14 +97,9 @@ def _files_in_subfolders(folder: Path) -> list[Path]:
 
 
 def _read_clips(paths: Sequence[Path], classes: Sequence[str]) -> Clips:
-    waves, rates = zip(*map(read_wav, paths), strict=True)
-    for path, rate in zip(paths, rates, strict=True):
-        if rate != rates[0]:
-            raise DataError(
-                f"mixed sample rates: {path} has {rate} Hz, but {paths[0]} has {rates[0]} Hz"
-            )
+    waves, rate = read_wavs(paths)
     names, labels = np.unique(classes, return_inverse=True)
-    return Clips(waves, torch.from_numpy(labels), tuple(names.tolist()), rates[0])
+    return Clips(waves, torch.from_numpy(labels), tuple(names.tolist()), rate)
 
 
 def read_wav_folder(folder: Path) -> Clips:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 from classifier.data import DataError
-from classifier.wav_folders import read_wav, wav_files
+from classifier.wav_folders import read_wavs, wav_files
 from torch import Tensor
 
 SILENCE = 1e-4
@@ -49,13 +49,8 @@ def paths_in(sources: Sequence[Path]) -> list[Path]:
 
 def read_sounds(paths: Sequence[Path]) -> tuple[list[Tensor], int]:
     """Each file's samples, with channels averaged, and the one rate that they all have."""
-    waves, rates = zip(*map(read_wav, paths), strict=True)
-    for path, rate in zip(paths, rates, strict=True):
-        if rate != rates[0]:
-            raise DataError(
-                f"mixed sample rates: {path} has {rate} Hz, but {paths[0]} has {rates[0]} Hz"
-            )
-    return [wave.flatten() for wave in waves], rates[0]
+    waves, rate = read_wavs(paths)
+    return [wave.flatten() for wave in waves], rate
 
 
 def read_takes(
