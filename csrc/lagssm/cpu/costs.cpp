@@ -103,7 +103,10 @@ Offer Costs::offer(Algorithm algorithm) const {
     case Algorithm::direct:
       return direct();
     case Algorithm::segmented:
-      return segmented();
+      return problem_.size > kFewStates
+                 ? segmented(Algorithm::chunked)
+                 : std::ranges::min(segmented(Algorithm::recurrent), segmented(Algorithm::chunked),
+                                    {}, &Offer::time);
     case Algorithm::partitioned:
     case Algorithm::all_states:
     case Algorithm::varying_steps:
@@ -156,8 +159,11 @@ double Costs::carrying(int64_t rows, int64_t length, int64_t chunk) const {
          real(powers) * powering(rows);
 }
 
-// To build one channel's O.
+// To build one channel's O. A few samples after a state are a piece of a stream, whose O is cached.
 double Costs::readout(int64_t chunk) const {
+  if (problem_.length < kPad && !needs_.at_rest && !needs_.backward && !needs_.matrices_change &&
+      keeps_readout(problem_, {Algorithm::chunked, Pass::forward, chunk}))
+    return kPerChannel + kPerDistantByte * real(chunk * width_ * needs_.value_bytes);
   return kPerChannel + kPerReadoutProduct * real(chunk) * power_ / real(needs_.lanes);
 }
 
@@ -255,8 +261,8 @@ double Costs::few_samples() const {
              problem_.groups * problem_.batch);
 }
 
-Offer Costs::segmented() const {
-  const bool is_recurrent = problem_.size <= kFewStates;
+Offer Costs::segmented(Algorithm inner) const {
+  const bool is_recurrent = inner == Algorithm::recurrent;
   const int64_t threads = workers_for(
       problem_.threads, real(problem_.batch * problem_.channels * problem_.length * width_));
   // The rows that fill every thread's vectors, or its register tiles.
@@ -266,7 +272,6 @@ Offer Costs::segmented() const {
   // An odd number of cache lines, or segments would compete for the same places in the cache.
   const int64_t length = is_recurrent ? (ceil_div(problem_.length, count * kPad) | 1) * kPad
                                       : round_up(ceil_div(problem_.length, count), chunk_);
-  const Algorithm inner = is_recurrent ? Algorithm::recurrent : Algorithm::chunked;
   const Plan plan{Algorithm::segmented, offer(inner).plan.pass, chunk_, length, inner};
   if (count < 2) return {plan, kNever};
   Problem rows = problem_;

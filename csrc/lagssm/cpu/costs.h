@@ -50,7 +50,7 @@ class Costs {
   Offer direct() const;
   double in_lanes(const Problem& rows) const;
   double few_samples() const;
-  Offer segmented() const;
+  Offer segmented(Algorithm inner) const;
   double partitioned(const ChannelVector& vector, const TapCosts& taps) const;
 
   const Problem& problem_;
