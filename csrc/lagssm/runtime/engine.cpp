@@ -13,7 +13,10 @@ constexpr int64_t kBlockRows = 6;
 
 template <typename From, typename To>
 void copy_samples(int64_t rows, int64_t channels, Rows<const From> from, Rows<To> to) {
-  if constexpr (std::is_same_v<From, To>) {
+  if (from.stride == channels && to.stride == channels) {
+    std::transform(from.data, from.data + rows * channels, to.data,
+                   [](From value) { return static_cast<To>(value); });
+  } else if constexpr (std::is_same_v<From, To>) {
     cpu::primitives<To>().gather(rows, channels, {from.data, from.stride, 1}, to);
   } else {
     for (int64_t row = 0; row < rows; ++row) {
@@ -47,7 +50,7 @@ Engine<T>::Engine(const ModelWeights<T>& weights)
       has_ends(weights.has_ends),
       pitch(padded<T>(channels)),
       encoder(weights.encoder),
-      head(weights.head),
+      head(Linear<T>::head(weights.head)),
       inner_size(kStreamPiece * std::max(pitch, inputs)),
       mixed_size(kStreamPiece * std::max(2 * pitch, head.width())) {
   const cpu::FlushSubnormals flush;

@@ -20,7 +20,7 @@ class Linear {
   Linear() = default;
 
   /// The outputs come in `parts` of equal size, and each is padded.
-  Linear(const LinearWeights<T>& weights, int64_t parts = 1) {
+  explicit Linear(const LinearWeights<T>& weights, int64_t parts = 1) {
     if (weights.bias.empty()) return;
     const int64_t outputs = std::ssize(weights.bias) / parts;
     inputs_ = std::ssize(weights.weight) / std::ssize(weights.bias);
@@ -35,11 +35,25 @@ class Linear {
     }
   }
 
+  /// For padded rows of inputs. A single output would leave most lanes idle, so it is not padded.
+  static Linear head(const LinearWeights<T>& weights) {
+    if (weights.bias.size() != 1) return Linear(weights);
+    Linear own;
+    own.inputs_ = std::ssize(weights.weight);
+    own.width_ = 1;
+    own.weight_ = cpu::Buffer<T>::zeros(padded<T>(own.inputs_));
+    std::ranges::copy(weights.weight, own.weight_.data());
+    own.bias_ = cpu::Buffer<T>(1);
+    own.bias_[0] = weights.bias[0];
+    return own;
+  }
+
   int64_t width() const { return width_; }
 
   /// Rows of `out` lie `width` apart. A row's bits do not depend on how many there are.
   void apply(int64_t rows, cpu::Rows<const T> in, T* out, bool accumulate = false) const {
-    cpu::primitives<T>().stream.map(
+    const cpu::StreamPrimitives<T>& simd = cpu::primitives<T>().stream;
+    (width_ == 1 ? simd.map_to_one : simd.map)(
         {rows, inputs_, width_, in, weight_.data(), bias_.data(), out, accumulate});
   }
 

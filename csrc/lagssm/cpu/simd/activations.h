@@ -5,12 +5,24 @@
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
+/// To within `limit` of zero. A NaN stays. On x86 the compiler would compare and blend, which takes
+/// twice the instructions.
+LAGSSM_INLINE inline Vec<float> clamped(Vec<float> x, float limit) {
+#ifdef __AVX2__
+  asm("vminps %0, %1, %0" : "+v"(x) : "v"(splat(limit)));
+  asm("vmaxps %0, %1, %0" : "+v"(x) : "v"(splat(-limit)));
+  return x;
+#else
+  x = limit < x ? splat(limit) : x;
+  return -limit > x ? splat(-limit) : x;
+#endif
+}
+
 /// exp(-x), as far as float32 is normal.
 LAGSSM_INLINE inline Vec<float> decay(Vec<float> x) {
   constexpr float kLimit = 87;
   constexpr float kRounder = 0x1.8p23F + 127;  // a sum with it ends in a biased exponent
-  x = x > kLimit ? splat(kLimit) : x;
-  x = x < -kLimit ? splat(-kLimit) : x;
+  x = clamped(x, kLimit);
   // exp(-x) = 2^n exp(r), with ln 2 in two parts so that r keeps its digits.
   const Vec<float> rounded = kRounder - x * 1.44269504F;
   const Vec<float> n = rounded - kRounder;
@@ -36,8 +48,7 @@ LAGSSM_INLINE inline Vec<float> normal_share(Vec<float> x) {
 /// A ratio of polynomials, fitted for the least relative error up to the limit.
 LAGSSM_INLINE inline Vec<float> tanh(Vec<float> x) {
   constexpr float kLimit = 8.5F;  // beyond it, tanh is 1 to within rounding
-  x = kLimit < x ? splat(kLimit) : x;
-  x = -kLimit > x ? splat(-kLimit) : x;
+  x = clamped(x, kLimit);
   const Vec<float> square = x * x;
   Vec<float> above = splat(1.43330308e-08F);
   Vec<float> below = splat(8.17189061e-07F);

@@ -118,9 +118,16 @@ constexpr Primitives<T> primitives_of() {
   own.gather = gather<T>;
   own.by_lane.lanes = kLanes<T>;
   if constexpr (kHasAll || std::is_same_v<T, float>) {
-    own.recurrence.run = run_recurrence<T>;
-    own.stream = {respond<T>, spill<T>,      accumulate<T>, normalize<T>,
-                  gelu<T>,    apply_tanh<T>, apply_map<T>,  add_gated<T>};
+    own.stream = {run_recurrence<T, Serves::stream>,
+                  respond<T>,
+                  spill<T>,
+                  accumulate<T>,
+                  normalize<T>,
+                  gelu<T>,
+                  apply_tanh<T>,
+                  apply_map<T>,
+                  map_to_one<T>,
+                  add_gated<T>};
   }
   if constexpr (kHasAll) {
     own.multiply_transposed = multiply_transposed<T>;
@@ -135,8 +142,7 @@ constexpr Primitives<T> primitives_of() {
     own.by_lane = {kLanes<T>,           transform<T>,      restore<T>,
                    convolve_samples<T>, convolve_short<T>, convolve_bins<T>,
                    copy_lanes<T>,       interleave<T>,     deinterleave<T>};
-    own.recurrence.run_with_sums = run_recurrence_with_sums<T>;
-    own.recurrence.add_outer_products = add_outer_products<T>;
+    own.recurrence = {run_recurrence<T>, run_recurrence_with_sums<T>, add_outer_products<T>};
   }
   return own;
 }

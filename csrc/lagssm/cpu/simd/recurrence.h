@@ -30,32 +30,39 @@ LAGSSM_INLINE inline void add_at(T* total, Vec<T> part) {
 }
 
 /// Moves on by a sample, and fetches one further ahead: strides defeat the processor's own guesses.
-template <typename T>
+template <bool Fetches = true, typename T>
 LAGSSM_INLINE inline T* take_sample(Rows<T>& signal) {
   constexpr int64_t kAhead = 32 * sizeof(T);
   T* const sample = signal.data;
-  fetch_vector(reinterpret_cast<uintptr_t>(sample) + kAhead * signal.stride);
+  if constexpr (Fetches) fetch_vector(reinterpret_cast<uintptr_t>(sample) + kAhead * signal.stride);
   signal.data += signal.stride;
   return sample;
 }
 
-enum class Sums : uint8_t { none, weighted, ramped_too };
+/// How much of a Recurrence a loop serves. Each takes what those before it do, and more.
+enum class Serves : uint8_t {
+  stream,  ///< whole vectors of inputs and outputs that are in the cache, and nothing else
+  signals,
+  sums,
+  ramped_sums
+};
 
-template <typename T, int N, bool Triangular, Sums Wanted>
+template <typename T, int N, bool Triangular, Serves Served>
 void run_recurrence_as(const Recurrence<T>& job) {
+  constexpr bool kIsStream = Served == Serves::stream;
   constexpr CoefficientLayout kLayout{N};
   constexpr int64_t kStep = kLanes<T>;
   const T* const coefficients = job.coefficients;
   const auto coefficient = [coefficients](int64_t index)
                                LAGSSM_INLINE { return load(coefficients + index * kStep); };
-  const FirstLanes<T> used(job.sequences);
+  const FirstLanes<T> used(kIsStream ? kLanes<T> : job.sequences);
   Rows<const T> inputs = job.inputs;
   Rows<const T> weights = job.weights;
   Rows<T> outputs = job.outputs;
-  Rows<T> history = kHasAll ? job.history : Rows<T>{};
+  Rows<T> history = kIsStream ? Rows<T>{} : job.history;
   Vec<T> ramp = splat(job.ramp_start);
   const Vec<T> ramp_step = splat(job.ramp_step);
-  const Rows<const uint32_t> resets = kHasAll ? job.resets : Rows<const uint32_t>{};
+  const Rows<const uint32_t> resets = kIsStream ? Rows<const uint32_t>{} : job.resets;
 
   // Local copies, which no store can alias, stay in registers as far as there are enough.
   constexpr bool kHoldsA = N * N <= kRegisters;
@@ -105,10 +112,10 @@ void run_recurrence_as(const Recurrence<T>& job) {
             store(history.data + n * kStep, base[n] + offset[n]);
         history.data += history.stride;
       }
-      const Vec<T> input = used.load(take_sample(inputs));
+      const Vec<T> input = used.load(take_sample<!kIsStream>(inputs));
       Vec<T> weight{};
-      if constexpr (Wanted != Sums::none) weight = used.load(take_sample(weights));
-      if constexpr (Wanted == Sums::ramped_too) {
+      if constexpr (Served >= Serves::sums) weight = used.load(take_sample(weights));
+      if constexpr (Served == Serves::ramped_sums) {
         const Vec<T> product = ramp * weight;
         LAGSSM_UNROLL for (int n = 0; n < N; ++n) ramped[n] += product * offset[n];
         ramped[N] += product;
@@ -123,23 +130,23 @@ void run_recurrence_as(const Recurrence<T>& job) {
         }
       }
       LAGSSM_UNROLL for (int n = 0; n < N; ++n) offset[n] = next[n];
-      if (outputs.data != nullptr) {
+      if (kIsStream || outputs.data != nullptr) {
         Vec<T> output = base_output + D * input;
         LAGSSM_UNROLL for (int n = 0; n < N; ++n) output += C[n] * offset[n];
-        used.store(take_sample(outputs), output);
+        used.store(take_sample<!kIsStream>(outputs), output);
       }
-      if constexpr (Wanted != Sums::none) {
+      if constexpr (Served >= Serves::sums) {
         LAGSSM_UNROLL for (int n = 0; n < N; ++n) sums[n] += weight * offset[n];
         sums[N] += weight * input;
         sums[N + 1] += weight;
       }
     }
 
-    if constexpr (Wanted == Sums::ramped_too) {
+    if constexpr (Served == Serves::ramped_sums) {
       LAGSSM_UNROLL for (int n = 0; n < N; ++n)
           add_at(job.ramped_sums + n * kStep, ramped[n] + ramped[N] * base[n]);
     }
-    if constexpr (Wanted != Sums::none) {
+    if constexpr (Served >= Serves::sums) {
       LAGSSM_UNROLL for (int n = 0; n <= N; ++n) {
         if (n < N) sums[n] += sums[N + 1] * base[n];
         add_at(job.sums + n * kStep, sums[n]);
@@ -158,20 +165,20 @@ void run_recurrence_as(const Recurrence<T>& job) {
   }
 }
 
-template <typename T, Sums Wanted = Sums::none>
+template <typename T, Serves Served = Serves::signals>
 void run_recurrence(const Recurrence<T>& job) {
   with_constant<kFewStates>(job.size, [&](auto size) {
     constexpr int kSize = decltype(size)::value;
-    (job.triangular ? run_recurrence_as<T, kSize, !kFavoursSize, Wanted>
-                    : run_recurrence_as<T, kSize, false, Wanted>)(job);
+    (job.triangular ? run_recurrence_as<T, kSize, !kFavoursSize, Served>
+                    : run_recurrence_as<T, kSize, false, Served>)(job);
   });
 }
 
 template <typename T>
 void run_recurrence_with_sums(const Recurrence<T>& job) {
   if (job.weights.data == nullptr) return run_recurrence(job);
-  if (job.ramped_sums == nullptr) return run_recurrence<T, Sums::weighted>(job);
-  run_recurrence<T, Sums::ramped_too>(job);
+  if (job.ramped_sums == nullptr) return run_recurrence<T, Serves::sums>(job);
+  run_recurrence<T, Serves::ramped_sums>(job);
 }
 
 template <typename T, int Height, int Width>

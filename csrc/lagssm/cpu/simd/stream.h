@@ -156,6 +156,26 @@ void apply_map(const LinearMap<T>& map) {
   for (; row < map.rows; ++row) map_rows<1, 8>(map, row);
 }
 
+template <int Height, typename T>
+LAGSSM_INLINE inline void dot_rows(const LinearMap<T>& map, int64_t row) {
+  const T* const in = map.in.data + row * map.in.stride;
+  Vec<T> sums[Height];
+  LAGSSM_UNROLL for (Vec<T>& sum : sums) sum = Vec<T>{};
+  LAGSSM_ROLLED for (int64_t k = 0; k < map.depth; k += kLanes<T>) {
+    LAGSSM_UNROLL for (int r = 0; r < Height; ++r) sums[r] +=
+        load(in + r * map.in.stride + k) * load(map.weight + k);
+  }
+  LAGSSM_UNROLL for (int r = 0; r < Height; ++r) map.out[row + r] =
+      *map.bias + sum_of_lanes<T>(sums[r]);
+}
+
+template <typename T>
+void map_to_one(const LinearMap<T>& map) {
+  int64_t row = 0;
+  for (; row + 8 <= map.rows; row += 8) dot_rows<8>(map, row);
+  for (; row < map.rows; ++row) dot_rows<1>(map, row);
+}
+
 template <typename T>
 void add_gated(int64_t rows, int64_t width, const T* mixed, T* x) {
   for (int64_t row = 0; row < rows; ++row, mixed += 2 * width, x += width) {

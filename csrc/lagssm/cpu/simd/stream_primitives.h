@@ -1,7 +1,7 @@
 // The loops of a stream. Its rows of channels are padded to whole vectors.
 #pragma once
 
-#include "lagssm/cpu/simd/lane_primitives.h"
+#include "lagssm/cpu/simd/recurrence_primitives.h"
 
 namespace lagssm::cpu {
 
@@ -42,6 +42,9 @@ struct LinearMap {
 
 template <typename T>
 struct StreamPrimitives {
+  /// For whole vectors of inputs and outputs. It takes no history, resets or weights.
+  void (*recur)(const Recurrence<T>& recurrence);
+
   void (*respond)(const Response<T>& response);
 
   /// ahead[j] += sum over i < chunk of taps[chunk + j - i] inputs[i], on vectors.
@@ -57,6 +60,9 @@ struct StreamPrimitives {
 
   /// A row's bits do not depend on how many there are.
   void (*map)(const LinearMap<T>& map);
+
+  /// The same onto a width of 1, as a dot product. The weight and the rows are padded with zeros.
+  void (*map_to_one)(const LinearMap<T>& map);
 
   /// x += glu(mixed), where a row of `mixed` is twice as wide as one of x.
   void (*add_gated)(int64_t rows, int64_t width, const T* mixed, T* x);

@@ -39,7 +39,7 @@ class RecurrentLayers : public StreamedLayers<T> {
                int64_t pitch) const override {
     for (int64_t row = 0; row < rows.rows; ++row) {
       for (int64_t h = 0; h < channels_; h += lanes_) {
-        Recurrence<T> job = systems_[layer].recurrence({h, std::min(lanes_, channels_ - h), 0, 1},
+        Recurrence<T> job = systems_[layer].recurrence({h, lanes_, 0, 1},
                                                        state_of(rows, layer, row) + 2 * size_ * h);
         job.samples = length;
         job.inputs = {u + row * pitch + h, rows.rows * pitch};
@@ -90,7 +90,7 @@ class RecurrentLayers : public StreamedLayers<T> {
     return state_of(rows, layer, row) + channel / lanes_ * 2 * size_ * lanes_ + channel % lanes_;
   }
 
-  void (*run_)(const Recurrence<T>&) = primitives<T>().recurrence.run;
+  void (*run_)(const Recurrence<T>&) = primitives<T>().stream.recur;
   int64_t size_;
   int64_t channels_;
   int64_t values_per_row_ = 0;
