@@ -33,7 +33,8 @@ class VectorTasks {
   /// How many threads so many passes through the samples are worth.
   int64_t workers(const Problem& problem, int64_t passes) const {
     const int64_t each = problem.size * (problem.size + 2) + 16;  // moving a sample counts too
-    const int64_t samples = passes * count() * lanes_ * problem.length;
+    constexpr int64_t kToStart = 8;  // starting a vector takes as long as so many samples
+    const int64_t samples = passes * count() * lanes_ * (problem.length + kToStart);
     return std::min(shares(), workers_for(problem.threads, static_cast<double>(each * samples)));
   }
 

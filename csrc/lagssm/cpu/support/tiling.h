@@ -41,9 +41,10 @@ struct Tiling {
         rows(std::min(rows, problem.batch)),
         samples(std::min(samples, round_up(problem.length, chunk))),
         chunk(chunk),
-        workers(workers_for(problem.threads,
-                            cost_per_sample * static_cast<double>(problem.batch * problem.length *
-                                                                  problem.own_count()))) {
+        workers(workers_for(
+            problem.threads,
+            cost_per_sample * static_cast<double>(problem.batch * round_up(problem.length, chunk) *
+                                                  problem.own_count()))) {
     // Parts of a batch each build their channels' tables, so split it only to even out the workers.
     const int64_t blocks = ceil_div(problem.own_count(), this->channels);
     parts =
