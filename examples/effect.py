@@ -13,7 +13,7 @@ import torch
 from classifier.data import DataError
 from imitation.own_sound import CLIP, CLIPS, notes, pedal
 from imitation.recordings import SILENCE, Take, paths_in, read_sounds, read_takes
-from imitation.training import Recipe, absorb_levels, build_model, error_share, train
+from imitation.training import Recipe, absorb_levels, build_model, error_share, train, window_losses
 from torch import Tensor
 
 import lagssm_torch as lag
@@ -93,16 +93,15 @@ def error_on(model: lag.LagSSMModel, parts: list[tuple[Take, Take]]) -> float:
     return float(error_share(torch.cat(actual), joined([held for _, held in parts]).wet))
 
 
-def fit(takes: list[Take], flags: argparse.Namespace) -> lag.LagSSMModel:
-    training = joined([split(take)[0] for take in takes])
+def fit(parts: list[tuple[Take, Take]], flags: argparse.Namespace) -> lag.LagSSMModel:
+    training = joined([part for part, _ in parts])
     levels = float(training.dry.std()), float(training.wet.std())
     if min(levels) < SILENCE:
         raise DataError("the recordings are silent until their last tenth, which is held out")
-    parts = [split(Take(take.dry / levels[0], take.wet / levels[1])) for take in takes]
-    model = build_model(flags.channels, flags.depth, flags.size)
-    for step in train(
-        model, [part for part, _ in parts], Recipe(), lambda done: done / flags.steps
-    ):
+    parts = [(part.divided_by(*levels), held.divided_by(*levels)) for part, held in parts]
+    model, recipe = build_model(flags.channels, flags.depth, flags.size), Recipe()
+    losses = window_losses(model, [part for part, _ in parts], recipe)
+    for step in train(model, losses, recipe, lambda done: done / flags.steps):
         if step % max(flags.steps // 10, 50) == 0:
             print(f"step {step}: held-out ESR {error_on(model, parts):.4f}", flush=True)
     absorb_levels(model, *levels)
@@ -129,8 +128,8 @@ def main(arguments: list[str] | None = None) -> None:
         takes = [take]
     flags.out.mkdir(parents=True, exist_ok=True)
 
-    model = fit(takes, flags)
     parts = list(map(split, takes))
+    model = fit(parts, flags)
     held = joined([held for _, held in parts])
     gain = (held.dry * held.wet).sum() / held.dry.square().sum()
     errors = torch.tensor([error_on(model, parts), error_share(gain * held.dry, held.wet)])

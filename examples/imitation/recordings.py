@@ -29,6 +29,9 @@ class Take:
     def __getitem__(self, samples: slice) -> "Take":
         return Take(self.dry[samples], self.wet[samples])
 
+    def divided_by(self, dry: float, wet: float) -> "Take":
+        return Take(self.dry / dry, self.wet / wet)
+
     def without_delay(self, delay: int) -> "Take":
         moved = Take(self.dry[max(-delay, 0) :], self.wet[max(delay, 0) :])
         return moved[: len(moved)]

@@ -1,7 +1,7 @@
-"""Trains a model to imitate what a system does to a signal."""
+"""Trains a model to imitate what a system does to a signal. Signals have a spread of about 1."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,14 +17,14 @@ from .recordings import Take
 @dataclass(frozen=True)
 class Recipe:
     learning_rate: float = 0.01
+    matrix_rate: float = 0.0
+    """For the matrices that mix channels, which Muon trains. At 0, Adam takes them with the rest."""
     weight_decay: float = 0.0
     batch: int = 2
     window: int = 4096
-    """The samples in a step. If there are several windows, the state carries on."""
-    windows: int = 1
-    """After so many, each row moves to a new place."""
+    """The samples of each row whose errors count."""
     warm_up: int = 2000
-    """The samples that it then hears before its errors count."""
+    """The samples that the model hears before those."""
 
 
 def build_model(channels: int, depth: int, size: int, slowest: float = 2e-3) -> lag.LagSSMModel:
@@ -38,51 +38,61 @@ def error_share(actual: Tensor, wanted: Tensor) -> Tensor:
     return (actual - wanted).square().sum() / wanted.square().sum()
 
 
-def _detached(state: Any) -> Any:
-    return tuple(map(Tensor.detach, state)) if isinstance(state, tuple) else state.detach()
+def log_error(actual: Tensor, wanted: Tensor) -> Tensor:
+    """It has a floor, or a silent window would have an endless loss."""
+    return (nn.functional.mse_loss(actual, wanted) + 1e-6).log10()
 
 
-def _losses(model: nn.Module, takes: Sequence[Take], recipe: Recipe) -> Iterator[Tensor]:
-    span = min(recipe.warm_up + recipe.windows * recipe.window, *map(len, takes))
+def crops(takes: Sequence[Take], batch: int, span: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Dry and wet samples from random places, without end: (batch, at most span, 1) each."""
+    span = min(span, *map(len, takes))
     places = torch.tensor([len(take) - span + 1 for take in takes])
-    # Without it, a silent window would have an endless loss.
-    floor = 1e-6 * torch.cat([take.wet for take in takes]).square().mean()
     while True:
-        chosen = torch.multinomial(places.double(), recipe.batch, replacement=True).tolist()
+        chosen = torch.multinomial(places.double(), batch, replacement=True).tolist()
         rows = [takes[i][int(torch.randint(int(places[i]), ())) :][:span] for i in chosen]
-        dry = torch.stack([row.dry for row in rows])[..., None]
-        wet = torch.stack([row.wet for row in rows])[..., None]
-        # Cutting the gradient at a window's start misleads slow timescales, so one window keeps it.
-        with torch.set_grad_enabled(recipe.windows == 1):
-            state = model(dry[:, : recipe.warm_up])[1]
-        for start in range(recipe.warm_up, span, recipe.window):
-            window = slice(start, start + recipe.window)
-            actual, state = model(dry[:, window].contiguous(), state)
-            yield (nn.functional.mse_loss(actual, wet[:, window]) + floor).log10()
-            state = _detached(state)
+        yield (
+            torch.stack([row.dry for row in rows])[..., None],
+            torch.stack([row.wet for row in rows])[..., None],
+        )
+
+
+def window_losses(model: nn.Module, takes: Sequence[Take], recipe: Recipe) -> Iterator[Tensor]:
+    """The gradient runs through the warm-up too. Cutting it there misleads slow timescales."""
+    for dry, wet in crops(takes, recipe.batch, recipe.warm_up + recipe.window):
+        yield log_error(model(dry)[0][:, recipe.warm_up :], wet[:, recipe.warm_up :])
+
+
+def _optimizers(model: nn.Module, recipe: Recipe) -> list[torch.optim.Optimizer]:
+    biases, weights, matrices = [], [], []
+    for each in model.parameters():
+        if each.ndim <= 1:
+            biases.append(each)
+        else:
+            (matrices if recipe.matrix_rate and min(each.shape) >= 8 else weights).append(each)
+    groups: Any = [{"params": weights, "weight_decay": recipe.weight_decay}, {"params": biases}]
+    adam = torch.optim.AdamW(groups, recipe.learning_rate, weight_decay=0, fused=True)
+    if not matrices:
+        return [adam]
+    return [adam, torch.optim.Muon(matrices, recipe.matrix_rate, recipe.weight_decay)]
 
 
 def train(
-    model: nn.Module, takes: Sequence[Take], recipe: Recipe, progress: Callable[[int], float]
+    model: nn.Module, losses: Iterable[Tensor], recipe: Recipe, progress: Callable[[int], float]
 ) -> Iterator[int]:
-    """Trains until `progress(steps so far)` reaches 1. It yields that count after each step.
-
-    The model is called as nn.LSTM is, on signals whose spread should be about 1.
-    """
-    matrices = [each for each in model.parameters() if each.ndim > 1]
-    others = [each for each in model.parameters() if each.ndim <= 1]
-    groups: Any = [{"params": matrices, "weight_decay": recipe.weight_decay}, {"params": others}]
-    optimizer = torch.optim.AdamW(groups, weight_decay=0, fused=True)
-    for steps, loss in enumerate(_losses(model, takes, recipe)):
+    """Takes a step for each loss until `progress(steps so far)` reaches 1. Yields that count."""
+    optimizers, parameters = _optimizers(model, recipe), list(model.parameters())
+    rates = [(group, group["lr"]) for each in optimizers for group in each.param_groups]
+    for steps, loss in enumerate(losses):
         if (done := progress(steps)) >= 1:
             return
         share = min(1, (steps + 1) / 50) * (1 + math.cos(math.pi * done)) / 2
-        for group in optimizer.param_groups:
-            group["lr"] = share * recipe.learning_rate
-        optimizer.zero_grad()
+        for group, rate in rates:
+            group["lr"] = share * rate
         loss.backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 1, foreach=True)
-        optimizer.step()
+        nn.utils.clip_grad_norm_(parameters, 1, foreach=True)
+        for optimizer in optimizers:
+            optimizer.step()
+            optimizer.zero_grad()
         yield steps + 1
 
 

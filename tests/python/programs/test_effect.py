@@ -79,6 +79,11 @@ def test_from_two_recordings_to_the_runtime(tmp_path, capsys):
     )
     assert np.sum((actual - wanted) ** 2) < 0.06 * np.sum(wanted**2)
 
+    lag.load_checkpoint(model := build_model(8, 2, 2), out / "checkpoint.pt")
+    sound = np.concatenate([np.zeros(200_000), soundfile.read(out / "held-out-dry.wav")[0]])
+    exact = model.double()(torch.tensor(sound)[None, :, None])[0]
+    assert error(actual, exact[0, -len(actual) :, 0]) < 2e-5
+
 
 @pytest.mark.parametrize(
     ("sound", "rate", "flags", "message"),
