@@ -230,7 +230,9 @@ bench: setup
 	cmake --build build/dev --target bilinear latency
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE) $(FLAGS)
 
-downstream: setup
+downstream: setup googletest
+	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)
+	cmake --build build/dev -j $(JOBS) --target sample_time
 	$(BIN)/python benchmarks/downstream.py $(FLAGS)
 
 paper: setup

@@ -1,4 +1,4 @@
-"""Trains one backbone with each memory and peer on real tasks. Run it again to resume."""
+"""Trains models with each memory, and their peers, on real tasks. Run it again to resume."""
 
 import argparse
 import os
@@ -12,7 +12,19 @@ import study  # noqa: F401  (puts the examples on the path)
 # isort: split
 from classifier.data import FASHION_MNIST, DataError
 from classifier.flags import count, positive
-from study import plot, records, runner, signals, signals_plan, step_times, tables, tasks
+from study import (
+    plot,
+    records,
+    runner,
+    sample_times,
+    signals,
+    signals_plan,
+    step_times,
+    systems,
+    systems_report,
+    tables,
+    tasks,
+)
 from study.plan import TASKS, Plan
 
 import lagssm_torch as lag
@@ -23,15 +35,31 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
     add = parser.add_argument
-    add("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS), help="which to run")
+    add(
+        "--tasks",
+        nargs="+",
+        choices=list(TASKS),
+        default=argparse.SUPPRESS,
+        help="which to run; by default all, but for systems without data",
+    )
     add("--data-dir", type=Path, default=FASHION_MNIST, help="Fashion-MNIST's IDX files")
     add("--spoken-digits", type=Path, help="the Free Spoken Digit Dataset's folder of recordings")
     add("--mnist", type=Path, help="MNIST's IDX files")
+    add("--amp", type=Path, help="the amp's clips")
+    add("--systems", type=Path, help="a folder with silverbox.mat and cascaded-tanks.csv")
     add("--scale", type=positive, default=1.0, help="multiplies the steps of every run")
     add("--workers", type=count, default=len(os.sched_getaffinity(0)), help="cores to use")
     add("--out", type=Path, default=Path(__file__).parent / "results", help="for the results")
     add("--time-steps", action="store_true", help="only time each model's step on the images")
-    return parser.parse_args(arguments)
+    flags = parser.parse_args(arguments)
+    if "tasks" not in flags:
+        folders = {
+            systems.AMP: flags.amp,
+            systems.SILVERBOX: flags.systems,
+            systems.TANKS: flags.systems,
+        }
+        flags.tasks = [task for task in TASKS if folders.get(task, True)]
+    return flags
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -41,6 +69,9 @@ def main(arguments: list[str] | None = None) -> None:
         tasks.IMAGES: partial(tasks.fashion_mnist, flags.data_dir),
         tasks.SPEECH: partial(tasks.spoken_digits, flags.spoken_digits),
         tasks.PERMUTED: partial(tasks.permuted_mnist, flags.mnist),
+        systems.AMP: partial(systems.amp, flags.amp),
+        systems.SILVERBOX: partial(systems.silverbox, flags.systems),
+        systems.TANKS: partial(systems.cascaded_tanks, flags.systems),
         **{
             name: partial(signals.tracking, name.removesuffix(signals_plan.DEEP))
             for name in signals_plan.TASKS
@@ -54,7 +85,11 @@ def main(arguments: list[str] | None = None) -> None:
     with records.reserved(flags.out):
         done = runner.run(plan, loaders, flags.out, flags.workers)
         plot.accuracy_against_time(done).savefig(flags.out / "downstream.png", dpi=110)
-    print("", *tables.all_tables(plan, done), sep="\n\n")
+        if systems.AMP in plan.tasks and not sample_times.read(flags.out):
+            sample_times.measure(done, flags.out)
+        if times := sample_times.read(flags.out):
+            systems_report.error_against_cost(done, times).savefig(flags.out / "amp.png", dpi=110)
+    print("", *tables.all_tables(plan, done), *systems_report.all_tables(done, times), sep="\n\n")
     print(f"\nNothing is left to run in {flags.out}. Give another --out to measure afresh.")
 
 

@@ -1,4 +1,4 @@
-"""Which memory suits which task: the study behind docs/tasks.md."""
+"""Our models beside their peers: the studies behind docs/tasks.md and docs/streaming.md."""
 
 import sys
 from pathlib import Path

@@ -52,6 +52,8 @@ def read_trials(folder: Path) -> dict[Trial, Outcome]:
 
 def _by_task(trial: Trial, outcome: Outcome) -> dict[str, float]:
     task = trial.task if trial.stage == "full" else SHORT.get(trial.task, trial.task)
+    if trial.stage == "size":
+        task += f"-{trial.settings.channels}x{trial.settings.depth}x{trial.settings.size}"
     return {task + suffix: score for suffix, score in outcome.test_scores.items()}
 
 

@@ -13,16 +13,17 @@ import timing
 import torch
 from classifier.data import DataError
 
-from . import records
+from . import records, system_training
 from .baselines import BASELINES, score_baseline
 from .plan import TASKS, Plan
 from .rounds import Done
+from .systems import System
 from .tasks import Task
 from .training import train
 from .trial import Outcome, Trial
 
-Loaders = Mapping[str, Callable[[], Task]]
-_loaded: dict[str, Task] = {}
+Loaders = Mapping[str, Callable[[], Task | System]]
+_loaded: dict[str, Task | System] = {}
 
 
 def use_one_thread() -> None:
@@ -37,13 +38,16 @@ def _start_worker() -> None:
     use_one_thread()
 
 
-def _work(trial: Trial, load: Callable[[], Task], checkpoint: Path) -> Outcome:
+def _work(trial: Trial, load: Callable[[], Task | System], checkpoint: Path) -> Outcome:
     torch.set_num_threads(trial.cores)
     if trial.task not in _loaded:
         _loaded[trial.task] = load()
+    task = _loaded[trial.task]
+    if isinstance(task, System):
+        return system_training.run(trial, task)
     if trial.model in BASELINES:
-        return score_baseline(trial.model, _loaded[trial.task])
-    return train(trial, _loaded[trial.task], checkpoint)
+        return score_baseline(trial.model, task)
+    return train(trial, task, checkpoint)
 
 
 def _checkpoint(folder: Path, trial: Trial) -> Path:

@@ -24,6 +24,10 @@ class Settings:
     dropout: float = 0.0
     smoothing: float = 0.0
     weight_decay: float = 0.05
+    # For systems. They are not in the repr, which names the checkpoints of other trials.
+    matrix_rate: float = field(default=0.0, repr=False)
+    batch: int = field(default=0, repr=False)
+    window: int = field(default=0, repr=False)
 
 
 @dataclass(frozen=True)
