@@ -16,9 +16,9 @@ from .recordings import Take
 
 @dataclass(frozen=True)
 class Recipe:
-    learning_rate: float = 0.01
-    matrix_rate: float = 0.0
-    """For the matrices that mix channels, which Muon trains. At 0, Adam takes them with the rest."""
+    learning_rate: float = 0.02
+    matrix_rate: float = 0.01
+    """For the matrices that mix channels, which Muon trains. At 0, Adam takes them too."""
     weight_decay: float = 0.0
     batch: int = 2
     window: int = 4096
