@@ -20,7 +20,7 @@ def _runs(done: Done, task: str, stage: str, model: str) -> dict[str, list[Outco
     for trial, outcome in done.items():
         if (trial.task, trial.stage, trial.model) == (task, stage, model):
             runs[label(trial)].append(outcome)
-    return runs
+    return dict(sorted(runs.items(), key=lambda item: item[1][0].parameters))
 
 
 def _errors(runs: list[Outcome], suffix: str = "") -> list[float]:
@@ -31,15 +31,16 @@ def amp_table(done: Done, times: Times) -> str:
     rows = (
         [
             name,
-            f"{runs[0].parameters:,}",
+            f"{runs[0].seconds / 60:.1f}",
             *(spread(_errors(runs, suffix), 1, 4) for suffix in ("", AT_HOST_RATE)),
             f"{times[name]['sample_ns']:.0f}",
         ]
+        for stage in ("full", "size")
         for model in (OURS, LSTM)
-        for name, runs in _runs(done, AMP, "full", model).items()
+        for name, runs in _runs(done, AMP, stage, model).items()
         if name in times
     )
-    return markdown(["Model", "Parameters", "Test ESR", "At 48 kHz", "ns a sample"], rows)
+    return markdown(["Model", "Minutes of training", "Test ESR", "At 48 kHz", "ns a sample"], rows)
 
 
 def systems_table(done: Done) -> str:
@@ -78,7 +79,7 @@ def error_against_cost(done: Done, times: Times) -> Figure:
         axis.set_major_formatter(FormatStrFormatter("%g"))
         axis.set_minor_formatter(NullFormatter())
     ax.set(xlabel="nanoseconds a sample, in buffers of 32", ylabel="test ESR")
-    ax.margins(x=0.12)
+    ax.margins(x=0.16)
     ax.grid(alpha=0.25)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
