@@ -79,7 +79,7 @@ def main(arguments: list[str] | None = None) -> None:
     }
     if flags.time_steps:
         runner.use_one_thread()
-        print(step_times.table(loaders[tasks.IMAGES]()))
+        print(step_times.table(tasks.fashion_mnist(flags.data_dir)))
         return
     plan = Plan(tuple(dict.fromkeys(flags.tasks)), flags.scale)
     with records.reserved(flags.out):

@@ -63,7 +63,9 @@ def window_losses(model: nn.Module, takes: Sequence[Take], recipe: Recipe) -> It
 
 
 def _optimizers(model: nn.Module, recipe: Recipe) -> list[torch.optim.Optimizer]:
-    biases, weights, matrices = [], [], []
+    biases: list[Tensor] = []
+    weights: list[Tensor] = []
+    matrices: list[Tensor] = []
     for each in model.parameters():
         if each.ndim <= 1:
             biases.append(each)
