@@ -21,6 +21,7 @@ from study import (
     records,
     signals,
     signals_plan,
+    systems_plan,
     tables,
     tasks,
     training,
@@ -173,7 +174,9 @@ def test_the_plan_chooses_by_validation_with_equal_effort():
     by_accuracy = {t.settings.rate for t in done if (t.task, t.stage) == (tasks.PERMUTED, "full")}
     assert by_accuracy == {3e-3}  # the loss would choose 1e-2
     efforts = {}
-    for trial in (trial for trial in done if trial.model in ALL_LAYERS):
+    # The systems' peer is an LSTM, and test_systems_study.py checks their efforts.
+    beside_s4d = (trial for trial in done if trial.task not in systems_plan.TASKS)
+    for trial in (trial for trial in beside_s4d if trial.model in ALL_LAYERS):
         effort = trial.epochs, trial.minutes, trial.cores
         efforts.setdefault((trial.task, trial.stage), {}).setdefault(effort, set()).add(trial.model)
     for (task, stage), by_effort in efforts.items():
