@@ -58,6 +58,12 @@ LAGSSM_API at::Tensor encode_with_resets(const at::Tensor& u, const at::Tensor& 
 LAGSSM_API at::Tensor convolve(const at::Tensor& u, const at::Tensor& kernel,
                                const OptionalTensor& lengths = {});
 
+/// Five statistics over time of each readout's output, which is never written:
+/// (batch, 5, readouts, channels). For the CPU, and with no gradient.
+LAGSSM_API at::Tensor pooled(const at::Tensor& u, const at::Tensor& mix, const at::Tensor& A,
+                             const at::Tensor& B, const at::Tensor& C, const at::Tensor& levels,
+                             const OptionalTensor& starts = {}, const OptionalTensor& lengths = {});
+
 struct BuildInfo {
   std::string version;
   std::string instruction_set;

@@ -46,6 +46,9 @@ TORCH_LIBRARY(lagssm, library) {
   define("legs_encode_reference(Tensor u, Tensor decays, int size, Tensor? state=None, Tensor? lengths=None) -> Tensor");
   define("_convolve_directly(Tensor u, Tensor kernel, Tensor? lengths=None) -> Tensor");
 
+  // cpu/pooled.cpp
+  define("pooled(Tensor u, Tensor mix, Tensor A, Tensor B, Tensor C, Tensor levels, Tensor? starts=None, Tensor? lengths=None) -> Tensor");
+
   // cpu/gate.cpp
   define("_add_gated(Tensor x, Tensor mixed) -> Tensor");
 

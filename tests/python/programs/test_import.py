@@ -91,9 +91,11 @@ def test_each_instruction_set_is_accurate(name):
         "-q",
         ROOT / "tests/python/operators/test_operators.py",
         ROOT / "tests/python/operators/test_few_states.py",
+        ROOT / "tests/python/operators/test_pooled.py",
         ROOT / "tests/python/operators/test_states_in_and_out.py",
         "-k",
-        "2e_5 or boundaries or tiles or few_states or (states_in_and_out and not long)",
+        "2e_5 or boundaries or tiles or few_states or pooled_statistics or "
+        "(states_in_and_out and not long)",
     )
     result = run(*tests, check=False, LAGSSM_ISA=name)
     if "expected one that this processor has" in result.stdout + result.stderr:

@@ -6,6 +6,7 @@
 #include "lagssm/cpu/simd/lane_convolutions.h"
 #include "lagssm/cpu/simd/multiply.h"
 #include "lagssm/cpu/simd/multiply_transposed.h"
+#include "lagssm/cpu/simd/pool.h"
 #include "lagssm/cpu/simd/recurrence.h"
 #include "lagssm/cpu/simd/stream.h"
 #include "lagssm/cpu/simd/triangle.h"
@@ -142,6 +143,7 @@ constexpr Primitives<T> primitives_of() {
     own.by_lane = {kLanes<T>,           transform<T>,      restore<T>,
                    convolve_samples<T>, convolve_short<T>, convolve_bins<T>,
                    copy_lanes<T>,       interleave<T>,     deinterleave<T>};
+    own.pool = {add_pooled_samples<T>, summarize_tallies<T>};
     own.recurrence = {run_recurrence<T>, run_recurrence_with_sums<T>, add_outer_products<T>};
   }
   return own;

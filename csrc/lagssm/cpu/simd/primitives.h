@@ -6,6 +6,7 @@
 #include <cstdint>
 
 #include "lagssm/cpu/simd/lane_primitives.h"
+#include "lagssm/cpu/simd/pool_primitives.h"
 #include "lagssm/cpu/simd/recurrence_primitives.h"
 #include "lagssm/cpu/simd/stream_primitives.h"
 
@@ -100,6 +101,7 @@ struct Primitives {
   int64_t (*spin)(int64_t rounds, T* sink);
 
   LanePrimitives<T> by_lane;
+  PoolPrimitives<T> pool;
   RecurrencePrimitives<T> recurrence;
   StreamPrimitives<T> stream;
 };
