@@ -39,7 +39,7 @@ define environment
 	touch $(1)/ready
 endef
 
-.PHONY: setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig check check-build lint-changed test test-cuda emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream paper googletest
+.PHONY: setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig check check-build lint-changed test test-cuda emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream series paper googletest
 
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
@@ -47,6 +47,10 @@ endef
 
 .venv-cuda/ready: requirements-test.txt
 	$(call environment,.venv-cuda,'$(CUDA_TORCH)' -r requirements-test.txt)
+
+# aeon needs older versions of NumPy and pandas than the rest.
+.venv-aeon/ready:
+	$(call environment,.venv-aeon,'$(TORCH)' aeon tabulate)
 
 .venv-oldest/ready: requirements-test.txt
 	$(call environment,.venv-oldest,'$(OLDEST_TORCH)' -r requirements-test.txt onnx onnxruntime onnxscript)
@@ -234,6 +238,9 @@ downstream: setup googletest
 	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)
 	cmake --build build/dev -j $(JOBS) --target sample_time
 	$(BIN)/python benchmarks/downstream.py $(FLAGS)
+
+series: setup .venv-aeon/ready
+	PYTHONPATH=$(CURDIR) .venv-aeon/bin/python benchmarks/series.py $(FLAGS)
 
 paper: setup
 	$(BIN)/python examples/reproduce_paper.py

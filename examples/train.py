@@ -1,22 +1,25 @@
-"""Trains a classifier on images read one pixel at a time, or on your own sequences. See --help."""
+"""Trains a classifier on your own series, or on images read one pixel at a time. See --help."""
 
 import argparse
 import os
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.distributed as dist
-from classifier import data
-from classifier.flags import as_tensor, parse_flags
+from classifier import data, estimator
+from classifier.flags import BUILT_IN, as_tensor, epochs_for, parse_flags, table_hints
 from classifier.front import Front
 from classifier.model import BASES, WARPS, Classifier
 from classifier.own_data import own_examples
 from classifier.prediction import check_description, describe, predictions
-from classifier.training import Run, accuracy
+from classifier.series_files import Table
+from classifier.training import Run, accuracy, outputs_for
 from matplotlib.figure import Figure
+from torch import Tensor
 from tqdm import tqdm
 
 import lagssm_torch as lag
@@ -36,7 +39,9 @@ def load_data(flags: argparse.Namespace) -> tuple[data.Data, data.Data, int]:
         images = data.idx_images(Path(flags.data_dir)) if flags.data_dir else data.mnist_digits()
         parts = data.permuted(images[0]), data.permuted(images[1])
     else:
-        parts = own_examples(Path(flags.data))
+        parts = own_examples(
+            Path(flags.data), table_hints(flags), flags.layout, flags.model == "estimator"
+        )
     classes = 1 + max(int(part.labels.max()) for part in parts)
     training, held_out = (part[torch.arange(len(part))[: flags.limit]] for part in parts)
     return training, held_out, classes
@@ -69,14 +74,67 @@ def build_model(
     return Classifier(features, classes, flags.channels, blocks, flags.pool, flags.segments, front)
 
 
+def shape_of(training: data.Data, held_out: data.Data, classes: int) -> str:
+    lengths = torch.cat([data.lengths_of(part) for part in (training, held_out)])
+    steps = " to ".join(map(str, sorted({int(lengths.min()), int(lengths.max())})))
+    features = f"{training.feature_count} feature{'s' * (training.feature_count > 1)}"
+    if isinstance(training, Table):
+        features += f" ({', '.join(training.features)})" * (0 < len(training.features) < 13)
+        features += " and a time" * training.is_timed
+    return (
+        f"read {len(training)} series to train on and {len(held_out)} to hold out: "
+        f"{steps} steps, each with {features}, in {classes} classes"
+    )
+
+
+def for_network(examples: data.Data) -> data.Data:
+    return examples.evenly() if isinstance(examples, Table) else examples
+
+
 def predict(flags: argparse.Namespace) -> None:
-    features, classes = lag.read_extras(flags.checkpoint)["sizes"][:2].tolist()
-    model = build_model(flags, features, classes)
-    extras = lag.load_checkpoint(model, flags.checkpoint)
-    for source, name, probability in predictions(
-        model.to(flags.device).eval(), extras, flags.predict
-    ):
+    extras = lag.read_extras(flags.checkpoint)
+    if flags.model == "estimator":
+        fitted = estimator.from_tensors(extras)
+
+        def probabilities_of(examples: data.Data) -> Tensor:
+            return torch.from_numpy(fitted.predict_proba(estimator.series_for(fitted, examples)))
+    else:
+        model = build_model(flags, *extras["sizes"][:2].tolist())
+        lag.load_checkpoint(model, flags.checkpoint)
+        model.to(flags.device)
+
+        def probabilities_of(examples: data.Data) -> Tensor:
+            return outputs_for(model, for_network(examples), batch_size=50).softmax(1)
+
+    for source, name, probability in predictions(probabilities_of, extras, flags):
         print(f"{source}\t{name}\t{probability:.3f}")
+
+
+def remembered(flags: argparse.Namespace, training: data.Data, classes: int) -> dict[str, Tensor]:
+    """What either model's checkpoint says of its flags and its data."""
+    sizes = [training.feature_count, classes, flags.depth, flags.channels, flags.size]
+    extras = describe(training, classes) | {"flags": as_tensor(flags), "sizes": torch.tensor(sizes)}
+    lengths = data.lengths_of(training).unique()
+    return extras | ({"length": lengths[0]} if len(lengths) == 1 else {})
+
+
+def make_room_for_checkpoint(flags: argparse.Namespace) -> None:
+    flags.out.mkdir(parents=True, exist_ok=True)
+    if not flags.resume and flags.checkpoint.exists():
+        print(f"kept the last run as {flags.checkpoint.replace(flags.out / 'previous.pt')}")
+
+
+def run_estimator(
+    flags: argparse.Namespace, training: data.Data, held_out: data.Data, classes: int
+) -> float:
+    """Returns the held-out accuracy, as `run_network` does."""
+    if flags.evaluate:
+        return estimator.score(estimator.from_tensors(lag.read_extras(flags.checkpoint)), held_out)
+    model = estimator.fitted(training, flags.seed)
+    extras = remembered(flags, training, classes) | estimator.as_tensors(model)
+    make_room_for_checkpoint(flags)
+    lag.save_checkpoint(torch.nn.Module(), flags.checkpoint, extras)
+    return estimator.score(model, held_out)
 
 
 def plot_curves(losses: list[float], scores: list[list[float]], path: Path) -> None:
@@ -89,25 +147,19 @@ def plot_curves(losses: list[float], scores: list[list[float]], path: Path) -> N
     figure.savefig(path, dpi=100)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    started = time.perf_counter()
-    flags = parse_flags(arguments)
-    if flags.predict:
-        return predict(flags)
-    training, held_out, classes = load_data(flags)
-    features = training[torch.tensor([0])].sequences.shape[2]
-    description = describe(training, classes)
-    lengths = training.lengths
-    span = training.sequences.shape[1] if lengths is None else int(lengths.max())
-    model = build_model(flags, features, classes, span)
+def run_network(
+    flags: argparse.Namespace, training: data.Data, held_out: data.Data, classes: int
+) -> float:
+    flags.epochs = flags.epochs or epochs_for(len(training), flags.batch_size)
+    description = remembered(flags, training, classes)
+    training, held_out = for_network(training), for_network(held_out)
+    span = int(data.lengths_of(training).max())
+    model = build_model(flags, training.feature_count, classes, span)
     model.standardise_for(training.samples(), None)
-    if flags.resume or flags.evaluate:
-        check_description(lag.read_extras(flags.checkpoint), description, flags.data)
     extras = lag.load_checkpoint(model, flags.checkpoint) if flags.resume or flags.evaluate else {}
     model.to(flags.device)
     if flags.evaluate:
-        print(f"held-out accuracy {accuracy(model, held_out):.2%}")
-        return
+        return accuracy(model, held_out)
 
     if "WORLD_SIZE" in os.environ:  # under torchrun
         if flags.device.type == "cuda":
@@ -128,18 +180,11 @@ def main(arguments: list[str] | None = None) -> None:
             f"{len(training)} examples, {layer}, "
             f"{info.instruction_set} kernels, {info.threads} threads"
         )
-        flags.out.mkdir(parents=True, exist_ok=True)
-        if not flags.resume and flags.checkpoint.exists():
-            print(f"kept the last run as {flags.checkpoint.replace(flags.out / 'previous.pt')}")
+        make_room_for_checkpoint(flags)
 
     def save() -> None:
-        sizes = torch.tensor([features, classes, flags.depth, flags.channels, flags.size])
-        more = {
-            "flags": as_tensor(flags),
-            "sizes": sizes,
-            "scores": torch.tensor(scores, dtype=torch.float64),
-        }
-        lag.save_checkpoint(model, flags.checkpoint, run.tensors() | description | more)
+        extras = description | {"scores": torch.tensor(scores, dtype=torch.float64)}
+        lag.save_checkpoint(model, flags.checkpoint, run.tensors() | extras)
 
     saved_at = time.perf_counter()
     with tqdm(
@@ -166,16 +211,38 @@ def main(arguments: list[str] | None = None) -> None:
                 break
     if leads:
         plot_curves(run.losses, scores, flags.out / "curves.png")
-        print(
-            f"held-out accuracy {scores[-1][1]:.2%} "
-            f"after {time.perf_counter() - started:.0f} s; wrote {flags.out}"
-        )
     if dist.is_initialized():
         dist.barrier()  # a gloo thread that is still freeing a tensor at exit aborts the process
         dist.destroy_process_group()
+    return scores[-1][1] if leads else 0.0
+
+
+def main(arguments: list[str] | None = None) -> None:
+    started = time.perf_counter()
+    flags = parse_flags(arguments)
+    if flags.predict:
+        return predict(flags)
+    training, held_out, classes = load_data(flags)
+    leads = os.environ.get("RANK", "0") == "0" or "WORLD_SIZE" not in os.environ
+    if flags.resume or flags.evaluate:
+        check_description(
+            lag.read_extras(flags.checkpoint), describe(training, classes), flags.data
+        )
+    if leads and flags.data not in BUILT_IN and not flags.evaluate:
+        print(shape_of(training, held_out, classes))
+    if flags.model == "estimator" and not leads:  # it needs one process
+        return None
+    run = run_estimator if flags.model == "estimator" else run_network
+    score = run(flags, training, held_out, classes)
+    if flags.evaluate:
+        print(f"held-out accuracy {score:.2%}")
+    elif leads:
+        seconds = time.perf_counter() - started
+        print(f"held-out accuracy {score:.2%} after {seconds:.0f} s; wrote {flags.out}")
 
 
 if __name__ == "__main__":
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         main()
     except (data.DataError, lag.CheckpointError, OSError, ValueError) as problem:

@@ -6,7 +6,7 @@ import struct
 import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import torch
@@ -37,6 +37,10 @@ class Examples:
         longest = max(lengths.tolist(), default=0)
         return Examples(self.sequences[rows, :longest], self.labels[rows], lengths, self.names)
 
+    @property
+    def feature_count(self) -> int:
+        return self.sequences.shape[2]
+
     def samples(self) -> Tensor:
         """All but the padding: (total, features)."""
         if self.lengths is None:
@@ -45,24 +49,27 @@ class Examples:
 
 
 @dataclass(frozen=True)
-class Clips:
-    """Examples of sound. Each is kept at its own length, and only a batch is ever padded."""
+class Series:
+    """Examples that are each kept at their own length. Only a batch is ever padded."""
 
-    waves: tuple[Tensor, ...]  # each (length, 1), float32
+    waves: tuple[Tensor, ...]  # each (length, features)
     labels: Tensor
     names: tuple[str, ...]
-    rate: int
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def __getitem__(self, rows: Tensor) -> "Clips":
+    def __getitem__(self, rows: Tensor) -> Self:
         waves = tuple(self.waves[row] for row in rows.tolist())
         return replace(self, waves=waves, labels=self.labels[rows])
 
     @property
+    def feature_count(self) -> int:
+        return self.waves[0].shape[1]
+
+    @property
     def sequences(self) -> Tensor:
-        if not self.waves:  # a rank's share of a small batch
+        if not self.waves:  # a rank's share of a small batch; one feature broadcasts to any
             return torch.zeros(0, 0, 1)
         return torch.nn.utils.rnn.pad_sequence(list(self.waves), batch_first=True)
 
@@ -74,8 +81,20 @@ class Clips:
         return torch.cat(self.waves)
 
 
-Data = Examples | Clips
-_Data = TypeVar("_Data", Examples, Clips)
+@dataclass(frozen=True)
+class Clips(Series):
+    """Sound, in float32."""
+
+    rate: int
+
+
+Data = Examples | Series
+_Data = TypeVar("_Data", Examples, Series)
+
+
+def lengths_of(data: Data) -> Tensor:
+    lengths = data.lengths
+    return torch.full((len(data),), data.sequences.shape[1]) if lengths is None else lengths
 
 
 def hold_out(examples: _Data) -> tuple[_Data, _Data]:

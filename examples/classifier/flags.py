@@ -12,11 +12,17 @@ from torch import Tensor
 
 import lagssm_torch as lag
 
+from .columns import Hints
 from .data import FASHION_MNIST
 from .model import BASES, WARPS, natural_warp
 
-PLACES = ("data", "data_dir")  # remembered, but free to move
-RECIPE = (
+SERIES_SUFFIXES = (".csv", ".tsv", ".ts")  # files for which the estimator is the default
+BUILT_IN = ("mnist", "permuted-mnist", "fashion-mnist")
+EPOCHS, FEWEST_STEPS = 7, 300  # by default; the steps are for a user's own data
+
+# Where the data is, and how to read it. These are remembered, but free to change.
+PLACES = ("data", "data_dir", "layout", "label_column", "id_column", "time_column", "decimal")
+NETWORK = (
     "warp",
     "basis",
     "hold",
@@ -35,9 +41,8 @@ RECIPE = (
     "epochs",
     "batch_size",
     "rate",
-    "seed",
-    "limit",
 )
+RECIPE = (*NETWORK, "model", "seed", "limit")
 
 # In place of the flags' own defaults.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -102,8 +107,18 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--data",
         default="mnist",
-        help="mnist, permuted-mnist, fashion-mnist, a .npz file or a folder of WAV files",
+        help=f"{', '.join(BUILT_IN)}, a .csv, .tsv, .ts or .npz file, or a folder of WAV files",
     )
+    add(
+        "--model",
+        choices=["estimator", "network"],
+        help="fixed memories and a ridge regression, or trained blocks; "
+        "by default the estimator for .csv, .tsv and .ts, and else the network",
+    )
+    for role, what in (("label", "labels"), ("id", "series' names"), ("time", "time stamps")):
+        add(f"--{role}-column", help=f"of a table's {what}: its name, its number from 1, or last")
+    add("--decimal", choices=["point", "comma"], help="a table's mark, if its numbers do not show")
+    add("--layout", choices=["steps-first", "features-first"], help="of a .npz file's sequences")
     add("--data-dir", help=f"IDX files, for permuted-mnist or fashion-mnist (else {FASHION_MNIST})")
     add("--limit", type=count, help="use at most this many training and held-out examples")
     add("--warp", choices=list(WARPS), help="by default, the one that suits the basis")
@@ -132,7 +147,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--front-dropout", type=share, default=0.0, help="of what is read")
     add("--dropout", type=share, default=0.0, help="in each block")
     add("--smoothing", type=share, default=0.0, help="of the labels")
-    add("--epochs", type=count, default=7, help="passes over the data")
+    add(
+        "--epochs",
+        type=count,
+        help=f"passes over the data: {EPOCHS}, or as many as give your own {FEWEST_STEPS} steps",
+    )
     add("--batch-size", type=count, default=32, help="over all ranks")
     add("--rate", type=positive, default=2e-2, help="the peak learning rate")
     add("--seed", type=int, default=0, help="for the weights and the order of examples")
@@ -154,9 +173,19 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         nargs="+",
         metavar="PATH",
-        help="label WAV files, folders of them or .npz files with the checkpoint in --out",
+        help="label files, or folders of WAV files, with the checkpoint in --out",
     )
     return parser
+
+
+def _refuse_network_flags(parser: argparse.ArgumentParser, flags: argparse.Namespace) -> None:
+    given = [
+        name
+        for name in (*NETWORK, "resume", "stop_after")
+        if getattr(flags, name) != parser.get_default(name)
+    ]
+    for name in given + ["device"] * (flags.device.type != "cpu"):
+        parser.error(f"--{name.replace('_', '-')} is for --model network, but got the estimator")
 
 
 def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
@@ -168,7 +197,7 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
         if "flags" not in extras:
             parser.error(f"{flags.checkpoint} was not written by this script")
         saved = {name: parser.get_default(name) for name in RECIPE}  # for flags newer than the file
-        saved |= decoded(extras["flags"])
+        saved |= {"model": "network"} | decoded(extras["flags"])
         parser.set_defaults(**saved, checkpoint=flags.checkpoint)
         flags = parser.parse_args(arguments)
         for name in RECIPE:
@@ -180,6 +209,13 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
     else:
         parser.set_defaults(**PRESETS.get(flags.data, {}), checkpoint=flags.checkpoint)
         flags = parser.parse_args(arguments)
+    is_series_file = Path(flags.data).suffix.lower() in SERIES_SUFFIXES
+    flags.model = flags.model or ("estimator" if is_series_file else "network")
+    if flags.model == "estimator":
+        _refuse_network_flags(parser, flags)
+        return flags
+    if flags.data in BUILT_IN:
+        flags.epochs = flags.epochs or EPOCHS
     if flags.front_stride and not flags.front_size:
         parser.error(
             f"--front-stride is {flags.front_stride}, which needs a --front-size; got none"
@@ -188,6 +224,14 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
         parser.error(f"--pool is {flags.pool}, which needs a --depth of 2 or more; got 1")
     flags.warp = flags.warp or natural_warp(flags.basis)
     return flags
+
+
+def table_hints(flags: argparse.Namespace) -> Hints:
+    return Hints(flags.label_column, flags.id_column, flags.time_column, flags.decimal)
+
+
+def epochs_for(examples: int, batch_size: int) -> int:
+    return max(EPOCHS, math.ceil(FEWEST_STEPS / math.ceil(examples / batch_size)))
 
 
 def encoded(value: Any) -> Tensor:

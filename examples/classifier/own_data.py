@@ -1,4 +1,4 @@
-"""A user's own data: a .npz file, or a folder of WAV files with a subfolder per class."""
+"""A user's own data: a file of series, a .npz file, or a folder of WAV files."""
 
 import pickle
 import warnings
@@ -10,8 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from .columns import Hints
 from .data import Data, DataError, Examples, hold_out
+from .flags import SERIES_SUFFIXES
+from .series_files import read_series_splits
 from .wav_folders import read_wav, read_wav_folder, read_wav_splits
 
 __all__ = ["own_examples", "read_npz", "read_wav", "read_wav_folder"]
@@ -24,13 +28,22 @@ IN_PLACE_OF_OBJECTS = {
 }
 
 
-def own_examples(path: Path) -> tuple[Data, Data]:
+def own_examples(
+    path: Path, hints: Hints | None = None, layout: str | None = None, takes_gaps: bool = False
+) -> tuple[Data, Data]:
+    """The training and held-out examples. The last two arguments are those of `read_npz`."""
     if not path.exists():
         raise DataError(
             f"{path} is missing; expected mnist, permuted-mnist, fashion-mnist, "
-            "a .npz file or a WAV folder"
+            "a .csv, .tsv, .ts or .npz file, or a WAV folder"
         )
-    parts: list[Any] = read_wav_splits(path) if path.is_dir() else [read_npz(path)]
+    parts: list[Any]
+    if path.is_dir():
+        parts = read_wav_splits(path)
+    elif path.suffix.lower() in SERIES_SUFFIXES:
+        parts = read_series_splits(path, hints or Hints())
+    else:
+        parts = [read_npz(path, layout=layout, takes_gaps=takes_gaps)]
     counts = parts[0].labels.bincount().tolist()
     if len(counts) < 2 or (len(parts) == 1 and max(counts) < 2):
         raise DataError(
@@ -45,7 +58,10 @@ def own_examples(path: Path) -> tuple[Data, Data]:
 
 def _arrays(path: Path, needed: set[str]) -> dict[str, NDArray[Any]]:
     if not zipfile.is_zipfile(path):
-        raise DataError(f"{path} is truncated, or is not a .npz file")
+        raise DataError(
+            f"{path} is truncated, or is not a .npz file. Text needs a name that ends in "
+            f"{' or '.join(SERIES_SUFFIXES)}"
+        )
     arrays, name = {}, "its index"
     try:
         with np.load(path) as archive:
@@ -90,8 +106,30 @@ def _name_of(label: object) -> str:
     return str(int(label) if isinstance(label, float) else label)
 
 
-def read_npz(path: Path, labelled: bool = True) -> Examples:
-    """`sequences` is (count, length) or (count, length, features). Labels are numbers or names."""
+def _lengths(path: Path, given: NDArray[Any] | None, raw: NDArray[Any]) -> Tensor | None:
+    """Those given, or else where the NaN that pads each row starts."""
+    count, length = raw.shape[:2]
+    if given is None:
+        is_padding = np.logical_and.accumulate(np.isnan(raw[:, ::-1]).all(2), axis=1)
+        for row in np.flatnonzero(is_padding[:, -1])[:1]:
+            raise DataError(f"{path}: sequence {row} is all NaN")
+        return torch.from_numpy(length - is_padding.sum(1)) if is_padding.any() else None
+    ends = _column(path, "lengths", given, count)
+    if ends.dtype.kind not in "iuf" or ends.min() < 1 or ends.max() > length:
+        raise DataError(
+            f"{path}: lengths must be from 1 to {length}, got {min(ends)} to {max(ends)}"
+        )
+    return torch.from_numpy(ends.astype(np.int64))
+
+
+def read_npz(
+    path: Path, labelled: bool = True, layout: str | None = None, takes_gaps: bool = False
+) -> Examples:
+    """`sequences` is (count, length) or (count, length, features). Labels are numbers or names.
+
+    The last two dimensions are swapped if `layout` is "features-first". NaN inside a row is refused
+    unless `takes_gaps`.
+    """
     arrays = _arrays(path, {"sequences", "labels"} if labelled else {"sequences"})
     raw = arrays["sequences"]
     if raw.ndim not in (2, 3) or raw.size == 0 or raw.dtype.kind not in "biuf":
@@ -99,23 +137,27 @@ def read_npz(path: Path, labelled: bool = True) -> Examples:
             f"{path}: sequences must be real numbers shaped (count, length) or "
             f"(count, length, features), got {raw.dtype} {raw.shape}"
         )
-    count, length = raw.shape[:2]
+    is_swapped = layout == "features-first" and raw.ndim == 3
+    raw = raw.swapaxes(1, 2) if is_swapped else raw.reshape(*raw.shape[:2], -1)
+    count, length, features = raw.shape
+    if layout is None and features > length:
+        warnings.warn(
+            f"{path} is read as {length} steps of {features} features. If it is (count, features, "
+            "length), as in aeon and sktime, give --layout features-first; if not, steps-first",
+            stacklevel=1,
+        )
     with np.errstate(over="ignore"):
-        sequences = torch.from_numpy(raw.astype(np.float32)).reshape(count, length, -1)
+        sequences = torch.from_numpy(raw.astype(np.float32, order="C"))
     given = _column(path, "labels", arrays["labels"], count) if labelled else np.zeros(count)
     classes, labels = np.unique(given, return_inverse=True)
-    lengths = None
-    if "lengths" in arrays:
-        ends = _column(path, "lengths", arrays["lengths"], count)
-        if ends.dtype.kind not in "iuf" or ends.min() < 1 or ends.max() > length:
-            raise DataError(
-                f"{path}: lengths must be from 1 to {length}, got {min(ends)} to {max(ends)}"
-            )
-        lengths = torch.from_numpy(ends.astype(np.int64))
+    if (lengths := _lengths(path, arrays.get("lengths"), raw)) is not None:
         sequences[torch.arange(length) >= lengths[:, None]] = 0
-    for row, time, _ in (~sequences.isfinite()).nonzero()[:1].tolist():
-        fault = "a value beyond float32" if np.isfinite(raw[row, time]).all() else "NaN or infinity"
-        raise DataError(f"{path}: sequence {row} has {fault} at step {time}")
+    is_refused = sequences.isinf() if takes_gaps else ~sequences.isfinite()
+    for row, time, feature in is_refused.nonzero()[:1].tolist():
+        value = raw[row, time, feature]
+        fault = "a value beyond float32" if np.isfinite(value) else "NaN or infinity"
+        advice = "; --model estimator takes missing values" if np.isnan(value) else ""
+        raise DataError(f"{path}: sequence {row} has {fault} at step {time}{advice}")
     return Examples(
         sequences, torch.from_numpy(labels), lengths, tuple(map(_name_of, classes.tolist()))
     )

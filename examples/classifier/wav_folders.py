@@ -1,5 +1,6 @@
 """WAV files, and folders of them with a subfolder per class."""
 
+import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -31,10 +32,36 @@ def _declared_size(path: Path) -> int:
     return size if header.startswith((b"RIFF", b"RIFX")) and not is_placeholder else 0
 
 
+def _with_size_mended(path: Path) -> Path | io.BytesIO:
+    """A recorder that is stopped leaves the size of its sound at 0, or at its last update."""
+    with path.open("rb") as file:
+        if file.read(12)[:4] != b"RIFF":
+            return path
+        while len(header := file.read(8)) == 8 and not header.startswith(b"data"):
+            size = int.from_bytes(header[4:], "little")
+            file.seek(size + size % 2, io.SEEK_CUR)
+        start, size = file.tell(), int.from_bytes(header[4:], "little")
+        file.seek(size + size % 2, io.SEEK_CUR)
+        rest = file.read()
+    is_chunk = re.match(b"[ -~]{4}", rest) and int.from_bytes(rest[4:8], "little") <= len(rest)
+    is_tag_or_filler = size > 0 and (len(rest) < 8 or re.match(rb"\0?(ID3|TAG|LIST)|\0+\Z", rest))
+    if not rest or is_chunk or is_tag_or_filler:
+        return path
+    content = bytearray(path.read_bytes())
+    content[4:8] = min(len(content) - 8, 2**32 - 1).to_bytes(4, "little")
+    content[start - 4 : start] = min(len(content) - start, 2**32 - 1).to_bytes(4, "little")
+    warnings.warn(
+        f"{path}: its header gives {size} bytes of sound, but {len(content) - start} follow, "
+        "as when a recorder is stopped; reading them all",
+        stacklevel=1,
+    )
+    return io.BytesIO(content)
+
+
 def read_wav(path: Path) -> tuple[Tensor, int]:
     """The samples, with channels averaged, and their rate."""
     try:
-        samples, rate = soundfile.read(path, dtype="float32", always_2d=True)
+        samples, rate = soundfile.read(_with_size_mended(path), dtype="float32", always_2d=True)
     except soundfile.SoundFileError as error:
         raise DataError(f"{path} cannot be read as a WAV file: {error}") from None
     declared = _declared_size(path)
@@ -44,7 +71,15 @@ def read_wav(path: Path) -> tuple[Tensor, int]:
         )
     if len(samples) == 0 or not np.isfinite(samples).all():
         raise DataError(f"{path} has {'NaN or infinity' if len(samples) else 'no samples'}")
-    return torch.from_numpy(samples).mean(1, keepdim=True), rate
+    channels = torch.from_numpy(samples)
+    mean = channels.mean(1, keepdim=True)
+    if mean.square().mean() < 0.01 * channels.square().mean():
+        warnings.warn(
+            f"{path}: its channels cancel, so their average is nearly silent; "
+            "save one of them alone, or invert one",
+            stacklevel=1,
+        )
+    return mean, rate
 
 
 def read_wavs(paths: Sequence[Path]) -> tuple[tuple[Tensor, ...], int]:

@@ -62,7 +62,8 @@ LAGSSM_API at::Tensor convolve(const at::Tensor& u, const at::Tensor& kernel,
 /// (batch, 5, readouts, channels). For the CPU, and with no gradient.
 LAGSSM_API at::Tensor pooled(const at::Tensor& u, const at::Tensor& mix, const at::Tensor& A,
                              const at::Tensor& B, const at::Tensor& C, const at::Tensor& levels,
-                             const OptionalTensor& starts = {}, const OptionalTensor& lengths = {});
+                             const OptionalTensor& starts = {}, const OptionalTensor& lengths = {},
+                             double least_win = 0);
 
 struct BuildInfo {
   std::string version;

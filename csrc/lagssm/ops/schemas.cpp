@@ -47,7 +47,7 @@ TORCH_LIBRARY(lagssm, library) {
   define("_convolve_directly(Tensor u, Tensor kernel, Tensor? lengths=None) -> Tensor");
 
   // cpu/pooled.cpp
-  define("pooled(Tensor u, Tensor mix, Tensor A, Tensor B, Tensor C, Tensor levels, Tensor? starts=None, Tensor? lengths=None) -> Tensor");
+  define("pooled(Tensor u, Tensor mix, Tensor A, Tensor B, Tensor C, Tensor levels, Tensor? starts=None, Tensor? lengths=None, float least_win=0) -> Tensor");
 
   // cpu/gate.cpp
   define("_add_gated(Tensor x, Tensor mixed) -> Tensor");

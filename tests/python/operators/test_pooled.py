@@ -22,7 +22,7 @@ def statistics_of(y, levels):
         above.sum(0),
         torch.tensor([max(runs, default=0) for runs in stays]),
         torch.tensor([len(runs) for runs in stays]),
-        (teams == teams.amax(2, keepdim=True)).sum(0).flatten(),
+        (teams == teams.amax(2, keepdim=True).relu()).sum(0).flatten(),
     ]
     share, longest, visits, wins = (count.double() / len(y) for count in counts)
     excess = (y - levels).relu().sum(0) / counts[0].clamp(min=1)
@@ -66,6 +66,8 @@ def test_a_case_by_hand():
     result = pooled(u, one, 0 * one[None], one, C, torch.ones(8, 1))
     assert result[0, :, 0, 0].tolist() == [6 / 8, 18 / 6, 3 / 8, 3 / 8, 7 / 8]
     assert result[0, :, 1, 0].tolist() == [0, 0, 0, 0, 2 / 8]
+    result = pooled(u, one, 0 * one[None], one, C, torch.ones(8, 1), least_win=3.5)
+    assert result[0, 4, :2, 0].tolist() == [4 / 8, 0]
 
 
 @pytest.mark.parametrize(
@@ -110,7 +112,9 @@ def test_pooled_statistics_in_float32_are_those_of_the_layer(warp):
     result = pooled(u, torch.ones(1, channels), layer.A, layer.B, C.float(), levels.float())
     wrong = (result - expected_from(y, levels)).abs() > 2e-6
     assert result.dtype == torch.float32
-    assert wrong.float().mean() < 0.005  # an output within rounding of its level may fall either way
+    assert (
+        wrong.float().mean() < 0.005
+    )  # an output within rounding of its level may fall either way
 
 
 def test_threads_strides_and_the_batch_change_nothing(two_threads):
@@ -158,6 +162,7 @@ def test_it_is_a_sound_operator_that_refuses_a_gradient():
         ({"C": torch.ones(7, 5, 4)}, r"a multiple of 8 readouts .* got \[7, 5, 4\]"),
         ({"C": torch.ones(8, 5, 11)}, r"N from 1 to 10, got \[8, 5, 11\]"),
         ({"levels": torch.full((8, 5), torch.nan)}, "levels must be finite"),
+        ({"least_win": torch.nan}, "least_win must be a number"),
         ({"starts": torch.ones(3, 5)}, "starts must have dtype int64 or int32, got Float"),
         ({"starts": -torch.ones(3, 5).long()}, "starts must not be negative, got -1"),
         ({"lengths": torch.tensor([1, 71, 1])}, "lengths must be from 0 to length = 70, got 71"),

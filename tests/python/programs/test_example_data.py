@@ -145,6 +145,33 @@ def test_other_wav_containers_are_read_whole_or_refused(kind, tmp_path):
         own_data.read_wav(path)
 
 
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT"])
+@pytest.mark.parametrize(("file_size", "sound_size"), [(0, 0), (36, 0), (276, 240)])
+def test_a_stopped_recorders_file_is_read_whole(subtype, file_size, sound_size, tmp_path):
+    path = tmp_path / "a.wav"
+    soundfile.write(path, np.full(999, 0.25), 8000, subtype)
+    content = bytearray(path.read_bytes())
+    struct.pack_into("<I", content, 4, file_size)
+    struct.pack_into("<I", content, content.index(b"data") + 4, sound_size)
+    path.write_bytes(content)
+    with pytest.warns(UserWarning, match=rf"a\.wav: its header gives {sound_size} bytes"):
+        assert own_data.read_wav(path)[0].flatten().tolist() == [0.25] * 999
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("tail", [b"LIST\4\0\0\0INFO", b"TAG" + 125 * b"\1", bytes(512)])
+def test_tags_after_the_sound_are_not_sound(tail, tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.full(99, 0.25), 8000)
+    (tmp_path / "a.wav").write_bytes((tmp_path / "a.wav").read_bytes() + tail)
+    assert len(own_data.read_wav(tmp_path / "a.wav")[0]) == 99
+
+
+def test_channels_that_cancel_get_a_warning(tmp_path):
+    soundfile.write(tmp_path / "a.wav", np.outer(np.sin(np.arange(99)), [0.5, -0.49]), 8000)
+    with pytest.warns(UserWarning, match=r"a\.wav: its channels cancel"):
+        own_data.read_wav(tmp_path / "a.wav")
+
+
 def test_linked_folders_are_followed_but_not_in_circles(clips, tmp_path_factory):
     elsewhere = tmp_path_factory.mktemp("elsewhere")
     soundfile.write(elsewhere / "e.wav", np.zeros(9), 8000)

@@ -83,7 +83,7 @@ class PooledWorker {
     if (unwanted == samples) return;
     primitives<T>().pool.add_samples({size_, args_.readouts, samples - unwanted,
                                       states + unwanted * stride, C_.data(), levels_.data(),
-                                      tallies_.data(), scratch_.data()});
+                                      args_.least_win, tallies_.data(), scratch_.data()});
   }
 
   void write_statistics(int64_t row) {

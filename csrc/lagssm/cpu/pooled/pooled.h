@@ -15,7 +15,8 @@ struct Pooled {
   const T* C;             ///< (readouts, channels, size)
   const T* levels;        ///< (readouts, channels)
   const int64_t* starts;  ///< (batch, channels): the first sample that is pooled; may be null
-  T* statistics;          ///< (batch, kStatistics, readouts, channels)
+  T least_win;
+  T* statistics;  ///< (batch, kStatistics, readouts, channels)
 };
 
 template <typename T>

@@ -35,12 +35,13 @@ struct Tally {
   Counts<T> wins;
 };
 
-/// For each sample, a team's outputs and then the largest of them.
+/// For each sample, a team's outputs and then the value that wins.
 template <typename T, int N>
 void read_team(const Pooling<T>& job, const T* team_C) {
   constexpr int64_t kStep = kLanes<T>;
   const T* state = job.states;
   T* out = job.scratch;
+  const Vec<T> least_win = splat(job.least_win);
   for (int64_t t = job.samples; t > 0; --t, state += N * kStep, out += (kTeam + 1) * kStep) {
     const T* const C = opaque(team_C);  // or all of it would be copied to the stack first
     Vec<T> outputs[kTeam];
@@ -51,10 +52,10 @@ void read_team(const Pooling<T>& job, const T* team_C) {
         outputs[k] = n == 0 ? value * weight : outputs[k] + value * weight;
       }
     }
-    Vec<T> largest = outputs[0];
+    Vec<T> largest = least_win;
     LAGSSM_UNROLL for (int k = 0; k < kTeam; ++k) {
       store(out + k * kStep, outputs[k]);
-      if (k > 0) largest = outputs[k] > largest ? outputs[k] : largest;
+      largest = outputs[k] > largest ? outputs[k] : largest;
     }
     store(out + kTeam * kStep, largest);
   }

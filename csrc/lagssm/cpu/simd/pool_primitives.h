@@ -24,6 +24,7 @@ struct Pooling {
   const T* states;  ///< (samples, size)
   const T* C;       ///< (readouts / kTeam, size, kTeam)
   const T* levels;  ///< (readouts)
+  T least_win;      ///< a smaller output does not win, even if it is its team's largest
   T* tallies;       ///< (readouts, kTallies), and zeros at first
   T* scratch;       ///< (samples, kTeam + 1)
 };

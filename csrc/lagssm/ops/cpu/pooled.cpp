@@ -5,6 +5,8 @@
 #include <torch/csrc/autograd/autograd_not_implemented_fallback.h>
 #include <torch/library.h>
 
+#include <cmath>
+
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/views.h"
@@ -25,7 +27,8 @@ void check_pooled_weight(const char* name, const at::Tensor& weight, const at::T
 // Checks shapes, dtypes and devices. This is also the kernel for the meta device.
 at::Tensor empty_statistics(const at::Tensor& u, const at::Tensor& mix, const at::Tensor& A,
                             const at::Tensor& B, const at::Tensor& C, const at::Tensor& levels,
-                            const OptionalTensor& starts, const OptionalTensor& lengths) {
+                            const OptionalTensor& starts, const OptionalTensor& lengths,
+                            double least_win) {
   check_dense("u", u);
   LAGSSM_CHECK(u.dim() == 3 && u.sym_size(2) >= 1 && u.sym_size(1) <= INT32_MAX,
                "u must have shape (batch, length, features), with a length under 2^31 and at "
@@ -53,6 +56,7 @@ at::Tensor empty_statistics(const at::Tensor& u, const at::Tensor& mix, const at
     LAGSSM_CHECK(starts->scalar_type() == at::kLong || starts->scalar_type() == at::kInt,
                  "starts must have dtype int64 or int32, got ", starts->scalar_type());
   }
+  LAGSSM_CHECK(!std::isnan(least_win), "least_win must be a number, got NaN");
   check_lengths(lengths.value_or(at::Tensor()), u);
   return at::empty_symint({u.sym_size(0), cpu::kStatistics, readouts, channels}, u.options());
 }
@@ -66,8 +70,9 @@ at::Tensor finite_weight(const char* name, const at::Tensor& given, at::ScalarTy
 
 at::Tensor pooled_on_cpu(const at::Tensor& u, const at::Tensor& mix, const at::Tensor& A,
                          const at::Tensor& B, const at::Tensor& C, const at::Tensor& levels,
-                         const OptionalTensor& starts, const OptionalTensor& lengths) {
-  at::Tensor statistics = empty_statistics(u, mix, A, B, C, levels, starts, lengths);
+                         const OptionalTensor& starts, const OptionalTensor& lengths,
+                         double least_win) {
+  at::Tensor statistics = empty_statistics(u, mix, A, B, C, levels, starts, lengths, least_win);
   if (statistics.numel() == 0) return statistics;
   const at::Tensor firsts = as_contiguous(starts.value_or(at::Tensor()), at::kLong);
   const at::Tensor ends = as_contiguous(lengths.value_or(at::Tensor()), at::kLong);
@@ -93,6 +98,7 @@ at::Tensor pooled_on_cpu(const at::Tensor& u, const at::Tensor& mix, const at::T
                             .C = data_of<const T>(finite_weight("C", C, type)),
                             .levels = data_of<const T>(finite_weight("levels", levels, type)),
                             .starts = data_of<const int64_t>(firsts),
+                            .least_win = static_cast<T>(least_win),
                             .statistics = data_of<T>(statistics)});
   };
   u.scalar_type() == at::kFloat ? run_as(0.F) : run_as(0.);
@@ -114,10 +120,11 @@ TORCH_LIBRARY_FRAGMENT(lagssm, library) {
 
 at::Tensor pooled(const at::Tensor& u, const at::Tensor& mix, const at::Tensor& A,
                   const at::Tensor& B, const at::Tensor& C, const at::Tensor& levels,
-                  const OptionalTensor& starts, const OptionalTensor& lengths) {
-  static const auto kOperator =
-      c10::Dispatcher::singleton().findSchemaOrThrow("lagssm::pooled", "").typed<decltype(pooled)>();
-  return kOperator.call(u, mix, A, B, C, levels, starts, lengths);
+                  const OptionalTensor& starts, const OptionalTensor& lengths, double least_win) {
+  static const auto kOperator = c10::Dispatcher::singleton()
+                                    .findSchemaOrThrow("lagssm::pooled", "")
+                                    .typed<decltype(pooled)>();
+  return kOperator.call(u, mix, A, B, C, levels, starts, lengths, least_win);
 }
 
 }  // namespace lagssm
