@@ -34,7 +34,7 @@ def plain(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", re.sub(r"\s*[(\[].*[)\]]$", "", name).lower())
 
 
-def _counts_up(cells: Sequence[str]) -> bool:
+def counts_up(cells: Sequence[str]) -> bool:
     numbers = [int(cell) for cell in cells if cell.isdecimal()]
     is_long = len(numbers) >= max(3, len(cells) - 2)
     return is_long and numbers[0] <= 1 and bool((np.diff(numbers) == 1).all())
@@ -51,7 +51,7 @@ def is_header(rows: Sequence[Row], hints: Hints) -> bool:
     return (
         2 * sum(map(is_text, first)) > len(first)
         or any(plain(cell) in known and cell not in elsewhere and len(cell) > 1 for cell in first)
-        or (_counts_up(first) and not _counts_up(below))
+        or (counts_up(first) and not counts_up(below))
     )
 
 
@@ -114,4 +114,11 @@ def steps_by_feature(header: Sequence[str], columns: Sequence[int]) -> list[list
     starts_low = all(re.search(r"(?<!\d)0*[01](?!\d)", header[group[0]]) for group in numbered)
     if longest < 3 or not (starts_low or (len(numbered) == 1 and 2 * longest > len(columns))):
         return [list(columns)]
-    return numbered
+    return [_by_number(header, group) for group in numbered]
+
+
+def _by_number(header: Sequence[str], columns: list[int]) -> list[int]:
+    """Sorting a header by its letters leaves t1, t10, t2."""
+    numbers = {column: int("0" + re.sub(r"\D", "", header[column])) for column in columns}
+    in_order = sorted(columns, key=numbers.__getitem__)
+    return in_order if counts_up([str(numbers[column]) for column in in_order]) else columns

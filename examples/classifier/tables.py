@@ -13,6 +13,7 @@ from .cells import Numbers, Row, is_missing, is_text, read_rows
 from .columns import (
     Hints,
     column_of,
+    counts_up,
     find_column,
     guess_label_column,
     is_header,
@@ -20,6 +21,8 @@ from .columns import (
     steps_by_feature,
 )
 from .data import DataError
+
+ROW_NUMBERS = ("", "unnamed:_0", "index")  # what headers call them
 
 
 class Record(NamedTuple):
@@ -71,7 +74,9 @@ class TableReader:
         """Not those that are empty, nor the row numbers that pandas and R write first."""
         columns = [at for at in range(self.width) if at not in (self.id, self.time, *others)]
         if self.header:
-            columns = [at for at in columns if plain(self.header[at]) not in ("", "unnamed:_0")]
+            columns = [at for at in columns if plain(self.header[at]) not in ROW_NUMBERS]
+        elif len(self.rows) > 10 and columns[:1] == [0] and counts_up(column_of(self.rows, 0)):
+            del columns[0]
         while columns and not any(column_of(self.rows, columns[0])):
             del columns[0]
         if not columns:

@@ -54,6 +54,8 @@ FORMS = {
     "label last": FRAME.assign(kind=LABELS).to_csv(header=False, index=False),
     "pandas": FRAME.assign(kind=LABELS).to_csv(),
     "names": FRAME.add_prefix("x").assign(ID=list("abcd"), Class=LABELS).to_csv(index=False),
+    "steps out of order": FRAME[[2, 0, 1]].add_prefix("t").assign(label=LABELS).to_csv(),
+    "decomposed letters": WIDE.replace("ö", "o\u0308", 1),
     "long": LONG.to_csv(index=False),
     "long, by time": LONG.sort_values("time", ascending=False, kind="stable").to_csv(),
     "long, untimed": LONG.drop(columns="time").to_csv(index=False),
@@ -90,6 +92,11 @@ def test_numbers_as_labels_and_gaps_and_short_rows(tmp_path):
     assert (table.names, labels) == (("2", "10"), ["10", "2", "10", "2"])
     assert str(values) == "[[1.5, nan, 3.0], [4.0], [nan, 8.0], [7.5]]"
     assert contents(table.evenly())[1] == [[1.5, 2.25, 3], [4], [8, 8], [7.5]]
+
+
+def test_row_numbers_without_a_header_are_not_samples(tmp_path):
+    text = pd.DataFrame(3 * VALUES).assign(kind=3 * LABELS).to_csv(header=False)
+    assert contents(read(tmp_path, text)) == (3 * LABELS, 3 * VALUES)
 
 
 def test_several_features_in_each_form(tmp_path):
