@@ -47,7 +47,7 @@ def inference(function: Callable[..., object], *arguments: object, **options: An
 def training(module: nn.Module, u: Tensor, **options: Any) -> Work:
     """Forward, then the gradients of the input and every parameter.
 
-    Our C and learned dt keep moving, as in training, so that nothing made from them can be reused.
+    Our C, learned dt and carriers keep moving, as in training, so that nothing made from them can be reused.
     """
     u, seed = u.detach().requires_grad_(), torch.randn_like(u)
     learned = {name: value for name, value in module.named_parameters() if value.requires_grad}
@@ -55,7 +55,7 @@ def training(module: nn.Module, u: Tensor, **options: Any) -> Work:
     moving = [
         value.detach().view(len(value), -1)[:, 0]
         for name, value in learned.items()
-        if name.endswith("log_dt") or (is_ours and name in ("C", "C_reverse"))
+        if name.endswith("log_dt") or (is_ours and name in ("C", "C_reverse", "carrier_shift"))
     ]
 
     def work() -> object:

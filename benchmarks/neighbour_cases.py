@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import peers
 import torch
 from measure import OURS, PASSES, Result, Settings, fft_twin, inference, signal, timed, training
 
@@ -58,6 +59,10 @@ def learned(settings: Settings) -> Iterator[Result]:
         ("dirac", 32, {"hold": "dirac"}),
         ("Laguerre", 32, {"basis": lag.bases.Laguerre(64)}),
         ("Laguerre, foh", 32, {"basis": lag.bases.Laguerre(64), "hold": "foh"}),
+        ("window of 4", 32, {"warp": lag.warps.Window(), "basis": lag.bases.Legendre(4)}),
+        ("window of 16", 32, {"warp": lag.warps.Window(), "basis": lag.bases.Legendre(16)}),
+        ("window of 64", 32, {"warp": lag.warps.Window()}),
+        ("power law of 16", 32, {"warp": lag.warps.PowerLaw(), "basis": lag.bases.Legendre(16)}),
         ("zoh", 3, {}),
         ("zoh, state in", 32, {}),
         ("foh, state in", 32, {"hold": "foh"}),
@@ -77,6 +82,24 @@ def learned(settings: Settings) -> Iterator[Result]:
             "fixed dt, outputs alone": training(fixed, u, state=state, return_state=False),
         }
         yield timed(f"learned dt, {name}, forward + backward", shape, methods, settings)
+
+
+def carriers(settings: Settings) -> Iterator[Result]:
+    """Four states on a carrier for each channel. All learn dt and their frequencies, unless fixed."""
+    for shape in (SHAPE, (32, 128, 1024), (8, 32, 4096)):
+        u, channels = signal(shape, settings.device), shape[1]
+        both: dict[str, Any] = {"learn_dt": True, "learn_carrier": True}
+        window = lag.bands.mel(channels, 8000, warp=lag.warps.Window())
+        layers = {
+            OURS: lag.LagSSMLayer(channels, **lag.bands.mel(channels, 8000), **both),
+            "S4D, 64 states": peers.FactoredS4D(channels, 64),
+            "S4D, 8 states": peers.FactoredS4D(channels, 8),
+            "S4D, 64 states, on convolve": peers.FactoredS4D(channels, convolution=lag.convolve),
+            "a window": lag.LagSSMLayer(channels, **window, **both),
+            "fixed": lag.LagSSMLayer(channels, **lag.bands.mel(channels, 8000)),
+        }
+        methods = {name: training(layer.to(u.device), u) for name, layer in layers.items()}
+        yield timed("learned carriers, forward + backward", shape, methods, settings)
 
 
 def frequent_resets(settings: Settings) -> Iterator[Result]:
@@ -103,4 +126,4 @@ def deep(settings: Settings) -> Iterator[Result]:
     yield replace(result, nanoseconds=each)
 
 
-CASES = [few_states, states, learned, frequent_resets, deep]
+CASES = [few_states, states, learned, carriers, frequent_resets, deep]

@@ -14,7 +14,9 @@ import numpy as np
 import pandas as pd
 import torch
 from series_models import (
+    ALL_MODELS,
     BANKS,
+    LARGER_PEER,
     MODELS,
     OURS,
     PEER,
@@ -75,8 +77,14 @@ def accuracy(folder: Path) -> Iterator[pd.DataFrame]:
 
 def mean_accuracy(model: str, splits: Sequence[Split], preparation: str | None = None) -> float:
     ready = [PREPARATIONS[preparation](split) if preparation else split for split in splits]
-    runs = (fit_and_predict(MODELS[model], split, seed) for split in ready for seed in SEEDS)
+    runs = (fit_and_predict(ALL_MODELS[model], split, seed) for split in ready for seed in SEEDS)
     return float(np.mean([score for score, _ in runs]))
+
+
+def multirocket(folder: Path) -> Iterator[pd.DataFrame]:
+    """MiniRocket's larger successor, on the same splits and seeds."""
+    score = mean_accuracy(LARGER_PEER, list(read_sets(folder).values()))
+    yield pd.DataFrame({"accuracy": [score]}, [LARGER_PEER])
 
 
 def beside_the_peer(sets: dict[str, Split]) -> pd.DataFrame:
@@ -162,7 +170,7 @@ def banks(folder: Path) -> Iterator[pd.DataFrame]:
 
 
 PARTS: dict[str, Callable[[Path], Iterator[pd.DataFrame]]] = {
-    part.__name__: part for part in (accuracy, uneven, unseen, missing, scaling, banks)
+    part.__name__: part for part in (accuracy, scaling, uneven, unseen, missing, banks, multirocket)
 }
 
 

@@ -87,8 +87,9 @@ MODELS: dict[str, Make] = {
     OURS: lambda seed: LagClassifier(layout="features_first", random_state=seed),
     PEER: lambda seed: MiniRocketClassifier(random_state=seed),
     "MiniRocket, our ridge": MiniRocketOnOurRidge,
-    "MultiRocket": lambda seed: MultiRocketClassifier(random_state=seed),
 }
+LARGER_PEER = "MultiRocket"
+ALL_MODELS = MODELS | {LARGER_PEER: lambda seed: MultiRocketClassifier(random_state=seed)}
 
 
 def _lines(X: Array) -> Array:
@@ -127,12 +128,12 @@ OTHER_MEMORIES = {
     "frequency-preserving": lag.Memory(warps.PiecewiseLinear(), bases.FrequencyPreserving(4)),
 }
 BANKS: dict[str, dict[str, Any]] = {
-    "the default: 96 of window and LegS": {},
+    "the default: 80 of window and LegS": {},
     "window alone": {"memories": [WINDOW]},
     "LegS alone": {"memories": [LEGS]},
     **{
         f"window, LegS and {name}": {"memories": [WINDOW, LEGS, memory]}
         for name, memory in OTHER_MEMORIES.items()
     },
-    **{f"{count} memories": {"n_memories": count} for count in (32, 64, 192)},
+    **{f"{count} memories": {"n_memories": count} for count in (32, 160)},
 }

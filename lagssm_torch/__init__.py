@@ -3,7 +3,7 @@
 from ._library import BuildInfo, __version__, build_info
 
 # isort: split
-from . import _flops, bases, distributed, warps  # noqa: F401
+from . import _flops, bands, bases, distributed, warps  # noqa: F401
 from ._core import ConvergenceError
 from ._export import export
 from .bases import Basis
@@ -34,6 +34,7 @@ __all__ = [
     "TimeWarp",
     "Warp",
     "__version__",
+    "bands",
     "bases",
     "build_info",
     "convolve",

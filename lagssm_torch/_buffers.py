@@ -14,7 +14,7 @@ from . import _core
 from ._tracing import is_exporting, outside_the_graph
 from .memory import Memory
 
-_NAMES = ("signature", "A", "B", "dt", "generator", "impulse")
+_NAMES = ("signature", "A", "B", "dt", "generator", "impulse", "carrier", "initial_carrier")
 _numbers = itertools.count()
 _keepers: "weakref.WeakValueDictionary[int, Keeper]" = weakref.WeakValueDictionary()
 
@@ -22,21 +22,28 @@ _keepers: "weakref.WeakValueDictionary[int, Keeper]" = weakref.WeakValueDictiona
 class Keeper(_core.BufferKeeper):  # type: ignore[misc]
     """The C++ keeper, able to be copied and pickled with its layer.
 
-    `memory` is a description where there is no A. `dt` is empty where it is learned.
+    `memory` is a description where there is no A. `timing` has the numbers of the buffers dt and
+    carrier. `form` says whether it learns dt, has carriers, and learns those.
     """
 
     def __init__(
         self,
         memory: Memory | str,
         hold: str = "",
-        dt: Sequence[float] = (),
+        timing: Sequence[float] = (),
         was_filled: bool = False,
+        form: tuple[bool, bool, bool] | None = None,
     ) -> None:
+        self.form = form or (not timing, False, False)  # earlier releases pickled none
         if isinstance(memory, str):
             super().__init__(memory)
         else:
-            super().__init__(memory._native, hold, list(dt), was_filled)
+            super().__init__(memory._native, hold, list(timing), was_filled, *self.form)
         self.arguments = memory, hold
+        self.is_direct: bool = self.runs_directly()  # as plain values, which a tracer can read
+        self.memory_key: tuple[str, int] = self.key().description, self.key().number
+        # log_dt and carrier_shift. An exporter gives the layer itself stand-ins with no values.
+        self.learned: Sequence[Tensor | None] = None, None
         self.number = next(_numbers)
         _keepers[self.number] = self
         # As a tensor, the number is an input of a compiled graph, which equal layers can share.
@@ -44,7 +51,7 @@ class Keeper(_core.BufferKeeper):  # type: ignore[misc]
             self.handle = torch.from_numpy(np.array(self.number))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Keeper, (*self.arguments, *self.history())
+        return Keeper, (*self.arguments, *self.history(), self.form)
 
 
 def traced_buffers(
@@ -62,6 +69,16 @@ def traced_buffers(
     given = [buffers[name] for name in names]
     current = _current_buffers(keeper.handle, given, " ".join(names), unedited_for)
     return dict(zip(names, current, strict=True))
+
+
+def constant_matrices(keeper: Keeper) -> tuple[Tensor, Tensor]:
+    """A and B as the layer has learned them so far, for a graph that cannot compute them."""
+    return outside_the_graph(_constant_matrices, keeper.number)
+
+
+def _constant_matrices(number: int) -> tuple[Tensor, Tensor]:
+    keeper = _keepers[number]
+    return keeper.last_matrices(*keeper.learned)
 
 
 def _check_last_seen(number: int, unedited_for: str) -> bool:

@@ -40,7 +40,8 @@ def warn_of_parameters(name: str, value: Any) -> None:
     if _wants_a_gradient(value, depth=4):
         warnings.warn(
             f"{name} is or holds a tensor that requires a gradient, but it is read as a constant, "
-            "and will get none. To learn timescales, construct the layer with learn_dt=True",
+            "and will get none. To learn timescales or carriers, construct the layer with "
+            "learn_dt=True or learn_carrier=True",
             stacklevel=3,
         )
 

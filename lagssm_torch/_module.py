@@ -1,6 +1,7 @@
 """What the layers share: a readout, and buffers that stay exact and true to the memory."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import NoneType
 from typing import Any, ClassVar, Self
 
 import torch
@@ -12,6 +13,8 @@ from ._call import Call, Request, run
 from ._convert import precise_device
 from ._inputs import Device, Lengths, check_tensor, checked_lengths, with_batch
 from ._tracing import has_no_data
+
+LEARNED_TIMING = ("log_dt", "carrier_shift")
 
 
 class MemoryModule(nn.Module):
@@ -43,36 +46,46 @@ class MemoryModule(nn.Module):
         super().__setstate__(state)
         if "_keeper" not in state:  # pickled by 0.1.0
             self._keeper = self._new_keeper(was_filled=True)
-        self._mark_log_dt()
+        self._mark_timing()
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
         """A model's `parameters()` and `buffers()` pass through here, so torch.export does too."""
         if not torch.compiler.is_dynamo_compiling():
-            self._mark_log_dt()
+            self._mark_timing()
             self._settle(lenient=True)
         return super().named_modules(*args, **kwargs)
 
-    def _mark_log_dt(self) -> None:
+    def _mark_timing(self) -> None:
         """Weight decay would drag dt toward 1. Copies and loaders drop a parameter's marks."""
-        if (log_dt := self._parameters.get("log_dt")) is not None:
-            log_dt._no_weight_decay = True  # type: ignore[attr-defined]
+        learned = [self._parameters.get(name) for name in LEARNED_TIMING]
+        for parameter in learned:
+            if parameter is not None:
+                parameter._no_weight_decay = True  # type: ignore[attr-defined]
+        if "_keeper" in vars(self) and all(
+            type(each) in (nn.Parameter, NoneType) for each in learned
+        ):
+            self._keeper.learned = learned
 
-    def _allocate_buffers(self, device: Device, **shapes: Sequence[int]) -> None:
+    def _allocate_buffers(
+        self, device: Device, shape_of: Callable[[str], Sequence[int]] = lambda _: ()
+    ) -> None:
         self._keeper = self._new_keeper()
         # As bytes in a tensor, so that every checkpoint format can carry it.
         length = self._keeper.signature_length()
         self.register_buffer("signature", torch.empty(length, device=device, dtype=torch.uint8))
-        for name, shape in shapes.items():
-            empty = torch.empty(shape, device=precise_device(self.C.device), dtype=torch.float64)
+        for name in self._keeper.names()[1:]:
+            empty = torch.empty(
+                shape_of(name), device=precise_device(self.C.device), dtype=torch.float64
+            )
             self.register_buffer(name, empty)
 
     @torch.no_grad()
-    def _fill_buffers(self, dt: Sequence[float] = ()) -> None:
+    def _fill_buffers(self, timing: Sequence[float] = (), only: Sequence[str] = ()) -> None:
         if has_no_data(self.C):
             return
-        for name, value in self._keeper.built(dt).items():
+        for name, value in self._keeper.built(timing).items():
             own = self._buffers.get(name)
-            if own is None:  # made a parameter, or parametrised
+            if own is None or (only and name not in only):  # None if it was made a parameter
                 continue
             if (own.shape, own.dtype) == (value.shape, value.dtype) and not own.is_meta:
                 own.copy_(value)
@@ -106,7 +119,7 @@ class MemoryModule(nn.Module):
         return self._buffers
 
     def _lend_dt(self) -> None:
-        """Whoever is given dt can edit it through `.data`. On a GPU that leaves no trace but its
+        """Whoever is given dt or carrier can edit it through `.data`. On a GPU that leaves no trace but its
         values, so the next call reads them."""
         dt = self._buffers.get("dt")
         if dt is not None and not dt.is_cpu and not torch.compiler.is_dynamo_compiling():
@@ -161,7 +174,7 @@ class MemoryModule(nn.Module):
         self._settle(lenient=True)
         before = dict(self._buffers)
         exact = {id(buffer) for buffer in before.values()} | self._ids_of("A", "B")
-        at_least_single = self._ids_of("log_dt")
+        at_least_single = self._ids_of(*LEARNED_TIMING)
 
         def convert(tensor: Tensor) -> Tensor:
             if id(tensor) in exact and tensor.dtype == torch.float64:
@@ -184,7 +197,7 @@ class MemoryModule(nn.Module):
             # Fresh memory may still hold a deleted layer's buffers, and so pass for filled.
             for name in before.keys() & self._keeper.names():
                 self.get_buffer(name).zero_()
-        self._mark_log_dt()
+        self._mark_timing()
         self._settle(lenient=True)
         return self
 

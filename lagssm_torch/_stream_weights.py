@@ -48,9 +48,10 @@ def _of_layer(layer: Any, name: str, expected: str = "") -> dict[str, Any]:
         "C": layer.C,
         "D": layer.D,
     }
-    if layer.learn_dt:
+    if layer._learns and layer.memory.is_exact:
         stage["generator"], stage["impulse"] = layer._pair(buffers, "generator", "impulse")
-    return stage | {"memory": layer.memory._native, "hold": layer.hold, "dt": layer.dt}
+    origin = {"memory": layer.memory._native, "hold": layer.hold}
+    return stage | origin | {"dt": layer.dt, "carrier": layer.carrier}
 
 
 def _of_part(owner: Any, part: str, kind: type[nn.Module], name: str) -> dict[str, Any]:

@@ -9,7 +9,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from ._inputs import require_one_way
-from .layer import LagSSMLayer, group_of_channels
+from ._timing import group_of_channels
+from .layer import LagSSMLayer
 
 
 class _Relay(torch.autograd.Function):

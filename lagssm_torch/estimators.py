@@ -55,7 +55,7 @@ class _OnMemories(base.BaseEstimator):
 
     def __init__(
         self,
-        n_memories: int = 96,
+        n_memories: int = 80,
         *,
         memories: Sequence[Memory] | None = None,
         layout: str | None = None,

@@ -3,17 +3,17 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import _core
-from ._buffers import Keeper
+from . import _copies, _core, _timing
+from ._buffers import Keeper, constant_matrices
 from ._call import Call, Request
-from ._convert import precise_device, real_number, warn_of_parameters, whole_number
+from ._convert import Points, precise_device, real_number, to_array, whole_number
 from ._hooks import call_module, needs_a_call
 from ._inputs import (
     Device,
@@ -25,7 +25,8 @@ from ._inputs import (
     require_one_way,
     with_batch,
 )
-from ._module import MemoryModule, placed_like
+from ._module import LEARNED_TIMING, MemoryModule, placed_like
+from ._timing import group_of_channels
 from ._tracing import after, has_no_data, is_exporting_to_onnx, outside_the_graph
 from .bases import Basis, Legendre
 from .memory import Memory
@@ -33,27 +34,6 @@ from .warps import Exponential, Warp
 
 _ops = torch.ops.lagssm
 _Model = TypeVar("_Model", bound=nn.Module | Sequence[nn.Module])
-
-
-def _timescales(dt: Any, channels: int) -> list[float]:
-    if dt is None:
-        return np.geomspace(1e-3, 1e-1, min(channels, 16)).tolist()
-    if isinstance(dt, Tensor | np.ndarray):
-        warn_of_parameters("dt", dt)
-        dt = dt.tolist()
-    several = isinstance(dt, Iterable) and not isinstance(dt, str)
-    values = [real_number("dt", value) for value in (dt if several else [dt])]
-    if not 1 <= len(values) <= channels:
-        raise ValueError(f"dt must have from 1 to channels = {channels} values, got {len(values)}")
-    for value in values:
-        if not 0 < value < math.inf:
-            raise ValueError(f"dt must be positive and finite, got {value}")
-    return values
-
-
-def group_of_channels(channels: int, groups: int, device: Device) -> Tensor:
-    """Each channel's timescale."""
-    return torch.arange(channels, device=device) * groups // channels
 
 
 def _buffer(buffers: Mapping[str, Any], name: str) -> Tensor:
@@ -78,6 +58,10 @@ class LagSSMLayer(MemoryModule):
     G <= channels numbers of which channel h uses entry h * G // channels; by default up to 16,
     from 1e-3 to 1e-1. With `learn_dt`, `log_dt` is a parameter beside C and D.
 
+    `carrier` moves the memory to a band around each of those frequencies, from 0 to 0.5 cycles a
+    sample: one for each of `dt`, or one for all. N doubles. `lag.bands` spaces them. With
+    `learn_carrier`, the parameter `carrier_shift` moves them.
+
     Inputs are (batch, length, channels), with any strides, and states (batch, channels, N).
     `lengths` (batch,) ends rows early. `steps` (batch, length) multiplies `dt` sample by sample.
     `resets` (batch, length), of bool, clears the state before those samples.
@@ -86,7 +70,7 @@ class LagSSMLayer(MemoryModule):
     states then have a leading 2, and the layer cannot take one, or step.
     """
 
-    _FIXED = (*MemoryModule._FIXED, "hold", "learn_dt", "bidirectional")
+    _FIXED = (*MemoryModule._FIXED, "hold", "learn_dt", "learn_carrier", "bidirectional")
 
     def __init__(
         self,
@@ -97,6 +81,8 @@ class LagSSMLayer(MemoryModule):
         hold: str = "zoh",
         *,
         learn_dt: bool = False,
+        carrier: float | Sequence[float] | Tensor | None = None,
+        learn_carrier: bool = False,
         bidirectional: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -105,29 +91,36 @@ class LagSSMLayer(MemoryModule):
         memory = Memory(warp, basis)
         if hold not in ("zoh", "foh", "dirac"):
             raise ValueError(f"hold must be 'zoh', 'foh' or 'dirac', got {hold!r}")
-        if learn_dt and not memory.is_exact:
-            raise ValueError(
-                "learn_dt needs A = expm(dt G), which holds only for the Exponential warp with "
-                f"Legendre, Laguerre or MultiResolution; got {memory}"
-            )
+        if learn_carrier and carrier is None:
+            raise ValueError("learn_carrier needs a carrier to start from, got None")
         if not isinstance(bidirectional, (bool, np.bool_)):
             raise TypeError(f"bidirectional must be True or False, got {bidirectional!r}")
-        size = memory.size + (hold == "foh")
+        initial = _timing.paired(memory, channels, dt, carrier)
+        size = memory.size * (1 if carrier is None else 2) + (hold == "foh")
         super().__init__(channels, size, device, dtype)
         self.memory = memory
         self.hold = hold
         self.learn_dt = learn_dt
+        self.learn_carrier = bool(learn_carrier)
         self.bidirectional = bool(bidirectional)
         # Not 0 where `steps` has its fast kernel.
-        self._legs_rate = _core.rate_for_steps(memory._native, _core.parse_hold(hold))
-        self._initial_dt = _timescales(dt, channels)
+        self._legs_rate = (
+            _core.rate_for_steps(memory._native, _core.parse_hold(hold)) if carrier is None else 0
+        )
+        self._initial_dt, self._initial_carrier = initial
         self._allocate_timescales(device)
         if bidirectional:
             self.C_reverse = nn.Parameter(torch.empty_like(self.C))
         self.reset_parameters()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"bidirectional": False, **state})  # 0.1.0 had none
+        newer = {"bidirectional": False, "learn_carrier": False, "_initial_carrier": []}
+        super().__setstate__(newer | state)  # earlier releases lack those
+
+    @property
+    def _learns(self) -> bool:
+        """Whether each call makes A and B afresh."""
+        return self.learn_dt or self.learn_carrier
 
     @property
     def A(self) -> Tensor:
@@ -145,6 +138,15 @@ class LagSSMLayer(MemoryModule):
         self._settle(lenient=True)
         self._lend_dt()
         return self._learned_dt() if self.learn_dt else _buffer(self._buffers, "dt")
+
+    @property
+    def carrier(self) -> Tensor | None:
+        """(G,), float64, in cycles a sample, or None. Assigning or editing it rebuilds A and B."""
+        self._settle(lenient=True)
+        self._lend_dt()
+        if self.learn_carrier:
+            return self._bands(self._buffers)[1]
+        return _buffer(self._buffers, "carrier") if self._initial_carrier else None
 
     def forward(
         self,
@@ -183,6 +185,19 @@ class LagSSMLayer(MemoryModule):
         else:
             y = self._run("outputs", impulse, None, None, None, None)[0]
         return y[0].T.contiguous()
+
+    def frequency_response(self, frequencies: Points) -> Tensor:
+        """The gain and phase at K frequencies, in cycles a sample: (channels, K), complex.
+
+        It is the Fourier transform of `kernel`, with D, and has gradients.
+        """
+        if needs_a_call(self, LagSSMLayer.forward):  # pruning and the like supply C from a hook
+            call_module(self, self.C.new_zeros(1, 0, self.channels), return_state=False)
+        if not isinstance(frequencies, Tensor):
+            frequencies = torch.from_numpy(to_array("frequencies", frequencies))
+        matrices = self._matrices(self._current_buffers(self._ignores_edits()))
+        reverse = self.C_reverse if self.bidirectional else None
+        return _ops._frequency_response(frequencies, *matrices, self.C, self.D, reverse)
 
     def step(
         self,
@@ -254,10 +269,9 @@ class LagSSMLayer(MemoryModule):
                 direction="both", C_reverse=None if call.C is None else self.C_reverse
             )
         u, lengths = call.u, call.lengths
-        ignores_edits = steps is not None and (self._legs_rate or not self.learn_dt)
-        buffers = self._current_buffers("steps" if ignores_edits else "")
+        buffers = self._current_buffers(self._ignores_edits(steps))
         # On a GPU, a compiled graph must see the matrix exponential, to keep it out of CUDA graphs.
-        if steps is None and self.learn_dt and u.is_cpu:
+        if steps is None and self.learn_dt and self._keeper.is_direct and u.is_cpu:
             A, B = self._pair(buffers, "generator", "impulse")
             return call._replace(
                 dynamics="timescales", A=A, B=B, log_dt=self._log_dt(), hold=self.hold
@@ -266,17 +280,38 @@ class LagSSMLayer(MemoryModule):
             A, B = self._matrices(buffers)
             return call._replace(A=A, B=B)
         check_tensor("steps", steps)
-        dt = self._learned_dt() if self.learn_dt else buffers["dt"]
+        dt, carrier = self._bands(buffers)
         if self._legs_rate:
             decays = _ops._decays(steps, u, lengths, dt, self._legs_rate)
             if self.learn_dt:
                 decays = after(decays, buffers["signature"])
             return call._replace(dynamics="decays", decays=decays, size=self.state_size)
-        learned = self._pair(buffers, "generator", "impulse") if self.learn_dt else None
+        learned = self._pair(buffers, "generator", "impulse") if self._learns else None
         A, B, choice = _core.choices_for_steps(
-            self.memory._native, _core.parse_hold(self.hold), learned, dt, steps, u, lengths
+            self.memory._native,
+            _core.parse_hold(self.hold),
+            learned,
+            self._keeper.key(),
+            dt,
+            carrier,
+            steps,
+            u,
+            lengths,
         )
         return call._replace(dynamics="choices", A=A, B=B, choice=choice)
+
+    def _ignores_edits(self, steps: Tensor | None = None) -> str:
+        """What in a call works from the memory itself, and not from the buffers. May be empty."""
+        if steps is not None and (self._legs_rate or not self._learns):
+            return "steps"
+        return "learning" if self._learns and not self.memory.is_exact else ""
+
+    def _bands(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor | None]:
+        """The current dt and carrier."""
+        dt = self._learned_dt() if self.learn_dt else _buffer(buffers, "dt")
+        if not self.learn_carrier:
+            return dt, buffers.get("carrier")
+        return dt, _ops._shifted_carriers(buffers["initial_carrier"], self.carrier_shift, dt)
 
     def _pair(self, buffers: Mapping[str, Any], first: str, second: str) -> tuple[Tensor, Tensor]:
         """Two of the buffers, or the parameters or parametrisations that took their place."""
@@ -285,17 +320,24 @@ class LagSSMLayer(MemoryModule):
         return getattr(self, first), getattr(self, second)
 
     def _matrices(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
-        if not self.learn_dt:
+        """Those of a layer that learns may belong to the cache, so nobody may write to them."""
+        if not self._learns:
             return self._pair(buffers, "A", "B")
-        op = _ops._exponentiate_portable if is_exporting_to_onnx() else _ops._exponentiate
-        return op(*self._pair(buffers, "generator", "impulse"), self._learned_dt(), self.hold)
+        if is_exporting_to_onnx() and not self._keeper.is_direct:
+            return constant_matrices(self._keeper)
+        system, (dt, carrier) = self._pair(buffers, "generator", "impulse"), self._bands(buffers)
+        if is_exporting_to_onnx():
+            return _ops._exponentiate_portable(*system, dt, self.hold)
+        if not self.memory.is_exact:  # whose generator is not used
+            dt = after(dt, buffers["signature"])
+        return _ops._learned_matrices(*system, dt, carrier, self.hold, *self._keeper.memory_key)
 
     def _matrix(self, name: str) -> Tensor:
         """A or B for a user, who may be about to fill it, so unsound buffers are no error."""
         self._settle(lenient=True)
         buffers = self._current_buffers() if torch.compiler.is_compiling() else self._buffers
-        if self.learn_dt:
-            return self._matrices(buffers)["AB".index(name)]
+        if self._learns:
+            return self._matrices(buffers)["AB".index(name)].clone()
         return _buffer(buffers, name)
 
     def _log_dt(self) -> Tensor:
@@ -313,7 +355,7 @@ class LagSSMLayer(MemoryModule):
         return resampled(self, factor)
 
     def frozen(self) -> Self:
-        """A copy whose learned timescales are fixed buffers again."""
+        """A copy whose learned timescales and carriers are fixed buffers again."""
         return frozen(self)
 
     @torch.no_grad()
@@ -323,7 +365,9 @@ class LagSSMLayer(MemoryModule):
         nn.init.normal_(self.D)
         if self.bidirectional:
             nn.init.normal_(self.C_reverse)
-        self._fill_buffers(self._initial_dt)
+        if self.learn_carrier:
+            nn.init.zeros_(self.carrier_shift)
+        self._fill_buffers(self._initial_timing())
         if has_no_data(self.C):
             return
         dt = torch.from_numpy(np.array(self._initial_dt))
@@ -340,47 +384,68 @@ class LagSSMLayer(MemoryModule):
 
     def extra_repr(self) -> str:
         timescales = f"{len(self._initial_dt)} {'learned ' * self.learn_dt}timescales"
+        timescales += f" on {'learned ' * self.learn_carrier}carriers" * bool(self._initial_carrier)
         both_ways = ", bidirectional=True" * self.bidirectional
         return f"{self.channels}, {self.memory}, hold={self.hold}, {timescales}{both_ways}"
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in ("A", "B", "dt"):
+        if name not in ("A", "B", "dt", "carrier"):
             super().__setattr__(name, value)
-            if name == "log_dt":
-                self._mark_log_dt()
+            if name in LEARNED_TIMING:
+                self._mark_timing()
             return
-        if self.learn_dt:
-            raise AttributeError(f"{name} follows from log_dt under learn_dt; edit log_dt instead")
-        if name == "dt":
-            value = self._as_dt(value)
+        if name == "carrier" and not self._initial_carrier:
+            raise AttributeError("this layer has no carrier; construct another with carrier=")
+        if name not in self._keeper.names():
+            from_dt = name != "carrier" and self.learn_dt
+            source, flag = ("log_dt", "dt") if from_dt else ("carrier_shift", "carrier")
+            raise AttributeError(
+                f"{name} follows from {source} under learn_{flag}; edit {source} instead"
+            )
+        if name in ("dt", "carrier"):
+            value = self._as_timing(name, value)
         elif isinstance(value, Tensor) and value.element_size() == 2 and not value.requires_grad:
             value = value.double()  # marks it as meant, whereas a loader's half type is refused
         super().__setattr__(name, value)
-        if name == "dt":  # now, since the shapes of A and B follow its length
+        if name in ("dt", "carrier"):  # now, since the shapes of A and B follow its length
             self._settle(lenient=True)
 
-    def _as_dt(self, value: Any) -> Tensor:
-        own = _buffer(self._buffers, "dt")
+    def _as_timing(self, name: str, value: Any) -> Tensor:
+        own = _buffer(self._buffers, name)
+        read = _timing.timescales if name == "dt" else _timing.carriers
         if not isinstance(value, Tensor):
-            return own.new_tensor(_timescales(value, self.channels), dtype=torch.float64)
-        if value.requires_grad or isinstance(value, nn.Parameter):
-            raise ValueError("dt gets no gradient, but got a tensor that wants one; use learn_dt")
-        if not (own.is_meta or value.is_meta):  # where loaders assign uninitialised memory
-            _timescales(value, self.channels)
-        return value
+            value = own.new_tensor(read(value, self.channels), dtype=torch.float64)
+        elif value.requires_grad or isinstance(value, nn.Parameter):
+            raise ValueError(
+                f"{name} gets no gradient, but got a tensor that wants one; use learn_{name}"
+            )
+        elif not (own.is_meta or value.is_meta):  # where loaders assign uninitialised memory
+            read(value, self.channels)
+        if not self._initial_carrier or value.shape == own.shape:
+            return value
+        if value.numel() != 1:
+            raise ValueError(
+                f"{name} must have one value, or one for each of the {len(own)} bands, got {value.numel()}"
+            )
+        return value.expand_as(own).clone()
+
+    def _initial_timing(self) -> list[float]:
+        """The numbers of the buffers dt and carrier, as far as the layer has them."""
+        return ([] if self.learn_dt else self._initial_dt) + self._initial_carrier
 
     def _new_keeper(self, was_filled: bool = False) -> Keeper:
-        return Keeper(self.memory, self.hold, () if self.learn_dt else self._initial_dt, was_filled)
+        form = bool(self.learn_dt), bool(self._initial_carrier), self.learn_carrier
+        return Keeper(self.memory, self.hold, self._initial_timing(), was_filled, form)
 
     def _allocate_timescales(self, device: Device) -> None:
-        groups, size = len(self._initial_dt), self.state_size
-        if self.learn_dt:
-            dtype = torch.promote_types(self.C.dtype, torch.float32)
-            self.log_dt = nn.Parameter(torch.empty(groups, device=self.C.device, dtype=dtype))
-            size = self.memory.size
-            self._allocate_buffers(device, generator=(size, size), impulse=(size,))
-        else:
-            self._allocate_buffers(device, A=(groups, size, size), B=(groups, size), dt=(groups,))
+        groups, size = len(self._initial_dt), self.memory.size
+        dtype = torch.promote_types(self.C.dtype, torch.float32)
+        for name, learns in zip(LEARNED_TIMING, (self.learn_dt, self.learn_carrier), strict=True):
+            if learns:
+                setattr(self, name, nn.Parameter(self.C.new_empty(groups, dtype=dtype)))
+        shapes = {"A": (groups, *2 * [self.state_size]), "B": (groups, self.state_size)}
+        shapes |= {"generator": (size, size), "impulse": (size,)}
+        self._allocate_buffers(device, lambda name: shapes.get(name, (groups,)))
 
 
 def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:
@@ -396,46 +461,22 @@ def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:
     return model, layers
 
 
-def _plain_parameter(layer: LagSSMLayer, name: str, action: str) -> Tensor:
-    parameter = layer._parameters.get(name)
-    if parameter is None:
-        raise ValueError(f"{action} changes {name}; remove its pruning or parametrisation first")
-    return parameter.detach()
-
-
 def resampled(model: _Model, factor: float) -> _Model:
-    """A copy of the model whose LagSSMLayers suit data sampled `factor` times as often."""
+    """A copy of the model whose LagSSMLayers suit data sampled `factor` times as often.
+
+    A channel whose carrier would pass 0.5 cycles a sample is silenced: its row of C becomes zero.
+    """
     if not 0 < real_number("factor", factor) < math.inf:
         raise ValueError(f"factor must be positive and finite, got {factor}")
     model, layers = _copy_with_layers(model)
     for layer in layers:
-        dt = layer.dt.detach() / factor
-        layer._initial_dt = dt.tolist()
-        if layer.learn_dt:
-            _plain_parameter(layer, "log_dt", "resampled").copy_(
-                placed_like(layer.log_dt, dt.log())
-            )
-        elif factor != 1:
-            layer._current_buffers(unedited_for="resampled")
-            layer._fill_buffers(layer._initial_dt)
-        if layer.hold == "dirac":  # more samples are more impulses
-            for name in layer._readout_names():
-                _plain_parameter(layer, name, "resampled").div_(factor)
+        _copies.resample(layer, factor)
     return model
 
 
 def frozen(model: _Model) -> _Model:
-    """A copy of the model whose LagSSMLayers have fixed buffers in place of learned timescales."""
+    """A copy of the model whose LagSSMLayers have fixed their learned timescales and carriers."""
     model, layers = _copy_with_layers(model)
     for layer in layers:
-        if not layer.learn_dt:
-            continue
-        _plain_parameter(layer, "log_dt", "frozen")
-        dt, (A, B) = layer.dt, layer._matrices(layer._buffers)
-        del layer.log_dt, layer.generator, layer.impulse, layer.learn_dt
-        layer.learn_dt, layer._initial_dt = False, dt.tolist()
-        layer._keeper = layer._new_keeper()
-        for name, value in {"A": A, "B": B, "dt": dt}.items():
-            layer.register_buffer(name, value.detach())
-        layer._keeper.accept(layer._buffers)
+        _copies.freeze(layer)
     return model

@@ -45,13 +45,21 @@ class Memory:
         """Whether the state is the exact projection of the history, and A = expm(dt G)."""
 
     def discretize(
-        self, dt: float, hold: str = "zoh", *, quadrature: bool = False
+        self,
+        dt: float,
+        hold: str = "zoh",
+        *,
+        carrier: float | None = None,
+        quadrature: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """A and B of c[k] = A c[k-1] + B u[k]. Under "foh" they have one more entry, the last.
 
+        On a `carrier`, in cycles a sample, the state is its real parts and then its imaginary ones.
         `quadrature` takes the general integrator even where there is a closed form.
         """
-        A, B = self._native.discretize(real_number("dt", dt), str(hold), quadrature)
+        if carrier is not None:
+            _core.check_carriers([carrier := real_number("carrier", carrier)], 1)
+        A, B = self._native.discretize(real_number("dt", dt), str(hold), quadrature, carrier)
         return to_tensor(A), to_tensor(B)
 
     def generator(self, *, quadrature: bool = False) -> tuple[Tensor, Tensor]:

@@ -1,10 +1,11 @@
-"""Pictures of a memory. Needs matplotlib, the `plot` extra."""
+"""Pictures of a memory, and of a layer's bands. Needs matplotlib, the `plot` extra."""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
+from .layer import LagSSMLayer
 from .memory import Memory
 
 try:
@@ -70,4 +71,37 @@ def plot_reconstruction(
         label="read back",
     )
     ax.legend(fontsize="small")
+    return ax
+
+
+@torch.no_grad()
+def plot_bands(
+    layer: LagSSMLayer,
+    before: LagSSMLayer | None = None,
+    sample_rate: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each channel's gain at each frequency as a ridge, scaled to its peak, with its carrier as a dot.
+
+    D is left out, since it adds the same at every frequency. `before`, such as a copy of the layer
+    from before training, is drawn in grey. With a `sample_rate`, frequencies are in Hz.
+    """
+    if before is not None and before.channels != layer.channels:
+        raise ValueError(f"before must have {layer.channels} channels too, got {before.channels}")
+    ax = ax or plt.subplots()[1]
+    unit, rows = sample_rate or 1, torch.arange(layer.channels)
+    for each, colour, label in ((before, "0.7", "before"), (layer, "C0", "after")):
+        if each is None:
+            continue
+        centres = torch.zeros(0) if each.carrier is None else each.carrier.cpu()
+        # With the carriers, so that no narrow band falls between two points.
+        frequencies = torch.cat([torch.linspace(0, 0.5, 500), centres]).sort().values
+        gains = (each.frequency_response(frequencies) - each.D[:, None]).abs().cpu()
+        ridges = rows[:, None] + 0.9 * gains / gains.amax(1, keepdim=True).clamp(min=1e-30)
+        ax.plot(unit * frequencies, ridges.T, color=colour, linewidth=0.8)[0].set_label(label)
+        if len(centres):
+            ax.plot(unit * centres[rows * len(centres) // len(rows)], rows, ".", color=colour)
+    ax.set(xlabel="Hz" if sample_rate else "cycles a sample", ylabel="channel")
+    if before is not None:
+        ax.legend(fontsize="small")
     return ax

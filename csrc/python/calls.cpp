@@ -40,7 +40,8 @@ py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_bu
                         (call.state.defined() || state.is_none()) && buffers.A.defined() &&
                         buffers.B.defined() &&
                         (buffers.dt.defined() || (log_dt.defined() && log_dt.element_size() > 2));
-  if (!is_usual || at::impl::torch_function_mode_enabled() || !keeper.is_settled(buffers))
+  if (!is_usual || !keeper.runs_directly() || at::impl::torch_function_mode_enabled() ||
+      !keeper.is_settled(buffers))
     return py::none();
   if (!return_state) call.request = ops::Request::outputs;
   keeper.set_dynamics(call, buffers, log_dt);

@@ -1,6 +1,5 @@
 // The memory core, over NumPy arrays.
-#include "lagssm/memory/memory.h"
-
+#include "lagssm/memory/carriers.h"
 #include "python/bindings.h"
 #include "python/callbacks.h"
 
@@ -60,9 +59,11 @@ void bind_memories(py::module_& module) {
       .def("describe", &Memory::describe)
       .def("is_exact", &Memory::is_exact)
       .def("discretize",
-           [](const Memory& memory, double dt, const std::string& hold, bool quadrature) {
-             return as_pair(quadrature ? memory.discretize_by_quadrature(dt, parse_hold(hold))
-                                       : memory.discretize(dt, parse_hold(hold)));
+           [](const Memory& memory, double dt, const std::string& hold, bool quadrature,
+              std::optional<double> carrier) {
+             return as_pair(quadrature
+                                ? memory.discretize_by_quadrature(dt, parse_hold(hold), carrier)
+                                : memory.discretize(dt, parse_hold(hold), carrier));
            })
       .def("generator",
            [](const Memory& memory, bool quadrature) {
@@ -83,12 +84,32 @@ void bind_memories(py::module_& module) {
       .def("functions", &TimeVaryingMemory::functions);
 }
 
+void bind_bands(py::module_& module) {
+  using Numbers = std::vector<double>;
+  using Limit = std::optional<double>;
+  py::enum_<Spacing>(module, "Spacing")
+      .value("linear", Spacing::linear)
+      .value("logarithmic", Spacing::logarithmic)
+      .value("mel", Spacing::mel);
+  module.def("check_carriers", &check_carriers);
+  module.def("spaced_bands", [](const Memory& memory, Index count, Spacing spacing,
+                                double sample_rate, Limit low, Limit high, double width) {
+    const Bands bands = spaced_bands(memory, count, {spacing, sample_rate, low, high, width});
+    return std::pair(bands.dt, bands.carrier);
+  });
+  module.def("paired_bands", [](const Memory& memory, Index channels, Numbers dt, Numbers carrier) {
+    const Bands bands = paired_bands(memory, channels, {std::move(dt), std::move(carrier)});
+    return std::pair(bands.dt, bands.carrier);
+  });
+}
+
 }  // namespace
 
 void bind_memory(py::module_& module) {
   bind_warps(module);
   bind_bases(module);
   bind_memories(module);
+  bind_bands(module);
 }
 
 }  // namespace lagssm::python

@@ -66,6 +66,7 @@ detail::StreamWeights weights_from(const py::dict& given) {
          .memory = std::make_shared<Memory>(stage["memory"].cast<Memory>()),
          .hold = parse_hold(stage["hold"].cast<std::string>()),
          .dt = tensor_in(stage, "dt"),
+         .carrier = tensor_in(stage, "carrier"),
          .generator = tensor_in(stage, "generator"),
          .impulse = tensor_in(stage, "impulse"),
          .kind = stage["kind"].cast<runtime::StageKind>(),

@@ -47,6 +47,28 @@ Matrix legendre_transition(Index size, double decay) {
   return A;
 }
 
+// The rule is symmetric, and phi_n(1 - z) = (-1)^n phi_n(z), so each evaluation serves twice.
+std::pair<Matrix, Matrix> legendre_window_step(Index size, double share) {
+  const Rule& rule = gauss_legendre(size);
+  const bases::Legendre legendre(size);
+  const Vector signs = Vector::NullaryExpr(size, [](Index n) { return n % 2 == 0 ? 1.0 : -1.0; });
+  const double held = std::min(share, 1.0);
+  const Matrix leaving = legendre.evaluate(held * rule.nodes);  // the window's oldest stretch
+  Matrix holds(size, 2);
+  holds << held * rule.weights, held * rule.weights * (1 - held / share * rule.nodes);
+  const Matrix inputs = signs.asDiagonal() * (leaving * holds);
+
+  const Array weights = (1 - held) * rule.weights;
+  const Matrix after = legendre.evaluate((1 - held) * rule.nodes);
+  const Matrix before = signs.asDiagonal() * after.rowwise().reverse();
+  if (share > 0.5) return {weighted(after, weights) * before.transpose(), inputs};
+  // For a short step, integrate A - I: the rule's rounding then shrinks with the step.
+  Matrix A = Matrix::Identity(size, size);
+  A += weighted(after - before, weights) * before.transpose() -
+       weighted(leaving, share * rule.weights) * leaving.transpose();
+  return {A, inputs};
+}
+
 Matrix legendre_lag_generator(Index size) {
   const Rule& rule = gauss_legendre(size);
   const Matrix phi = bases::Legendre(size).evaluate(rule.nodes);

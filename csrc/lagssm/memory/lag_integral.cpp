@@ -78,6 +78,21 @@ Matrix LagIntegral::inputs(double dt) const {
       layout_, std::min(dt, survey_.oldest));
 }
 
+Matrix LagIntegral::inputs_on_carrier(double dt, double angle) const {
+  const Matrix parts = integrate(
+      [&](const Samples& at) {
+        const Matrix F = weighted(basis_.functions(at.ages), warp_.measure(at.ages) * at.weights);
+        const Array x = at.ages / dt;
+        Matrix holds(4, F.cols());
+        holds.row(0) = (angle * x).cos();
+        holds.row(1) = (angle * x).sin();
+        holds.bottomRows(2) = weighted(holds.topRows(2), 1 - x);
+        return Estimate{F, holds, F.rowwise().sum()};
+      },
+      layout_, std::min(dt, survey_.oldest));
+  return parts.reshaped(2 * parts.rows(), 2);
+}
+
 // Users give no derivatives, so F' is that of each panel's interpolating polynomial. A jump meets
 // psi from the younger side, as it does in A.
 System LagIntegral::generator() const {

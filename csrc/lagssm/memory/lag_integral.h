@@ -23,6 +23,8 @@ class LagIntegral {
   Matrix transition(double dt) const;
   /// The integrals over [0, dt] of F and F (1 - a / dt), as columns.
   Matrix inputs(double dt) const;
+  /// The same with F times exp(i angle a / dt): the real parts, and below them the imaginary ones.
+  Matrix inputs_on_carrier(double dt, double angle) const;
   System generator() const;
   /// ∫ F psi^T over a basis that repeats.
   Matrix gram() const;

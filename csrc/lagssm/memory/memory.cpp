@@ -1,5 +1,7 @@
 #include "lagssm/memory/memory.h"
 
+#include <numbers>
+
 #include "lagssm/memory/closed_forms.h"
 #include "lagssm/memory/lag_integral.h"
 
@@ -41,22 +43,36 @@ Vector Memory::impulse() const {
   return warped_.functions(single(0)) * warp_->measure(single(0))[0];
 }
 
-System Memory::discretize(double dt, Hold hold) const {
-  require_positive("dt", dt);
-  if (const auto rate = legs_rate()) {
-    return apply_hold(hold, legendre_transition(size_, *rate * dt), lag_integral().inputs(dt),
-                      impulse());
-  }
-  if (!is_exact()) return discretize_by_quadrature(dt, hold);
-  const System continuous = generator();
-  const auto [A, inputs] = exponentiate(continuous, dt);
-  return apply_hold(hold, A, inputs, continuous.B);
+// Completes a step whose A, with no carrier, is known.
+System Memory::with_inputs(const Matrix& A, double dt, Hold hold,
+                           std::optional<double> carrier) const {
+  if (!carrier) return apply_hold(hold, A, lag_integral().inputs(dt), impulse());
+  require(std::isfinite(*carrier), "carrier must be finite, got ", *carrier);
+  const double angle = 2 * std::numbers::pi * *carrier;
+  Matrix turned(2 * size_, 2 * size_);
+  turned << std::cos(angle) * A, -std::sin(angle) * A, std::sin(angle) * A, std::cos(angle) * A;
+  Vector real_impulse = Vector::Zero(2 * size_);
+  real_impulse.head(size_) = impulse();
+  return apply_hold(hold, turned, lag_integral().inputs_on_carrier(dt, angle), real_impulse);
 }
 
-System Memory::discretize_by_quadrature(double dt, Hold hold) const {
+System Memory::discretize(double dt, Hold hold, std::optional<double> carrier) const {
   require_positive("dt", dt);
-  const LagIntegral integral = lag_integral();
-  return apply_hold(hold, integral.transition(dt), integral.inputs(dt), impulse());
+  if (const auto rate = legs_rate())
+    return with_inputs(legendre_transition(size_, *rate * dt), dt, hold, carrier);
+  const bool is_legendre_window = dynamic_cast<const warps::Window*>(warp_.get()) != nullptr &&
+                                  dynamic_cast<const bases::Legendre*>(basis_.get()) != nullptr;
+  if (!is_exact() && !is_legendre_window) return discretize_by_quadrature(dt, hold, carrier);
+  const auto [A, inputs] = is_legendre_window
+                               ? legendre_window_step(size_, dt * warp_->measure(single(0))[0])
+                               : exponentiate(generator(), dt);
+  if (carrier) return with_inputs(A, dt, hold, carrier);
+  if (hold != Hold::dirac) return apply_hold(hold, A, inputs, {});
+  return {A, is_exact() ? generator().B : impulse()};
+}
+
+System Memory::discretize_by_quadrature(double dt, Hold hold, std::optional<double> carrier) const {
+  return with_inputs(lag_integral().transition(require_positive("dt", dt)), dt, hold, carrier);
 }
 
 System Memory::generator() const {

@@ -33,13 +33,21 @@ class LAGSSM_API Memory {
   std::optional<double> legs_rate() const;
 
   /// A and B of c[k] = A c[k-1] + B u[k]. Under foh they have one more entry, the last.
-  System discretize(double dt, Hold hold = Hold::zoh) const;
+  ///
+  /// On a `carrier`, in cycles a sample, the state is complex: see carriers.h. It is then stored as
+  /// its real parts, its imaginary parts, and foh's entry.
+  System discretize(double dt, Hold hold = Hold::zoh, std::optional<double> carrier = {}) const;
+
+  Index state_size(Hold hold, bool has_carrier) const {
+    return (has_carrier ? 2 : 1) * size_ + (hold == Hold::foh ? 1 : 0);
+  }
 
   /// G and b of dc/dt = G c + b u.
   System generator() const;
 
   /// The same two from the general integrator, even where a closed form exists.
-  System discretize_by_quadrature(double dt, Hold hold = Hold::zoh) const;
+  System discretize_by_quadrature(double dt, Hold hold = Hold::zoh,
+                                  std::optional<double> carrier = {}) const;
   System generator_by_quadrature() const;
 
   /// psi_n at each age, shaped (size, ages); zero where the warp has ended.
@@ -53,6 +61,8 @@ class LAGSSM_API Memory {
  private:
   LAGSSM_LOCAL LagIntegral lag_integral() const;
   LAGSSM_LOCAL Vector impulse() const;
+  LAGSSM_LOCAL System with_inputs(const Matrix& A, double dt, Hold hold,
+                                  std::optional<double> carrier) const;
 
   std::shared_ptr<const Warp> warp_;
   std::shared_ptr<const Basis> basis_;

@@ -91,8 +91,13 @@ LagSSMLayerOptions read_layer_options(const std::filesystem::path& path, const s
   const size_t hold = description.rfind(kHold);
   LAGSSM_CHECK(hold != std::string::npos, "the signature of '", layer, "' in ", path,
                " is garbled, as by weight averaging. Load it into its model, and save that");
+  // A learned carrier starts from where it did before, since loading restores its shift.
+  const bool learns_carrier = part("carrier_shift").defined();
+  const at::Tensor carrier = part(learns_carrier ? "initial_carrier" : "carrier");
   try {
     return LagSSMLayerOptions(C.size(0))
+        .carrier(carrier.defined() ? detail::to_numbers(carrier) : std::vector<double>())
+        .learn_carrier(learns_carrier)
         .memory(parse_memory(description.substr(0, hold)))
         .hold(parse_hold(description.substr(hold + kHold.size())))
         .dt(detail::to_numbers(dt.to(at::kDouble)))

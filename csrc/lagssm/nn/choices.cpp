@@ -7,7 +7,6 @@
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/time/steps.h"
-#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm::detail {
 namespace {
@@ -29,28 +28,26 @@ double rate_for_steps(const Memory& memory, Hold hold) {
   return hold == Hold::zoh ? memory.legs_rate().value_or(0) : 0;
 }
 
-TensorPair discretize(const Memory& memory, Hold hold, const at::Tensor& dt) {
-  return stack_systems(dt, dt.device(),
-                       [&](double step) { return to_tensors(memory.discretize(step, hold)); });
-}
-
 Choices choices_for_steps(const Memory& memory, Hold hold, const std::optional<TensorPair>& learned,
-                          const at::Tensor& dt, const at::Tensor& steps, const at::Tensor& u,
-                          const OptionalTensor& lengths) {
+                          const ops::MemoryKey& key, const at::Tensor& dt,
+                          const OptionalTensor& carrier, const at::Tensor& steps,
+                          const at::Tensor& u, const OptionalTensor& lengths) {
   LAGSSM_CHECK_VALUE(!steps.requires_grad() || !at::GradMode::is_enabled(),
                      "steps gets a gradient only for Exponential + Legendre under zoh, but this "
                      "layer has ",
-                     memory.describe(), " under ", hold_name(hold), "; pass steps.detach()");
+                     memory.describe(), " under ", hold_name(hold), carrier ? ", on carriers" : "",
+                     "; pass steps.detach()");
   const auto [distinct, choice] = at::_unique(ops::checked_steps(steps, u, lengths), true, true);
-  const int64_t size = memory.size() + (hold == Hold::foh ? 1 : 0);
+  const int64_t size = memory.state_size(hold, carrier.has_value());
   const auto [A, B] = stack_systems(distinct, dt.device(), [&](double factor) -> TensorPair {
     if (factor == 0) {
       return {at::eye(size, dt.options()).expand({dt.size(0), size, size}),
               at::zeros({dt.size(0), size}, dt.options())};
     }
-    if (!learned) return discretize(memory, hold, dt * factor);
-    return ops::exponentiate(std::get<0>(*learned), std::get<1>(*learned), dt * factor,
-                             hold_name(hold));
+    const OptionalTensor turns = carrier ? OptionalTensor(*carrier * factor) : std::nullopt;
+    if (!learned) return ops::discretize(memory, hold, dt * factor, turns);
+    return ops::learned_matrices(std::get<0>(*learned), std::get<1>(*learned), dt * factor, turns,
+                                 hold_name(hold), key.description, key.number);
   });
   return {A, B, choice.to(u.device())};
 }

@@ -4,7 +4,7 @@
 
 #include "lagssm/memory/memory.h"
 #include "lagssm/memory/time_varying.h"
-#include "lagssm/ops/ops.h"
+#include "lagssm/ops/time/learned.h"
 
 namespace lagssm::detail {
 
@@ -14,14 +14,13 @@ using Choices = std::tuple<at::Tensor, at::Tensor, at::Tensor>;
 /// The warp's rate where `steps` has a kernel, and needs none of this. Otherwise 0.
 LAGSSM_API double rate_for_steps(const Memory& memory, Hold hold);
 
-/// A (G, N, N) and B (G, N), on the device of `dt`.
-TensorPair discretize(const Memory& memory, Hold hold, const at::Tensor& dt);
-
-/// With learn_dt, `learned` is the generator and the impulse, and the matrices are differentiable.
+/// `learned` is the generator and the impulse of a layer that learns, whose matrices are then
+/// differentiable. `key` is that layer's.
 LAGSSM_API Choices choices_for_steps(const Memory& memory, Hold hold,
-                                     const std::optional<TensorPair>& learned, const at::Tensor& dt,
-                                     const at::Tensor& steps, const at::Tensor& u,
-                                     const OptionalTensor& lengths);
+                                     const std::optional<TensorPair>& learned,
+                                     const ops::MemoryKey& key, const at::Tensor& dt,
+                                     const OptionalTensor& carrier, const at::Tensor& steps,
+                                     const at::Tensor& u, const OptionalTensor& lengths);
 
 /// For a time warp. `counts` (batch, length) says how many samples precede each.
 LAGSSM_API Choices choices_at_counts(const TimeVaryingMemory& memory, double dt,

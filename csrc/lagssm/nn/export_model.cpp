@@ -2,10 +2,12 @@
 
 #include <fstream>
 
+#include "lagssm/memory/carriers.h"
 #include "lagssm/nn/buffers/buffers.h"
 #include "lagssm/nn/checkpoint/replacement.h"
 #include "lagssm/nn/stream/weights.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/time/learned.h"
 #include "lagssm/runtime/loading.h"
 
 namespace lagssm {
@@ -22,11 +24,13 @@ void append(std::vector<double>& values, const Matrix& matrix) {
 
 // Appends A and B for data sampled `factor` times as often, as `resampled` builds them.
 void append_matrices(runtime::MemoryWeights& to, const StreamStage& stage, double factor) {
-  for (const double dt : to_numbers(stage.dt)) {
-    const System system = stage.memory->discretize(dt / factor, stage.hold);
-    append(to.A, system.A);
-    append(to.B, system.B);
-  }
+  OptionalTensor carrier;
+  if (stage.carrier.defined())
+    carrier = (stage.carrier.detach().cpu() / factor).clamp_max(kHighestCarrier);
+  const auto [A, B] =
+      ops::discretize(*stage.memory, stage.hold, stage.dt.detach().cpu() / factor, carrier);
+  std::ranges::copy(to_numbers(A), std::back_inserter(to.A));
+  std::ranges::copy(to_numbers(B), std::back_inserter(to.B));
 }
 
 // Edited matrices say nothing of any other rate.
@@ -35,7 +39,7 @@ bool is_edited(const runtime::MemoryWeights& own, const StreamStage& stage) {
   runtime::MemoryWeights built;
   append_matrices(built, stage, 1);
   const auto is_close = [](double a, double b) {
-    return std::abs(a - b) <= 1e-12 * (1 + std::abs(b));
+    return std::abs(a - b) <= 1e-9 * (1 + std::abs(b));  // the error that the lag integral allows
   };
   return !std::ranges::equal(own.A, built.A, is_close) ||
          !std::ranges::equal(own.B, built.B, is_close);

@@ -6,15 +6,15 @@
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
+#include "lagssm/ops/time/frequency_response.h"
 #include "lagssm/ops/time/steps.h"
-#include "lagssm/ops/time/timescales.h"
 
 namespace lagssm {
 namespace {
 
 std::vector<double> initial_dt(const LagSSMLayerOptions& options) {
   const auto& given = options.dt();
-  if (given.empty()) {
+  if (given.empty() && options.carrier().size() <= 1) {
     const int64_t groups = std::min<int64_t>(options.channels(), 16);
     return detail::to_numbers(at::logspace(-3, -1, groups, 10, at::kDouble));
   }
@@ -25,6 +25,21 @@ std::vector<double> initial_dt(const LagSSMLayerOptions& options) {
   return given;
 }
 
+Bands initial_bands(const LagSSMLayerOptions& options) {
+  LAGSSM_CHECK(!options.learn_carrier() || !options.carrier().empty(),
+               "learn_carrier needs a carrier to start from, got none");
+  const Bands given{initial_dt(options), options.carrier()};
+  return given.carrier.empty() ? given : paired_bands(options.memory(), options.channels(), given);
+}
+
+// The numbers of the buffers dt and carrier.
+std::vector<double> initial_timing(const LagSSMLayerOptions& options) {
+  auto [timing, carrier] = initial_bands(options);
+  if (options.learn_dt()) timing.clear();
+  timing.insert(timing.end(), carrier.begin(), carrier.end());
+  return timing;
+}
+
 }  // namespace
 
 LagSSMLayerImpl::LagSSMLayerImpl(LagSSMLayerOptions options) : options(std::move(options)) {
@@ -32,37 +47,38 @@ LagSSMLayerImpl::LagSSMLayerImpl(LagSSMLayerOptions options) : options(std::move
 }
 
 void LagSSMLayerImpl::reset() {
-  register_readout(options.channels(), memory().size() + (options.hold() == Hold::foh ? 1 : 0));
-  std::vector<double> fixed = initial_dt(options);
-  if (options.learn_dt()) {
-    LAGSSM_CHECK(memory().is_exact(),
-                 "learn_dt needs A = expm(dt G), which holds only for the Exponential warp "
-                 "with Legendre, Laguerre or MultiResolution; got ",
-                 memory().describe());
-    log_dt = register_parameter(
-        "log_dt", at::empty({std::ssize(fixed)}, at::promote_types(C.scalar_type(), at::kFloat)));
-    fixed.clear();
-  }
+  const detail::LayerForm form{options.learn_dt(), !options.carrier().empty(),
+                               options.learn_carrier()};
+  register_readout(options.channels(), memory().state_size(options.hold(), form.has_carrier));
+  const auto for_each_band = [&](const char* name) {
+    return register_parameter(name, at::empty({std::ssize(initial_bands(options).dt)},
+                                              at::promote_types(C.scalar_type(), at::kFloat)));
+  };
+  if (form.learns_dt) log_dt = for_each_band("log_dt");
+  if (form.learns_carrier) carrier_shift = for_each_band("carrier_shift");
   if (options.bidirectional()) C_reverse = register_parameter("C_reverse", at::empty_like(C));
-  const detail::Buffers buffers = register_buffers(
-      *this,
-      std::make_shared<detail::BufferKeeper>(memory(), options.hold(), detail::History{fixed}),
-      fixed);
+  const std::vector<double> timing = initial_timing(options);
+  const detail::Buffers buffers =
+      register_buffers(*this,
+                       std::make_shared<detail::BufferKeeper>(memory(), options.hold(), form,
+                                                              detail::History{timing}),
+                       timing);
   signature = buffers.signature;
-  (options.learn_dt() ? generator : A) = buffers.A;
-  (options.learn_dt() ? impulse : B) = buffers.B;
+  (form.learns() ? generator : A) = buffers.A;
+  (form.learns() ? impulse : B) = buffers.B;
   dt = buffers.dt;
+  (form.learns_carrier ? initial_carrier : carrier) = buffers.carrier;
   draw_parameters();
 }
 
 void LagSSMLayerImpl::reset_parameters() {
   draw_parameters();
-  refill_buffers(initial_dt(options));
+  refill_buffers(initial_timing(options));
 }
 
 void LagSSMLayerImpl::draw_parameters() {
   const at::NoGradGuard no_grad;
-  const at::Tensor steps = at::tensor(initial_dt(options), at::kDouble);
+  const at::Tensor steps = at::tensor(initial_bands(options).dt, at::kDouble);
   C.normal_();
   D.normal_();
   if (options.bidirectional()) C_reverse.normal_();
@@ -73,16 +89,18 @@ void LagSSMLayerImpl::draw_parameters() {
     if (options.bidirectional()) C_reverse.mul_(scales);
   }
   if (options.learn_dt()) log_dt.copy_(steps.log());
+  if (options.learn_carrier()) carrier_shift.zero_();
 }
 
 detail::Buffers LagSSMLayerImpl::members() const {
-  if (options.learn_dt()) return {signature, generator, impulse};
-  return {signature, A, B, dt};
+  return {signature, learns() ? generator : A, learns() ? impulse : B, dt,
+          options.learn_carrier() ? initial_carrier : carrier};
 }
 
 void LagSSMLayerImpl::pretty_print(std::ostream& stream) const {
   stream << text("lagssm::LagSSMLayer(", options.channels(), ", ", memory().describe(),
                  ", hold=", hold_name(options.hold()),
+                 options.carrier().empty() ? "" : ", on carriers",
                  options.bidirectional() ? ", bidirectional)" : ")");
 }
 
@@ -91,11 +109,31 @@ at::Tensor LagSSMLayerImpl::timescales() const {
   return options.learn_dt() ? ops::to_precise(log_dt).exp() : dt;
 }
 
-TensorPair LagSSMLayerImpl::matrices() const {
-  if (options.learn_dt())
-    return ops::exponentiate(generator, impulse, timescales(), hold_name(options.hold()));
+at::Tensor LagSSMLayerImpl::carriers() const {
   settle();
-  return {A, B};
+  return options.learn_carrier()
+             ? ops::shifted_carriers(initial_carrier, carrier_shift, timescales())
+             : carrier;
+}
+
+// Those of a layer that learns may belong to the cache.
+TensorPair LagSSMLayerImpl::shared_matrices() const {
+  settle();
+  if (!learns()) return {A, B};
+  if (!memory().is_exact()) require_unedited("learning");
+  const ops::MemoryKey& key = keeper().key();
+  return ops::learned_matrices(generator, impulse, timescales(), ops::or_none(carriers()),
+                               hold_name(options.hold()), key.description, key.number);
+}
+
+TensorPair LagSSMLayerImpl::matrices() const {
+  const auto [own_A, own_B] = shared_matrices();
+  return learns() ? TensorPair(own_A.clone(), own_B.clone()) : TensorPair(own_A, own_B);
+}
+
+at::Tensor LagSSMLayerImpl::frequency_response(const at::Tensor& frequencies) const {
+  const auto [own_A, own_B] = shared_matrices();
+  return ops::frequency_response(frequencies, own_A, own_B, C, D, ops::or_none(C_reverse));
 }
 
 // The one place where this layer chooses its dynamics. Its namesake in layer.py does the same.
@@ -108,20 +146,25 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
   }
   const at::Tensor steps = detail::batched_like(u, "steps", given_steps, 1, "(length,)");
   settle();
-  if (!steps.defined()) {
-    set_dynamics(call, log_dt);
-  } else if (const double rate = detail::rate_for_steps(memory(), options.hold()); rate > 0) {
+  const double rate =
+      options.carrier().empty() ? detail::rate_for_steps(memory(), options.hold()) : 0;
+  if (!steps.defined() && keeper().runs_directly()) {
+    keeper().set_dynamics(call, members(), log_dt);
+  } else if (!steps.defined()) {
+    std::tie(call.A, call.B) = shared_matrices();
+  } else if (rate > 0) {
     require_unedited("steps");
     call.dynamics = ops::Dynamics::decays;
     call.decays = ops::decays_of(steps, call.u, ops::or_none(call.lengths), timescales(), rate);
     call.size = memory().size();
   } else {
     std::optional<TensorPair> learned;
-    if (options.learn_dt()) learned.emplace(generator, impulse);
-    if (!learned) require_unedited("steps");
+    if (learns()) learned.emplace(generator, impulse);
+    if (!learned || !memory().is_exact()) require_unedited("steps");
     call.dynamics = ops::Dynamics::choices;
     std::tie(call.A, call.B, call.choice) = detail::choices_for_steps(
-        memory(), options.hold(), learned, timescales(), steps, call.u, ops::or_none(call.lengths));
+        memory(), options.hold(), learned, keeper().key(), timescales(), ops::or_none(carriers()),
+        steps, call.u, ops::or_none(call.lengths));
   }
 }
 
@@ -140,16 +183,29 @@ at::Tensor LagSSMLayerImpl::kernel(int64_t length) {
   return outputs(u)[0].t().contiguous();
 }
 
-std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool learn_dt) const {
+std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool learns) const {
   const at::NoGradGuard no_grad;
   const at::Tensor steps = timescales() / factor;
-  if (!options.learn_dt() && factor != 1) require_unedited("resampled");
-  const auto copy = std::make_shared<LagSSMLayerImpl>(
-      LagSSMLayerOptions(options).dt(detail::to_numbers(steps)).learn_dt(learn_dt));
+  if (!this->learns() && factor != 1) require_unedited("resampled");
+  LagSSMLayerOptions changed = LagSSMLayerOptions(options)
+                                   .dt(detail::to_numbers(steps))
+                                   .learn_dt(learns && options.learn_dt())
+                                   .learn_carrier(learns && options.learn_carrier());
+  at::Tensor is_aliased = at::zeros({C.size(0)}, at::kBool);
+  if (!options.carrier().empty()) {
+    const at::Tensor turns = carriers().cpu() / factor;
+    changed.carrier(detail::to_numbers(turns.clamp_max(kHighestCarrier)));
+    is_aliased = turns.gt(kHighestCarrier)
+                     .index_select(0, ops::group_of_channels(C.size(0), turns.size(0), at::kCPU));
+  }
+  const auto copy = std::make_shared<LagSSMLayerImpl>(changed);
   copy->to(C.device(), C.scalar_type());
   copy->train(is_training());
-  if (learn_dt) {
-    copy->log_dt.copy_(steps.log()).set_requires_grad(log_dt.requires_grad());
+  if (learns) {
+    if (options.learn_dt())
+      copy->log_dt.copy_(steps.log()).set_requires_grad(log_dt.requires_grad());
+    if (options.learn_carrier())
+      copy->carrier_shift.set_requires_grad(carrier_shift.requires_grad());
     copy->generator.copy_(generator);
     copy->impulse.copy_(impulse);
   } else if (factor == 1) {
@@ -160,6 +216,7 @@ std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool 
   // Under dirac, more samples are more impulses.
   const auto copy_readout = [&](const at::Tensor& to, const at::Tensor& from) {
     to.copy_(options.hold() == Hold::dirac ? from / factor : from)
+        .masked_fill_(is_aliased.unsqueeze(1).to(to.device()), 0)
         .set_requires_grad(from.requires_grad());
   };
   copy_readout(copy->C, C);
@@ -169,7 +226,7 @@ std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool 
 }
 
 std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::resampled(double factor) const {
-  return copy_with(require_positive("factor", factor), options.learn_dt());
+  return copy_with(require_positive("factor", factor), learns());
 }
 
 std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::frozen() const { return copy_with(1, false); }

@@ -14,8 +14,7 @@ namespace {
 Buffers buffers_among(const NamedTensors& tensors, const std::string& prefix,
                       const BufferKeeper& keeper) {
   Buffers buffers;
-  for (size_t i = 0; i < keeper.names().size(); ++i)
-    buffers.*kBuffers[i] = tensors.at(prefix + keeper.names()[i]);
+  for (const auto& [name, member] : keeper.slots()) buffers.*member = tensors.at(prefix + name);
   return buffers;
 }
 
@@ -23,10 +22,9 @@ Buffers buffers_among(const NamedTensors& tensors, const std::string& prefix,
 
 Buffers KeptBuffers::register_buffers(torch::nn::Module& module,
                                       std::shared_ptr<BufferKeeper> keeper,
-                                      const std::vector<double>& dt) {
-  const Buffers buffers = keeper->built(dt);
-  for (size_t i = 0; i < keeper->names().size(); ++i)
-    module.register_buffer(keeper->names()[i], buffers.*kBuffers[i]);
+                                      const std::vector<double>& timing) {
+  const Buffers buffers = keeper->built(timing);
+  for (const auto& [name, member] : keeper->slots()) module.register_buffer(name, buffers.*member);
   keeper->accept(buffers);
   keeper_ = std::move(keeper);
   registered_ = std::make_shared<Buffers>(buffers);
@@ -73,12 +71,8 @@ void KeptBuffers::take_buffers(const NamedTensors& saved, const std::string& pre
   set_buffers(buffers);
 }
 
-void KeptBuffers::refill_buffers(const std::vector<double>& dt) const {
-  take_buffers(keeper_->by_name(keeper_->built(dt)), "");
-}
-
-void KeptBuffers::set_dynamics(ops::Call& call, const at::Tensor& log_dt) const {
-  keeper_->set_dynamics(call, members(), log_dt);
+void KeptBuffers::refill_buffers(const std::vector<double>& timing) const {
+  take_buffers(keeper_->by_name(keeper_->built(timing)), "");
 }
 
 void KeptBuffers::require_unedited(const std::string& action) const {
@@ -122,7 +116,9 @@ void KeptBuffers::convert(torch::nn::Module& module, std::optional<at::Device> d
   settle();
   for (const auto& parameter : module.named_parameters(false)) {
     const at::ScalarType type = dtype.value_or(parameter->scalar_type());
-    move(*parameter, parameter.key() == "log_dt" ? at::promote_types(type, at::kFloat) : type);
+    move(*parameter, parameter.key() == "log_dt" || parameter.key() == "carrier_shift"
+                         ? at::promote_types(type, at::kFloat)
+                         : type);
   }
   for (const at::Tensor& buffer : module.buffers(false)) move(buffer, buffer.scalar_type());
   set_buffers(*registered_);

@@ -26,9 +26,6 @@ class LAGSSM_API KeptBuffers {
   /// The same, and also after an edit of the signature, which calls do not read.
   void settle_for_saving() const;
 
-  /// See BufferRules::set_dynamics.
-  LAGSSM_LOCAL void set_dynamics(ops::Call& call, const at::Tensor& log_dt) const;
-
   /// Throws if A or B was edited, since `action` would ignore that.
   LAGSSM_LOCAL void require_unedited(const std::string& action) const;
 
@@ -39,18 +36,20 @@ class LAGSSM_API KeptBuffers {
   LAGSSM_LOCAL void take_buffers(const NamedTensors& saved, const std::string& prefix) const;
 
  protected:
-  /// Registers new buffers for the timescales `dt`, and returns them.
+  /// Registers new buffers for this timing, and returns them.
   LAGSSM_LOCAL Buffers register_buffers(torch::nn::Module& module,
                                         std::shared_ptr<BufferKeeper> keeper,
-                                        const std::vector<double>& dt);
+                                        const std::vector<double>& timing);
 
   /// The public members, which a user may have pointed at other tensors than those registered.
   virtual Buffers members() const = 0;
 
-  LAGSSM_LOCAL void refill_buffers(const std::vector<double>& dt) const;
+  const BufferKeeper& keeper() const { return *keeper_; }
+  LAGSSM_LOCAL void refill_buffers(const std::vector<double>& timing) const;
   void load_from(torch::nn::Module& module, torch::serialize::InputArchive& archive) const;
 
-  /// Moves every tensor, but rounds no buffer, and keeps log_dt in float32 at least.
+  /// Moves every tensor, but rounds no buffer, and keeps log_dt and carrier_shift in float32 at
+  /// least.
   void convert(torch::nn::Module& module, std::optional<at::Device> device,
                std::optional<at::ScalarType> dtype, bool non_blocking) const;
 

@@ -43,10 +43,23 @@ void resample(MemoryWeights& memory, double factor, int64_t index) {
   for (double& dt : memory.dt) dt /= factor;
   memory.A.resize(states * memory.size);
   memory.B.resize(states);
-  cpu::discretize({},
-                  {memory.generator.data(), memory.impulse.data(), std::ssize(memory.impulse),
-                   static_cast<int>(memory.order), memory.groups, memory.dt.data()},
-                  memory.A.data(), memory.B.data());
+  const cpu::Timescales timescales{
+      memory.generator.data(),        memory.impulse.data(), std::ssize(memory.impulse),
+      static_cast<int>(memory.order), memory.groups,         memory.dt.data()};
+  if (memory.carrier.empty())
+    return cpu::discretize({}, timescales, memory.A.data(), memory.B.data());
+  for (double& carrier : memory.carrier) carrier = std::min(carrier / factor, 0.5);
+  cpu::discretize_on_carriers(timescales, memory.carrier.data(), memory.A.data(), memory.B.data());
+}
+
+// Under dirac, more samples are more impulses. A band that the rate cannot hold is silenced.
+void resample_readout(std::vector<float>& C, const MemoryWeights& memory, double factor) {
+  const int64_t channels = std::ssize(C) / memory.size;
+  for (int64_t i = 0; i < std::ssize(C); ++i) {
+    const int64_t group = i / memory.size * memory.groups / channels;
+    if (memory.order == 0) C[i] = static_cast<float>(C[i] / factor);
+    if (!memory.carrier.empty() && memory.carrier[group] / factor > 0.5) C[i] = 0;
+  }
 }
 
 }  // namespace
@@ -62,12 +75,9 @@ std::optional<Engine<float>> engine_at(ModelFile file, double sample_rate, Failu
   if (failure) return {};
 
   const double factor = sample_rate / file.sample_rate;
+  for (StageWeights<float>& stage : weights.stages)
+    resample_readout(stage.C, weights.memories[stage.memory], factor);
   for (MemoryWeights& memory : weights.memories) resample(memory, factor, index);
-  for (StageWeights<float>& stage : weights.stages) {
-    if (weights.memories[stage.memory].order != 0) continue;
-    // Under dirac, more samples are more impulses.
-    for (float& each : stage.C) each = static_cast<float>(each / factor);
-  }
   std::optional<Engine<float>> engine(std::in_place, weights);
   for (int stage = 0; stage < std::ssize(weights.stages); ++stage) {
     if (engine->is_finite(stage)) continue;

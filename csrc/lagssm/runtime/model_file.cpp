@@ -105,6 +105,10 @@ class Fields {
     items.resize(size);
   }
 
+  void require(bool condition, const char* fault) {
+    if (!condition) failure_.note(LAGSSM_DAMAGED, "%s", fault);
+  }
+
   size_t unread() const { return input_.size(); }
 
  private:
@@ -130,14 +134,23 @@ class Fields {
 
 void transfer(Fields& fields, MemoryWeights& memory, int64_t channels, int64_t rates) {
   constexpr double kLargest = 1e12;  // which bounds the time that a matrix exponential takes
-  bool is_continuous = memory.is_continuous();
+  constexpr int kContinuous = 1;     // the bits of the form
+  constexpr int kOnCarriers = 2;
+  int form =
+      (memory.is_continuous() ? kContinuous : 0) | (memory.carrier.empty() ? 0 : kOnCarriers);
   fields.count("hold", memory.order, 0, 2);
   const int64_t previous = memory.order == 2 ? 1 : 0;
   fields.count("state size", memory.size, 1 + previous, kMostStates, LAGSSM_TOO_LARGE);
   fields.count("number of timescales", memory.groups, 1, channels);
-  fields.count("form of a memory", is_continuous, rates > 0 ? 0 : 1, 1);
-  if (is_continuous) {
-    const int64_t size = memory.size - previous;
+  fields.count("form of a memory", form, 0, kContinuous | kOnCarriers);
+  fields.require(rates > 0 || (form & kContinuous) != 0,
+                 "the model's form of a memory is stored, but it has no stored rates");
+  const int64_t parts = (form & kOnCarriers) != 0 ? 2 : 1;
+  const int64_t size = (memory.size - previous) / parts;
+  fields.require(size * parts + previous == memory.size,
+                 "the model's state size is odd, but it is on carriers");
+  if (parts == 2) fields.numbers("carrier", memory.carrier, memory.groups, 0, 0.5);
+  if ((form & kContinuous) != 0) {
     fields.numbers("generator", memory.generator, size * size, -kLargest, kLargest);
     fields.numbers("impulse", memory.impulse, size, -kLargest, kLargest);
     fields.numbers("dt", memory.dt, memory.groups, 1e-100, kLargest);

@@ -34,6 +34,8 @@ struct MemoryWeights {
   std::vector<double> generator{};
   std::vector<double> impulse{};
   std::vector<double> dt{};
+
+  std::vector<double> carrier{};  ///< (groups), in cycles a sample; empty if it has none
 };
 
 /// A layer, or a block around one.

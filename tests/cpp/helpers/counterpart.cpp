@@ -1,7 +1,7 @@
 // Does in C++ what Python's tests also do in Python, so that they can compare the two.
 //
 //   counterpart FROM TO              loads a checkpoint into a small layer, and saves that again
-//   counterpart FROM TO HOLD LEARN   loads a block, and saves what each of its calls returns
+//   counterpart FROM TO HOLD LEARN MEMORY   loads a block, and saves what each of its calls returns
 //   counterpart FROM TO stack        the same for a stack of two, whose options the file gives
 //   counterpart FROM TO model        the same for a model of two tanh blocks; exports TO.lagssm too
 #include <iostream>
@@ -24,8 +24,11 @@ lagssm::NamedTensors every_call(lagssm::LagSSMBlock& block, const lagssm::NamedT
   lagssm::LagSSMLayer& layer = block->layer;
   keep("memory", {layer->states(u, state, lengths), layer->encode(u, state, lengths, steps)});
   layer->D.set_requires_grad(false);
+  const at::Tensor response = layer->frequency_response(at::tensor({0.0, 0.125, 0.5}));
+  keep("response", {at::real(response).clone(), at::imag(response).clone()});
   for (const auto& [name, copy] :
-       {std::pair("resampled", layer->resampled(3)), std::pair("frozen", layer->frozen())}) {
+       {std::pair("resampled", layer->resampled(3)), std::pair("slower", layer->resampled(0.5)),
+        std::pair("frozen", layer->frozen())}) {
     keep(name, copy->forward(u, state));
     for (const auto& each : copy->named_parameters())
       results[c10::str(name, " learns ", each.key())] = at::full({}, each->requires_grad());
@@ -65,7 +68,8 @@ void call_a_model(const char* from, const std::string& to) {
 }  // namespace
 
 int main(int argc, char** argv) try {
-  TORCH_CHECK(argc >= 3 && argc <= 5, "usage: counterpart FROM TO [stack | model | HOLD LEARN]");
+  TORCH_CHECK(argc >= 3 && argc <= 6 && argc != 5,
+              "usage: counterpart FROM TO [stack | model | HOLD LEARN MEMORY]");
   if (argc == 4) {
     std::string(argv[3]) == "stack" ? call_a_stack(argv[1], argv[2])
                                     : call_a_model(argv[1], argv[2]);
@@ -78,10 +82,15 @@ int main(int argc, char** argv) try {
     lagssm::save_checkpoint(*layer, argv[2], extras);
     return 0;
   }
-  lagssm::LagSSMBlock block(lagssm::LagSSMLayerOptions(20)
-                                .memory(memory)
-                                .hold(lagssm::parse_hold(argv[3]))
-                                .learn_dt(std::string(argv[4]) == "True"));
+  const std::string kind = argv[5];
+  auto options = lagssm::LagSSMLayerOptions(20).memory(memory).hold(lagssm::parse_hold(argv[3]));
+  options.learn_dt(std::string(argv[4]) == "True").learn_carrier(kind == "learned-carriers");
+  if (kind == "window") options.memory({lagssm::warps::Window(1), lagssm::bases::Legendre(3)});
+  if (kind.ends_with("carriers")) {
+    const lagssm::Bands bands = lagssm::spaced_bands(memory, 5, {lagssm::Spacing::mel, 8000});
+    options.dt(bands.dt).carrier(bands.carrier);
+  }
+  lagssm::LagSSMBlock block(options);
   const lagssm::NamedTensors results = every_call(block, lagssm::load_checkpoint(*block, argv[1]));
   lagssm::save_checkpoint(*block, argv[2], results);
   return 0;

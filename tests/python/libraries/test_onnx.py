@@ -89,6 +89,18 @@ def test_every_method_at_a_fixed_length(method, tmp_path):
     assert_as_eager(model, calls, through_onnx(model, calls, None, tmp_path))
 
 
+@pytest.mark.parametrize("learns", [False, True])
+@pytest.mark.parametrize("warp", [warps.Exponential(), warps.Window()], ids=str)
+def test_carriers(warp, learns, tmp_path):
+    model = lag.LagSSMLayer(
+        3, **lag.bands.linear(3, warp=warp), learn_dt=learns, learn_carrier=learns
+    )
+    for parameter in model.parameters():
+        parameter.detach().sub_(0.3)
+    calls = [(torch.randn(2, 70, 3), torch.randn(2, 3, 8))]
+    assert_as_eager(model, calls, through_onnx(model, calls, None, tmp_path))
+
+
 class Packed(torch.nn.Module):
     def __init__(self):
         super().__init__()

@@ -188,11 +188,6 @@ def test_learned_matrices_are_the_fixed_ones_at_any_step():
     assert max(map(error, learned.B[:, :-1], fixed.B[:, :-1])) < 1e-10
 
 
-def test_other_memories_refuse_to_learn_dt():
-    with pytest.raises(ValueError, match=r"learn_dt needs A = expm\(dt G\).* got Window"):
-        lag.LagSSMLayer(2, warps.Window(1.0), learn_dt=True)
-
-
 def projection(samples, size):
     """Of a step function on (0, 1], from the Legendre polynomials' antiderivatives."""
     x, n = np.linspace(-1, 1, len(samples) + 1), np.arange(size)[:, None]

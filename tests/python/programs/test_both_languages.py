@@ -20,7 +20,9 @@ def every_call(block, u, state, lengths, steps):
     keep("block step", block.step(u[:, 0], state, steps=steps[:, 0]))
     keep("memory", (layer.states(u, state, lengths), layer.encode(u, state, lengths, steps=steps)))
     layer.D.requires_grad_(False)
-    for name, copy in (("resampled", layer.resampled(3)), ("frozen", layer.frozen())):
+    keep("response", torch.view_as_real(layer.frequency_response([0, 0.125, 0.5])).unbind(2))
+    copies = {"resampled": layer.resampled(3), "slower": layer.resampled(0.5)}
+    for name, copy in (copies | {"frozen": layer.frozen()}).items():
         keep(name, copy(u, state))
         for key, parameter in copy.named_parameters():
             results[f"{name} learns {key}"] = torch.tensor(parameter.requires_grad)
@@ -32,14 +34,22 @@ def every_call(block, u, state, lengths, steps):
 
 @pytest.mark.parametrize("hold", ["zoh", "foh", "dirac"])
 @pytest.mark.parametrize("learn_dt", [False, True])
-def test_every_call_agrees(hold, learn_dt, tmp_path):
-    block = lag.LagSSMBlock(20, basis=lag.bases.Legendre(3), hold=hold, learn_dt=learn_dt)
+@pytest.mark.parametrize("memory", ["legs", "window", "carriers", "learned-carriers"])
+def test_every_call_agrees(memory, hold, learn_dt, tmp_path):
+    options = {"basis": lag.bases.Legendre(3), "hold": hold, "learn_dt": learn_dt}
+    if memory == "window":
+        options["warp"] = lag.warps.Window()
+    if "carriers" in memory:
+        options |= lag.bands.mel(5, 8000, basis=options["basis"])
+    block = lag.LagSSMBlock(20, learn_carrier="learned" in memory, **options)
+    if "learned" in memory:
+        block.layer.carrier_shift.detach().normal_(std=10)
     given = dict(u=torch.randn(2, 30, 20), state=torch.randn(2, 20, block.layer.state_size))
     given |= dict(lengths=torch.tensor([30, 11]), steps=torch.randint(3, (2, 30)) / 2)
     given["u"][1, 11:] *= 1e3
     files = tmp_path / "from.pt", tmp_path / "to.pt"
     lag.save_checkpoint(block, files[0], given)
-    run(ROOT / "build/dev/tests/cpp/counterpart", *files, hold, learn_dt)
+    run(ROOT / "build/dev/tests/cpp/counterpart", *files, hold, learn_dt, memory)
     in_cpp, in_python = lag.read_extras(files[1]), every_call(block, **given)
     assert in_cpp.keys() == in_python.keys()
     for name, result in in_python.items():
@@ -63,7 +73,14 @@ def test_a_stack_with_resets_agrees(hold, bidirectional, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [dict(learn_dt=True, hold="foh"), dict(hold="dirac"), dict(warp=lag.warps.Window())]
+    "options",
+    [
+        dict(learn_dt=True, hold="foh"),
+        dict(hold="dirac"),
+        dict(warp=lag.warps.Window()),
+        dict(carrier=[0.1, 0.4]),
+        dict(warp=lag.warps.Window(), carrier=0.3, learn_carrier=True),
+    ],
 )
 def test_a_model_and_its_exported_file_agree(options, tmp_path):
     model = lag.LagSSMModel(2, 3, 5, 2, kind="tanh", basis=lag.bases.Legendre(3), **options)

@@ -105,6 +105,17 @@ def test_other_memories_run_at_the_stored_rates(warp, size, hold):
     assert_as_resampled(model, exported(model, 100, np.array([250.0, 100])), 250, own=100)
 
 
+@pytest.mark.parametrize("learns", [False, True])
+@pytest.mark.parametrize("hold", ["zoh", "foh", "dirac"])
+@pytest.mark.parametrize(("warp", "size"), [(warps.Exponential(), 2), (warps.Window(), 8)])
+def test_carriers_move_with_the_rate_or_fall_silent(warp, size, hold, learns):
+    learning = {"learn_dt": learns, "learn_carrier": learns}
+    model = small(size=size, warp=warp, hold=hold, carrier=[0, 0.2, 0.45], **learning)
+    file = exported(model)
+    for rate in (44100, 48000, 32000, 8000):
+        assert_as_resampled(model, file, rate)
+
+
 def test_it_is_the_engine_of_a_stream():
     model, x = small("gated", 20, warp=warps.Window()), torch.randn(300, 2)
     assert torch.equal(through_runtime(exported(model), x), lag.Stream(model)(x))

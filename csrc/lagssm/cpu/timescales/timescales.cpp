@@ -1,5 +1,7 @@
 #include "lagssm/cpu/timescales/timescales.h"
 
+#include <numbers>
+
 #include "lagssm/cpu/support/square_matrices.h"
 
 namespace lagssm::cpu {
@@ -30,6 +32,28 @@ void discretize(const Threads& threads, const Timescales& timescales, double* A,
     if (order != 2) continue;
     std::fill_n(A + size * states, states, 0.0);
     B[size] = 1;
+  }
+}
+
+// Each group is a system of its own, whose generator is G + i omega.
+void discretize_on_carriers(const Timescales& timescales, const double* carriers, double* A,
+                            double* B) {
+  const int64_t size = timescales.size;
+  const int64_t side = 2 * size;
+  const auto G = Buffer<double>::zeros(side * side);
+  const auto b = Buffer<double>::zeros(side);
+  std::copy_n(timescales.b, size, b.data());
+  for (int64_t n = 0; n < side; ++n)
+    std::copy_n(timescales.G + n % size * size, size, G + (n * side + n / size * size));
+  for (int64_t g = 0; g < timescales.groups; ++g) {
+    const double omega = 2 * std::numbers::pi * carriers[g] / timescales.dt[g];
+    for (int64_t n = 0; n < size; ++n) {
+      G[n * side + size + n] = -omega;
+      G[(size + n) * side + n] = omega;
+    }
+    const Timescales own{G.data(), b.data(), side, timescales.order, 1, timescales.dt + g};
+    const int64_t states = own.state_size();
+    discretize({}, own, A + g * states * states, B + g * states);
   }
 }
 

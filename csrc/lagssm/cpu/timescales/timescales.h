@@ -25,6 +25,11 @@ struct Timescales {
 /// Writes the StepMatrices.
 void discretize(const Threads& threads, const Timescales& timescales, double* A, double* B);
 
+/// The same on `carriers` (groups), in cycles a sample. The state is then twice the timescales'
+/// size, its real parts and then its imaginary ones, plus foh's entry.
+void discretize_on_carriers(const Timescales& timescales, const double* carriers, double* A,
+                            double* B);
+
 /// Adds to `grad_log_dt` (groups) what the gradients of those matrices give.
 template <typename T>
 void add_log_dt_gradient(const Timescales& timescales, const StepMatrices& matrices,

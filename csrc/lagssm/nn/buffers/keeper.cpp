@@ -6,15 +6,26 @@
 #include "lagssm/nn/buffers/watch.h"
 #include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/support/devices.h"
 
 namespace lagssm::detail {
 namespace {
 
-constexpr const char* kDtIsFixed =
-    "dt is differentiated or batched, but A and B are fixed, so it gets no gradient through them. "
-    "To learn timescales, construct the layer with learn_dt=True";
-
 void warn(const std::string& message) { TORCH_WARN("lagssm: ", message); }
+
+void warn_of_fixed_timing(const Buffers& given) {
+  if (given.A.defined() && given.A.dim() == 2)
+    return;  // each call makes A and B from the generator
+  for (const auto& [name, own] : {std::pair{"dt", given.dt}, std::pair{"carrier", given.carrier}}) {
+    if (!ops::is_differentiated(own) &&
+        !(own.defined() && !ops::is_plain(own) && ops::is_plain(given.A)))
+      continue;
+    warn(text(name,
+              " is differentiated or batched, but A and B are fixed, so it gets no gradient "
+              "through them. To learn it, construct the layer with learn_",
+              name, "=True"));
+  }
+}
 
 Buffers overlaid(Buffers buffers, const Buffers& replacements) {
   for (const auto each : kBuffers) {
@@ -44,8 +55,8 @@ struct BufferKeeper::Record {
   Buffers unedited{};  ///< copies, once A and B have proved the memory's own; under the Lock
 };
 
-BufferKeeper::BufferKeeper(const Memory& memory, Hold hold, History history)
-    : BufferRules(memory, hold, history.dt.empty()),
+BufferKeeper::BufferKeeper(const Memory& memory, Hold hold, LayerForm form, History history)
+    : BufferRules(memory, hold, form),
       record_(std::make_shared<Record>(std::move(history), Buffers())) {}
 
 BufferKeeper::BufferKeeper(const std::string& memory)
@@ -75,8 +86,8 @@ void BufferKeeper::store(std::shared_ptr<Record> record) {
 History BufferKeeper::history() const {
   const std::shared_ptr<Record> last = record();
   History history = last->history;
-  std::vector<double> dt = last->watch.rewritten_dt();
-  if (!dt.empty() && !has_any(last->replacements)) history.dt = std::move(dt);
+  std::vector<double> timing = last->watch.rewritten_timing();
+  if (!timing.empty() && !has_any(last->replacements)) history.timing = std::move(timing);
   return history;
 }
 
@@ -99,13 +110,12 @@ Buffers BufferKeeper::current(const Buffers& given, bool lenient) {
   // The stand-ins of a tracer or a transform, or matrices that learn. Nothing can replace those.
   for (const size_t i : {1, 2}) {
     const at::Tensor& matrix = given.*kBuffers[i];
-    LAGSSM_CHECK(!matrix.defined() || matrix.element_size() > 2, names()[i], " was rounded to ",
-                 matrix.scalar_type(), ", expected Double, and cannot be rebuilt while it is ",
+    LAGSSM_CHECK(!matrix.defined() || matrix.element_size() > 2, slots()[i].name,
+                 " was rounded to ", matrix.scalar_type(),
+                 ", expected Double, and cannot be rebuilt while it is ",
                  "traced or transformed. Call the layer once beforehand");
   }
-  if (ops::is_differentiated(given.dt) ||
-      (given.dt.defined() && !ops::is_plain(given.dt) && ops::is_plain(given.A)))
-    warn(kDtIsFixed);
+  warn_of_fixed_timing(given);
   return given;
 }
 
@@ -129,7 +139,7 @@ Buffers BufferKeeper::examined(const Buffers& given, bool lenient) {
   }
   if (lenient && !warning.empty()) return given;
   if (!warning.empty()) warn(warning);
-  if (ops::is_differentiated(given.dt)) warn(kDtIsFixed);
+  warn_of_fixed_timing(given);
 
   const ops::OutsideAnyMode outside;
   Buffers replacements;
@@ -152,7 +162,7 @@ void BufferKeeper::accept(const Buffers& buffers) {
   if (buffers.signature.is_meta()) return store(std::make_shared<Record>(next, Buffers()));
   if (!buffers.are_constant()) return;  // a tracer's stand-ins: the real ones will be back
   const ops::OutsideAnyMode outside;
-  if (is_complete(buffers) && buffers.dt.defined()) next.dt = to_numbers(buffers.dt);
+  if (is_complete(buffers)) next.timing = timing_of(buffers);
   next.was_filled = next.was_filled || is_complete(buffers);
   store(std::make_shared<Record>(next, buffers));
   if (!buffers.signature.is_cpu() && buffers.A.defined() && buffers.A.is_inference()) doubt();
@@ -162,8 +172,8 @@ void BufferKeeper::require_unedited(const Buffers& buffers, const std::string& a
   const bool learns = ops::is_differentiated(buffers.A) || ops::is_differentiated(buffers.B);
   if (!learns && !buffers.are_constant()) return;
   LAGSSM_CHECK(!learns && is_complete(buffers) && is_unedited(buffers), action,
-               " works from the layer's memory and dt, so it would ignore that ", names()[1],
-               " or ", names()[2],
+               " works from the layer's memory and dt, so it would ignore that ", slots()[1].name,
+               " or ", slots()[2].name,
                " was edited or wants a gradient. Undo that, or call reset_parameters()");
 }
 
@@ -179,11 +189,11 @@ bool BufferKeeper::is_unedited(const Buffers& buffers) const {
   }
   if (known.A.defined() && !buffers.A.is_cpu()) {
     at::Tensor is_same = buffers.A.dist(known.A).add_(buffers.B.dist(known.B)).le(1e-9);
-    if (known.dt.defined()) is_same = is_same.logical_or(buffers.dt.ne(known.dt).any());
+    if (known.dt.defined()) is_same = is_same.logical_or(joined_timing(buffers).ne(known.dt).any());
     at::_assert_async(is_same, "lagssm: A or B was edited on the device, which steps would ignore");
     return true;
   }
-  Buffers copies{.dt = buffers.dt.defined() ? buffers.dt.clone() : buffers.dt};
+  Buffers copies{.dt = buffers.dt.defined() ? joined_timing(buffers).clone() : buffers.dt};
   std::tie(copies.A, copies.B) = ops::unchanging_copies(buffers.A, buffers.B);
   if (known.A.defined() && known.A.is_alias_of(copies.A)) return true;
   if (!are_unedited(buffers)) return false;
@@ -197,6 +207,24 @@ void BufferKeeper::check_last_seen(const std::string& unedited_for) const {
   TORCH_CHECK(last->fault.empty(), last->fault);
   if (!unedited_for.empty() && has_any(last->watch.held()))
     require_unedited(overlaid(last->watch.held(), last->replacements), unedited_for);
+}
+
+TensorPair BufferKeeper::last_matrices(const OptionalTensor& log_dt,
+                                       const OptionalTensor& carrier_shift) const {
+  const ops::OutsideAnyMode outside;
+  const std::shared_ptr<Record> last = record();
+  const Buffers buffers = overlaid(last->watch.held(), last->replacements);
+  LAGSSM_CHECK(is_complete(buffers) && log_dt.has_value() == form().learns_dt &&
+                   carrier_shift.has_value() == form().learns_carrier,
+               "cannot export a layer whose timescales or carriers are pruned, parametrised or not "
+               "yet loaded. Remove that first");
+  const at::Tensor dt = log_dt ? ops::to_precise(log_dt->detach()).exp() : buffers.dt;
+  const at::Tensor carrier =
+      carrier_shift ? ops::shifted_carriers(buffers.carrier, carrier_shift->detach(), dt)
+                    : buffers.carrier;
+  const auto [A, B] = ops::learned_matrices(buffers.A, buffers.B, dt, ops::or_none(carrier),
+                                            hold_name(hold()), key().description, key().number);
+  return {A.clone(), B.clone()};
 }
 
 Buffers BufferKeeper::copies_of_current(const Buffers& given, const std::string& unedited_for) {

@@ -1,5 +1,6 @@
-// Keeps A, B and dt in step. Every call asks its layer's keeper for the buffers to run on, and so
-// does a compiled graph each time that it runs. The Python and LibTorch layers share this class.
+// Keeps A, B, dt and carrier in step. Every call asks its layer's keeper for the buffers to run on,
+// and so does a compiled graph each time that it runs. The Python and LibTorch layers share this
+// class.
 #pragma once
 
 #include <atomic>
@@ -10,7 +11,7 @@ namespace lagssm::detail {
 
 class LAGSSM_API BufferKeeper : public BufferRules {
  public:
-  BufferKeeper(const Memory& memory, Hold hold, History history);
+  BufferKeeper(const Memory& memory, Hold hold, LayerForm form, History history);
 
   /// For a layer with a signature alone.
   explicit BufferKeeper(const std::string& memory);
@@ -38,6 +39,9 @@ class LAGSSM_API BufferKeeper : public BufferRules {
 
   /// Throws what a call would on the last buffers seen. An exporter passes only stand-ins.
   void check_last_seen(const std::string& unedited_for) const;
+
+  /// A and B of a layer that learns, from these parameters and the last buffers seen.
+  TensorPair last_matrices(const OptionalTensor& log_dt, const OptionalTensor& carrier_shift) const;
 
   /// Copies of the current buffers for a compiled graph, which may overwrite what it is given.
   Buffers copies_of_current(const Buffers& given, const std::string& unedited_for);

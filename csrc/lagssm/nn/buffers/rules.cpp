@@ -2,8 +2,8 @@
 
 #include <ATen/ops/tensor.h>
 
+#include "lagssm/memory/carriers.h"
 #include "lagssm/nn/buffers/rounding.h"
-#include "lagssm/nn/choices.h"
 #include "lagssm/nn/tensors.h"
 #include "lagssm/ops/checks.h"
 
@@ -16,15 +16,14 @@ bool is_float64_vector(const at::Tensor& dt) {
   return dt.scalar_type() == at::kDouble && dt.dim() == 1 && dt.is_contiguous();
 }
 
-bool are_timescales(const std::vector<double>& dt) {
-  return std::ranges::all_of(dt, [](double step) { return step > 0 && std::isfinite(step); });
-}
-
 // Uninitialised memory must not reach the integrator, which could take very long over it.
-bool could_be_a_memory(const Buffers& given, const std::vector<double>& dt) {
-  const auto is_sane = [](double step) { return step > 1e-30 && step < 1e9; };
-  return std::ranges::all_of(dt, is_sane) && given.A.isfinite().all().item<bool>() &&
-         given.B.isfinite().all().item<bool>() && given.B.any().item<bool>();
+bool could_be_a_memory(const Buffers& given, const Buffers& timing) {
+  const auto lies_within = [](const at::Tensor& values, double least, double most) {
+    return !values.defined() || values.clamp(least, most).equal(values);
+  };
+  return lies_within(timing.dt, 1e-30, 1e9) && lies_within(timing.carrier, 0, 1) &&
+         given.A.isfinite().all().item<bool>() && given.B.isfinite().all().item<bool>() &&
+         given.B.any().item<bool>();
 }
 
 // The first of A and B whose dtype has at most `bytes`, as an index into kBuffers; or 0.
@@ -41,47 +40,76 @@ size_t first_within(const Buffers& buffers, int64_t bytes) {
 struct BufferRules::Findings {
   bool is_signed = false;
   bool is_rounded = false;         ///< A and B are, or once were, of a type narrower than float64
-  std::vector<double> dt{};        ///< with the digits that rounding took, if the history has them
+  std::vector<double> timing{};    ///< with the digits that rounding took, if the history has them
   bool dt_moved = false;           ///< it differs from the history's by more than rounding
   bool dt_is_lost = false;         ///< it moved and was rounded to a half type, so nothing is exact
   std::optional<Buffers> exact{};  ///< the memory's own, if they were built and those given match
 };
 
-BufferRules::BufferRules(const Memory& memory, Hold hold, bool learn_dt)
+BufferRules::BufferRules(const Memory& memory, Hold hold, LayerForm form)
     : BufferRules(text(memory.describe(), ", hold=", hold_name(hold))) {
   hold_ = hold;
-  if (learn_dt) {
-    names_ = {"signature", "generator", "impulse"};
-    build_ = [memory](const std::vector<double>&) { return to_tensors(memory.generator()); };
-  } else {
-    names_ = {"signature", "A", "B", "dt"};
-    build_ = [memory, hold](const std::vector<double>& dt) {
-      return discretize(memory, hold, at::tensor(dt, at::kDouble));
-    };
-  }
+  form_ = form;
+  slots_.push_back({form.learns() ? "generator" : "A", &Buffers::A});
+  slots_.push_back({form.learns() ? "impulse" : "B", &Buffers::B});
+  if (!form.learns_dt) slots_.push_back({"dt", &Buffers::dt});
+  if (form.has_carrier)
+    slots_.push_back({form.learns_carrier ? "initial_carrier" : "carrier", &Buffers::carrier});
+  if (form.learns()) key_ = ops::MemoryKey(memory);
+  build_ = [memory, hold, form](const Buffers& timing) {
+    return form.learns() ? to_tensors(memory.generator())
+                         : ops::discretize(memory, hold, timing.dt, ops::or_none(timing.carrier));
+  };
 }
 
-BufferRules::BufferRules(const std::string& memory) : signature_(memory), names_{"signature"} {}
+BufferRules::BufferRules(const std::string& memory) : signature_(memory) {}
 
 std::map<std::string, at::Tensor> BufferRules::by_name(const Buffers& buffers) const {
   std::map<std::string, at::Tensor> named;
-  for (size_t i = 0; i < names_.size(); ++i) {
-    if ((buffers.*kBuffers[i]).defined()) named[names_[i]] = buffers.*kBuffers[i];
+  for (const auto& [name, member] : slots_) {
+    if ((buffers.*member).defined()) named[name] = buffers.*member;
   }
   return named;
 }
 
 bool BufferRules::is_complete(const Buffers& buffers) const {
-  return build_ && std::all_of(kBuffers.begin(), kBuffers.begin() + std::ssize(names_),
-                               [&](auto each) { return (buffers.*each).defined(); });
+  return build_ && std::ranges::all_of(
+                       slots_, [&](const Slot& slot) { return (buffers.*slot.member).defined(); });
 }
 
-Buffers BufferRules::built(const std::vector<double>& dt) const {
-  const ops::OutsideAnyMode outside;
-  Buffers buffers{signature_.tensor()};
-  if (build_) std::tie(buffers.A, buffers.B) = build_(dt);
-  if (names_.size() == kBuffers.size()) buffers.dt = at::tensor(dt, at::kDouble);
+// The buffers dt and carrier, as far as the layer has them.
+Buffers BufferRules::split(const std::vector<double>& timing) const {
+  const at::ArrayRef all(timing);
+  const size_t steps = !build_ || form_.learns_dt ? 0 : all.size() / (form_.has_carrier ? 2 : 1);
+  Buffers buffers;
+  if (build_ && !form_.learns_dt) buffers.dt = at::tensor(all.slice(0, steps), at::kDouble);
+  if (form_.has_carrier) buffers.carrier = at::tensor(all.slice(steps), at::kDouble);
   return buffers;
+}
+
+Buffers BufferRules::built(const std::vector<double>& timing) const {
+  const ops::OutsideAnyMode outside;
+  Buffers buffers = split(timing);
+  buffers.signature = signature_.tensor();
+  if (build_) std::tie(buffers.A, buffers.B) = build_(buffers);
+  return buffers;
+}
+
+// What is wrong with the timing of the given buffers, if anything.
+std::string BufferRules::timing_fault(const Buffers& given,
+                                      const std::vector<double>& timing) const {
+  if (timing.empty()) return "";
+  if (given.dt.defined() && given.carrier.defined() && given.dt.numel() != given.carrier.numel())
+    return text("carrier must have one value for each of the ", given.dt.numel(), " of dt, got ",
+                given.carrier.numel());
+  const Buffers parts = split(timing);
+  if (parts.dt.defined() && !parts.dt.gt(0).logical_and(parts.dt.isfinite()).all().item<bool>())
+    return text("dt must be positive and finite, got ", at::ArrayRef<double>(to_numbers(parts.dt)));
+  constexpr double kHighest = kHighestCarrier + 1e-9;  // weight averaging moves the last digits
+  if (parts.carrier.defined() && !parts.carrier.clamp(0, kHighest).equal(parts.carrier))
+    return text("carrier must be from 0 to 0.5 cycles a sample, got ",
+                at::ArrayRef<double>(to_numbers(parts.carrier)));
+  return "";
 }
 
 void BufferRules::set_dynamics(ops::Call& call, const Buffers& buffers,
@@ -104,46 +132,50 @@ BufferRules::Findings BufferRules::examine(const Buffers& given, const History& 
   const bool is_narrow = first_within(given, 4) != 0 || (of_A > 0 && of_B > 0);
   const double rounding = !is_narrow ? 0 : of_A > 0 ? of_A : of_B;
   Findings found{.is_signed = signature_.equals(given.signature), .is_rounded = rounding > 0};
-  if (given.dt.defined()) {
-    const double of_dt = std::min(coarseness(given.dt),
-                                  rounding > 0 ? rounding : epsilon_of(given.dt.scalar_type()));
-    found.dt = to_numbers(given.dt);
-    found.dt_moved = !std::ranges::equal(found.dt, history.dt, [&](double now, double before) {
-      return matches(now, before, of_dt);
-    });
+  if (const at::Tensor timing = joined_timing(given); timing.defined()) {
+    // A generator of small whole numbers fits any type, and so shows no rounding of the timing.
+    const bool shows_rounding = rounding > 0 && (!form_.learns() || first_within(given, 4) != 0 ||
+                                                 coarseness(built(history.timing).B) == 0);
+    const double of_dt =
+        std::min(coarseness(timing), shows_rounding ? rounding : epsilon_of(timing.scalar_type()));
+    found.timing = to_numbers(timing);
+    found.dt_moved =
+        !std::ranges::equal(found.timing, history.timing,
+                            [&](double now, double before) { return matches(now, before, of_dt); });
     found.dt_is_lost = found.dt_moved && is_half(of_dt) && is_half(rounding);
-    if (!found.dt_moved) found.dt = history.dt;
+    if (!found.dt_moved) found.timing = history.timing;
   }
   const bool could_be_ours = found.is_signed || signature_.is_as_long_as(given.signature);
   if ((doubts || !found.is_signed || found.is_rounded) && could_be_ours && !found.dt_is_lost)
-    found.exact = fitting(given, found.dt, found.is_rounded);
+    found.exact = fitting(given, found.timing, found.is_rounded);
   return found;
 }
 
-// The memory's own buffers for `dt`, if the given A and B match them.
-std::optional<Buffers> BufferRules::fitting(const Buffers& given, const std::vector<double>& dt,
+// The memory's own buffers for `timing`, if the given A and B match them.
+std::optional<Buffers> BufferRules::fitting(const Buffers& given, const std::vector<double>& timing,
                                             bool rounded) const {
-  if (!could_be_a_memory(given, dt)) return {};
-  const Buffers exact = built(dt);
+  if (!timing_fault(given, timing).empty() || !could_be_a_memory(given, split(timing))) return {};
+  const Buffers exact = built(timing);
   const bool fits = matches(given.A, exact.A, rounded ? coarseness(given.A) : 0) &&
                     matches(given.B, exact.B, rounded ? coarseness(given.B) : 0);
   return fits ? std::optional(exact) : std::nullopt;
 }
 
 bool BufferRules::are_unedited(const Buffers& buffers) const {
-  const std::vector<double> dt =
-      buffers.dt.defined() ? to_numbers(buffers.dt) : std::vector<double>();
-  return fitting(buffers, dt, false).has_value();
+  return fitting(buffers, timing_of(buffers), false).has_value();
 }
 
 Buffers BufferRules::replaced(const Buffers& given, const Buffers& fresh) const {
   const at::Device device = given.A.device();
-  // A sound dt stays the same tensor, since the user may hold it and edit it again.
-  const bool keeps_dt =
-      !given.dt.defined() || (is_float64_vector(given.dt) && given.dt.device() == device &&
-                              to_numbers(given.dt) == to_numbers(fresh.dt));
-  return with_own_signature({given.signature, fresh.A.to(device), fresh.B.to(device),
-                             keeps_dt ? given.dt : fresh.dt.to(device)});
+  Buffers result{given.signature, fresh.A.to(device), fresh.B.to(device)};
+  for (const auto each : kTiming) {
+    // A sound one stays the same tensor, since the user may hold it and edit it again.
+    const at::Tensor& own = given.*each;
+    const bool is_kept = !own.defined() || (is_float64_vector(own) && own.device() == device &&
+                                            to_numbers(own) == to_numbers(fresh.*each));
+    result.*each = is_kept ? own : (fresh.*each).to(device);
+  }
+  return with_own_signature(result);
 }
 
 Buffers BufferRules::with_own_signature(Buffers given) const {
@@ -155,7 +187,7 @@ Buffers BufferRules::with_own_signature(Buffers given) const {
 std::string BufferRules::rounding_fault(const Buffers& given, bool dt_is_lost) const {
   const size_t index = std::max<size_t>(first_within(given, 4), 1);
   const at::Tensor& matrix = given.*kBuffers[index];
-  return text(names_[index], " was rounded to ",
+  return text(slots_[index].name, " was rounded to ",
               matrix.element_size() < 8 ? c10::toString(matrix.scalar_type()) : "half precision",
               ", expected Double, and cannot be rebuilt, because ",
               dt_is_lost ? "dt was rounded too. Construct the layer with the dt that it was saved "
@@ -182,23 +214,27 @@ Buffers BufferRules::mended(const Buffers& given, const History& history,
   if (found.exact && found.is_rounded) return replaced(given, *found.exact);
   require_own(found.is_signed || found.exact ||
               (history.was_filled && signature_.was_averaged_into(given.signature)));
-  LAGSSM_CHECK(are_timescales(found.dt), "dt must be positive and finite, got ",
-               at::ArrayRef(found.dt), history.was_filled ? "" : text(". ", kFillThem));
+  const std::string fault = timing_fault(given, found.timing);
+  LAGSSM_CHECK(fault.empty(), fault, history.was_filled ? "" : text(". ", kFillThem));
   LAGSSM_CHECK(!found.dt_is_lost && first_within(given, 2) == 0,
                rounding_fault(given, found.dt_is_lost));
 
   // A and B follow a new dt if they are still the old one's. Otherwise they are the user's own.
-  if (found.dt_moved && !found.exact && fitting(given, history.dt, found.is_rounded))
-    return replaced(given, built(found.dt));
+  if (found.dt_moved && !found.exact && fitting(given, history.timing, found.is_rounded))
+    return replaced(given, built(found.timing));
   if (first_within(given, 4) != 0) {
     warning = rounding_fault(given, false);
   } else if (!history.was_filled && !found.exact) {
-    warning = text(names_[1], " and ", names_[2], " are not this memory's. If you did not edit ",
-                   "them, they were never filled. ", kFillThem);
+    warning = text(slots_[1].name, " and ", slots_[2].name,
+                   " are not this memory's. If you did not edit ", "them, they were never filled. ",
+                   kFillThem);
   }
   Buffers result = with_own_signature(given);
-  if (given.dt.defined() && !is_float64_vector(given.dt))
-    result.dt = at::tensor(found.dt, at::kDouble).to(given.dt.device());
+  for (const auto each : kTiming) {
+    const at::Tensor& own = given.*each;
+    if (own.defined() && !is_float64_vector(own))
+      result.*each = (split(found.timing).*each).to(own.device());
+  }
   return result;
 }
 
@@ -218,12 +254,16 @@ Buffers BufferRules::loadable(const Buffers& saved, const History& history,
   LAGSSM_CHECK(
       found.is_signed || found.exact || (found.dt_is_lost && !Signature::is_readable(signature)),
       prefix, "signature: ", signature_.mismatch(signature));
-  LAGSSM_CHECK(are_timescales(found.dt), prefix, "dt must be positive and finite, got ",
-               at::ArrayRef(found.dt));
+  const std::string fault = timing_fault(saved, found.timing);
+  LAGSSM_CHECK(fault.empty(), prefix, fault);
   LAGSSM_CHECK(!found.dt_is_lost && first_within(saved, 4) == 0, prefix,
                rounding_fault(saved, found.dt_is_lost));
-  LAGSSM_CHECK(!saved.dt.defined() || saved.dt.scalar_type() == at::kDouble, prefix,
-               "dt was rounded to ", saved.dt.scalar_type(), ", expected Double");
+  for (const auto& [name, member] :
+       at::ArrayRef(slots_).slice(std::min<size_t>(3, slots_.size()))) {
+    const at::Tensor& own = saved.*member;
+    LAGSSM_CHECK(!own.defined() || own.scalar_type() == at::kDouble, prefix, name,
+                 " was rounded to ", own.scalar_type(), ", expected Double");
+  }
   return with_own_signature(saved);
 }
 

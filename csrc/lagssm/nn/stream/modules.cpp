@@ -29,6 +29,7 @@ StreamStage stage_of_layer(const LagSSMLayerImpl& layer, const std::string& name
   require_one_way(layer.options.bidirectional(), "stream");
   const at::NoGradGuard no_grad;
   const auto [A, B] = layer.matrices();
+  const bool is_exact = layer.memory().is_exact();
   return {name,
           A,
           B,
@@ -37,8 +38,9 @@ StreamStage stage_of_layer(const LagSSMLayerImpl& layer, const std::string& name
           std::make_shared<Memory>(layer.memory()),
           layer.options.hold(),
           layer.timescales(),
-          layer.generator,
-          layer.impulse};
+          layer.carriers(),
+          is_exact ? layer.generator : at::Tensor(),
+          is_exact ? layer.impulse : at::Tensor()};
 }
 
 StreamStage stage_of(const torch::nn::Module& module, const std::string& name) {

@@ -65,6 +65,9 @@ runtime::ModelWeights<T> plain_weights(const StreamWeights& weights) {
     ops::check_call({{C.new_empty({1, 0, channels}), A, B, C, D}});
     runtime::MemoryWeights memory{C.size(1), A.size(0), hold_order(stage.hold),
                                   values_of<double>(A), values_of<double>(B)};
+    if (stage.carrier.defined())
+      memory.carrier =
+          values_of<double>(readable<double>("carrier of " + stage.name, stage.carrier));
     runtime::StageWeights<T> own{stage.kind, 0, values_of<T>(C), values_of<T>(D)};
     while (
         own.memory < std::ssize(first_users) &&

@@ -23,10 +23,11 @@ struct StreamStage {
   at::Tensor C;
   at::Tensor D;
 
-  /// What A and B were made from. Only learned timescales have a generator and an impulse.
+  /// What A and B were made from. Only an exact memory that learns has a generator and an impulse.
   std::shared_ptr<const Memory> memory;
   Hold hold;
   at::Tensor dt;
+  at::Tensor carrier;  ///< may be undefined
   at::Tensor generator;
   at::Tensor impulse;
 

@@ -3,6 +3,8 @@
 #include <ATen/Functions.h>
 #include <ATen/TensorOperators.h>
 
+#include <numbers>
+
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/devices.h"
@@ -20,6 +22,19 @@ at::Tensor augmented(const at::Tensor& A, const at::Tensor& B, Hold hold) {
          at::constant_pad_nd(at::ones({1, 1}, rows.options()), {0, size + 1, 1, size});
 }
 
+// The last state keeps the previous sample, which gets the share of `level` that the newest does
+// not.
+TensorPair with_previous_sample(const at::Tensor& A, const at::Tensor& level,
+                                const at::Tensor& newest) {
+  return {at::constant_pad_nd(at::cat({A, (level - newest).unsqueeze(2)}, 2), {0, 0, 0, 1}),
+          at::constant_pad_nd(newest, {0, 1}, 1)};
+}
+
+// real + i imaginary, (G, N, N) each, as it acts on real parts stacked above imaginary ones.
+at::Tensor as_real_matrices(const at::Tensor& real, const at::Tensor& imaginary) {
+  return at::cat({at::cat({real, -imaginary}, 2), at::cat({imaginary, real}, 2)}, 1);
+}
+
 }  // namespace
 
 template <decltype(flow)* exponential>
@@ -32,10 +47,28 @@ TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
   if (hold == Hold::dirac) return {A.contiguous(), to_precise(impulse).repeat({dt.size(0), 1})};
   const at::Tensor level = rows.select(2, leading - 1);
   if (hold == Hold::zoh) return {A.contiguous(), level.contiguous()};
-  // The last state keeps the previous sample, which gets the share that the newest does not.
-  const at::Tensor newest = rows.select(2, 0) / dt.unsqueeze(1);
-  return {at::constant_pad_nd(at::cat({A, (level - newest).unsqueeze(2)}, 2), {0, 0, 0, 1}),
-          at::constant_pad_nd(newest, {0, 1}, 1)};
+  return with_previous_sample(A, level, rows.select(2, 0) / dt.unsqueeze(1));
+}
+
+// With X = dt G + i angle, A is expm(X). Each order of the hold divides what is left of it by X.
+TensorPair exponentiate_on_carriers(const at::Tensor& generator, const at::Tensor& impulse,
+                                    const at::Tensor& dt, const at::Tensor& carrier, Hold hold) {
+  const at::Tensor G = to_precise(generator);
+  const at::Tensor b = at::cat({to_precise(impulse), at::zeros_like(to_precise(impulse))});
+  const at::Tensor angle = carrier.view({-1, 1, 1}) * (2 * std::numbers::pi);
+  const at::Tensor decay = flow(G, dt);
+  const at::Tensor A = as_real_matrices(angle.cos() * decay, angle.sin() * decay);
+  if (hold == Hold::dirac) return {A, b.repeat({dt.size(0), 1})};
+  const at::Tensor X =
+      as_real_matrices(dt.view({-1, 1, 1}) * G, angle * at::eye(G.size(0), G.options()));
+  // The form that reports no errors, since that would wait for a GPU. X is never singular.
+  const auto divided = [&](const at::Tensor& values) {
+    return std::get<0>(at::linalg_solve_ex(X, values.unsqueeze(2))).squeeze(2);
+  };
+  const at::Tensor push = dt.unsqueeze(1) * b;
+  const at::Tensor level = divided(A.bmm(push.unsqueeze(2)).squeeze(2) - push);
+  if (hold == Hold::zoh) return {A, level};
+  return with_previous_sample(A, level, divided(level - push));
 }
 
 template decltype(exponentiate<>) exponentiate<flow>;

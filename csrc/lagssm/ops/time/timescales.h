@@ -17,6 +17,11 @@ template <decltype(flow)* exponential = flow>
 TensorPair exponentiate(const at::Tensor& generator, const at::Tensor& impulse,
                         const at::Tensor& dt, std::string_view name);
 
+/// The same on carriers (G,), in cycles a sample, with the state laid out as Memory::discretize
+/// says.
+TensorPair exponentiate_on_carriers(const at::Tensor& generator, const at::Tensor& impulse,
+                                    const at::Tensor& dt, const at::Tensor& carrier, Hold hold);
+
 /// A call with Dynamics::timescales, as one with `matrices`.
 Call with_matrices(Call call, const TensorPair& matrices);
 
