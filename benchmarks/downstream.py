@@ -19,13 +19,14 @@ from study import (
     sample_times,
     signals,
     signals_plan,
+    speech_plan,
     step_times,
     systems,
     systems_report,
     tables,
     tasks,
 )
-from study.plan import TASKS, Plan
+from study.plan import ALL_TASKS, TASKS, Plan
 
 import lagssm_torch as lag
 
@@ -38,7 +39,7 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
     add(
         "--tasks",
         nargs="+",
-        choices=list(TASKS),
+        choices=ALL_TASKS,
         default=argparse.SUPPRESS,
         help="which to run; by default all, but for systems without data",
     )
@@ -68,6 +69,10 @@ def main(arguments: list[str] | None = None) -> None:
         tasks.FORECAST: tasks.co2,
         tasks.IMAGES: partial(tasks.fashion_mnist, flags.data_dir),
         tasks.SPEECH: partial(tasks.spoken_digits, flags.spoken_digits),
+        **{
+            name: partial(tasks.spoken_digits, flags.spoken_digits, name)
+            for name in speech_plan.TASKS
+        },
         tasks.PERMUTED: partial(tasks.permuted_mnist, flags.mnist),
         systems.AMP: partial(systems.amp, flags.amp),
         systems.SILVERBOX: partial(systems.silverbox, flags.systems),

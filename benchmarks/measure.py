@@ -47,7 +47,7 @@ def inference(function: Callable[..., object], *arguments: object, **options: An
 def training(module: nn.Module, u: Tensor, **options: Any) -> Work:
     """Forward, then the gradients of the input and every parameter.
 
-    Our C, learned dt and carriers keep moving, as in training, so that nothing made from them can be reused.
+    Our C, dt and carriers keep moving, as in training, so nothing made from them can be reused.
     """
     u, seed = u.detach().requires_grad_(), torch.randn_like(u)
     learned = {name: value for name, value in module.named_parameters() if value.requires_grad}

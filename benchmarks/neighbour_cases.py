@@ -85,7 +85,7 @@ def learned(settings: Settings) -> Iterator[Result]:
 
 
 def carriers(settings: Settings) -> Iterator[Result]:
-    """Four states on a carrier for each channel. All learn dt and their frequencies, unless fixed."""
+    """Four states on a carrier for each channel. All but one learn dt and their frequencies."""
     for shape in (SHAPE, (32, 128, 1024), (8, 32, 4096)):
         u, channels = signal(shape, settings.device), shape[1]
         both: dict[str, Any] = {"learn_dt": True, "learn_carrier": True}

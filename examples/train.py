@@ -1,16 +1,19 @@
 """Trains a classifier on your own series, or on images read one pixel at a time. See --help."""
 
 import argparse
+import copy
 import os
 import sys
 import time
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
-from classifier import data, estimator
+from classifier import carriers, data, estimator
 from classifier.flags import BUILT_IN, as_tensor, epochs_for, parse_flags, table_hints
 from classifier.front import Front
 from classifier.model import BASES, WARPS, Classifier
@@ -23,6 +26,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 import lagssm_torch as lag
+from lagssm_torch import plots
 
 SECONDS_BETWEEN_CHECKPOINTS = 30
 ONE_READ = 2**40  # a stride that no sequence reaches
@@ -48,24 +52,36 @@ def load_data(flags: argparse.Namespace) -> tuple[data.Data, data.Data, int]:
 
 
 def build_model(
-    flags: argparse.Namespace, features: int, classes: int, span: int = 1
+    flags: argparse.Namespace,
+    features: int,
+    classes: int,
+    span: int = 1,
+    rate: int = carriers.ASSUMED_RATE,
 ) -> Classifier:
-    """`span` is the longest sequence's length, for the front. A checkpoint has its own."""
+    """`span` and `rate` are the longest length and the sample rate. A checkpoint has its own."""
     torch.manual_seed(flags.seed)
     warp, basis = WARPS[flags.warp], BASES[flags.basis](flags.size)
-    first, last = flags.dt_range
-    dt = np.geomspace(first, last, min(flags.channels, 16))
+
+    def memory_of(block: int) -> Mapping[str, Any]:
+        if not flags.carrier:
+            first, last = flags.dt_range
+            return {
+                "warp": warp,
+                "basis": basis,
+                "dt": np.geomspace(first, last, min(flags.channels, 16)),
+            }
+        if block > 0:
+            return carriers.near_zero(flags.channels, flags.dt_range, warp, basis)
+        return carriers.across_the_spectrum(
+            flags.carrier, flags.channels, rate, flags.band_width, warp, basis
+        )
+
+    learning = {"learn_dt": flags.learn_dt, "learn_carrier": flags.learn_carrier}
     blocks = [
         lag.LagSSMBlock(
-            flags.channels,
-            warp,
-            basis,
-            dt,
-            flags.hold,
-            learn_dt=flags.learn_dt,
-            dropout=flags.dropout,
+            flags.channels, hold=flags.hold, dropout=flags.dropout, **memory_of(block), **learning
         )
-        for _ in range(flags.depth)
+        for block in range(flags.depth)
     ]
     front = None
     if flags.front_size:
@@ -147,6 +163,12 @@ def plot_curves(losses: list[float], scores: list[list[float]], path: Path) -> N
     figure.savefig(path, dpi=100)
 
 
+def plot_bands(layer: Any, untrained: Any, rate: int | None, path: Path) -> None:
+    figure = Figure(figsize=(8, 6), layout="constrained")
+    plots.plot_bands(layer, untrained, rate, figure.add_subplot())
+    figure.savefig(path, dpi=100)
+
+
 def run_network(
     flags: argparse.Namespace, training: data.Data, held_out: data.Data, classes: int
 ) -> float:
@@ -154,7 +176,9 @@ def run_network(
     description = remembered(flags, training, classes)
     training, held_out = for_network(training), for_network(held_out)
     span = int(data.lengths_of(training).max())
-    model = build_model(flags, training.feature_count, classes, span)
+    rate = training.rate if isinstance(training, data.Clips) else None
+    model = build_model(flags, training.feature_count, classes, span, rate or carriers.ASSUMED_RATE)
+    untrained = copy.deepcopy(model.get_submodule("blocks.0.layer"))
     model.standardise_for(training.samples(), None)
     extras = lag.load_checkpoint(model, flags.checkpoint) if flags.resume or flags.evaluate else {}
     model.to(flags.device)
@@ -167,7 +191,14 @@ def run_network(
         dist.init_process_group(dist.get_default_backend_for_device(flags.device))
     leads = not dist.is_initialized() or dist.get_rank() == 0
     run = Run(
-        model, training, flags.epochs, flags.batch_size, flags.rate, flags.seed, flags.smoothing
+        model,
+        training,
+        flags.epochs,
+        flags.batch_size,
+        flags.rate,
+        flags.seed,
+        flags.smoothing,
+        flags.timing_share,
     )
     scores: list[list[float]] = []
     if flags.resume:
@@ -211,6 +242,10 @@ def run_network(
                 break
     if leads:
         plot_curves(run.losses, scores, flags.out / "curves.png")
+        if flags.carrier:
+            plot_bands(
+                model.get_submodule("blocks.0.layer"), untrained, rate, flags.out / "bands.png"
+            )
     if dist.is_initialized():
         dist.barrier()  # a gloo thread that is still freeing a tensor at exit aborts the process
         dist.destroy_process_group()

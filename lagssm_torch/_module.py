@@ -119,8 +119,8 @@ class MemoryModule(nn.Module):
         return self._buffers
 
     def _lend_dt(self) -> None:
-        """Whoever is given dt or carrier can edit it through `.data`. On a GPU that leaves no trace but its
-        values, so the next call reads them."""
+        """Whoever is given dt or carrier can edit it through `.data`. On a GPU that leaves no trace
+        but its values, so the next call reads them."""
         dt = self._buffers.get("dt")
         if dt is not None and not dt.is_cpu and not torch.compiler.is_dynamo_compiling():
             self._keeper.doubt()

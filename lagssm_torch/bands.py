@@ -93,5 +93,5 @@ def mel(
     warp: Warp = Exponential(),
     basis: Basis = Legendre(4),
 ) -> Bands:
-    """Bands of equal width on HTK's mel scale, with frequencies in Hz. See `linear` for the rest."""
+    """Bands of equal width on HTK's mel scale, with limits in Hz. See `linear` for the rest."""
     return _spaced("mel", count, sample_rate, low, high, width, warp, basis)

@@ -70,6 +70,8 @@ class LagSSMLayer(MemoryModule):
     states then have a leading 2, and the layer cannot take one, or step.
     """
 
+    log_dt: Tensor  # these two exist if they are learned
+    carrier_shift: Tensor
     _FIXED = (*MemoryModule._FIXED, "hold", "learn_dt", "learn_carrier", "bidirectional")
 
     def __init__(
@@ -425,7 +427,8 @@ class LagSSMLayer(MemoryModule):
             return value
         if value.numel() != 1:
             raise ValueError(
-                f"{name} must have one value, or one for each of the {len(own)} bands, got {value.numel()}"
+                f"{name} must have one value, or one for each of the {len(own)} bands, "
+                f"got {value.numel()}"
             )
         return value.expand_as(own).clone()
 

@@ -81,7 +81,7 @@ def plot_bands(
     sample_rate: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each channel's gain at each frequency as a ridge, scaled to its peak, with its carrier as a dot.
+    """Each channel's gain as a ridge, scaled to its peak, with its carrier as a dot.
 
     D is left out, since it adds the same at every frequency. `before`, such as a copy of the layer
     from before training, is drawn in grey. With a `sample_rate`, frequencies are in Hz.

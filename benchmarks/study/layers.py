@@ -7,12 +7,14 @@ from typing import TypeVar
 import numpy as np
 import peers
 import torch
+from classifier import carriers
 from classifier.front import Front
 from classifier.model import BASES, WARPS, natural_warp
 from torch import Tensor, nn
 
 import lagssm_torch as lag
 
+from .tasks import SPEECH_RATE
 from .trial import Settings
 
 _Model = TypeVar("_Model", bound=nn.Module)
@@ -58,6 +60,17 @@ def ours(
     return build
 
 
+def on_carriers(channels: int, settings: Settings) -> nn.Module:
+    memory = WARPS[settings.warp], lag.bases.Legendre(settings.size)
+    if settings.spacing:
+        bands = carriers.across_the_spectrum(
+            settings.spacing, channels, SPEECH_RATE, settings.width, *memory
+        )
+    else:
+        bands = carriers.near_zero(channels, (settings.dt_min, settings.dt_max), *memory)
+    return lag.LagSSMLayer(channels, **bands, hold=settings.hold, learn_dt=True, learn_carrier=True)
+
+
 def s4d(
     channels: int, settings: Settings, kind: Callable[..., peers.S4D] = peers.FactoredS4D
 ) -> nn.Module:
@@ -96,11 +109,13 @@ LAYERS: dict[str, Builder] = {
 }
 # The gallery's, with rates 40 times apart; the example's are 4 times apart.
 WIDE_RESOLUTION = "lag-multi-resolution-wide"
+CARRIERS = "lag-carriers"
 ALL_LAYERS = LAYERS | {
+    CARRIERS: on_carriers,
     WIDE_RESOLUTION: ours(
         "multi-resolution",
         of_size=lambda size: lag.bases.MultiResolution([6.0, 0.15], [size // 2] * 2),
-    )
+    ),
 }
 
 

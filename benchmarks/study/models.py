@@ -1,5 +1,7 @@
 """The example's backbone around each layer, and its forms for the tasks that predict numbers."""
 
+from dataclasses import replace
+
 import torch
 from classifier.front import Front
 from classifier.model import Classifier
@@ -58,7 +60,12 @@ def build_model(task: Task, layer: Builder, settings: Settings, seed: int) -> nn
     torch.manual_seed(seed + LAYER_SEEDS)
     if settings.depth == 0:
         return Filter(layer(1, settings), labels.shape[1])
-    layers = [layer(channels, settings) for _ in range(settings.depth)]
+    later = settings
+    if settings.later_dt_max:
+        later = replace(
+            settings, dt_min=settings.later_dt_min, dt_max=settings.later_dt_max, spacing=""
+        )
+    layers = [layer(channels, later if index else settings) for index in range(settings.depth)]
     front = _front(task, layer, settings)
     torch.manual_seed(seed)
     blocks = [lag.LagSSMBlock(channels, layer=each, dropout=settings.dropout) for each in layers]

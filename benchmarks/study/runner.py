@@ -15,7 +15,7 @@ from classifier.data import DataError
 
 from . import records, system_training
 from .baselines import BASELINES, score_baseline
-from .plan import TASKS, Plan
+from .plan import ALL_TASKS, Plan
 from .rounds import Done
 from .systems import System
 from .tasks import Task
@@ -41,6 +41,7 @@ def _start_worker() -> None:
 def _work(trial: Trial, load: Callable[[], Task | System], checkpoint: Path) -> Outcome:
     torch.set_num_threads(trial.cores)
     if trial.task not in _loaded:
+        _loaded.clear()  # a task of speech takes 300 MB
         _loaded[trial.task] = load()
     task = _loaded[trial.task]
     if isinstance(task, System):
@@ -55,7 +56,7 @@ def _checkpoint(folder: Path, trial: Trial) -> Path:
 
 
 def _check_resumable(plan: Plan, loaders: Loaders, folder: Path, done: Done) -> None:
-    foreign = done.keys() - replace(plan, tasks=tuple(TASKS)).trials(done)
+    foreign = done.keys() - replace(plan, tasks=tuple(ALL_TASKS)).trials(done)
     if foreign:
         raise DataError(
             f"{folder} holds {len(foreign)} trials that a run with --scale {plan.scale:g} "

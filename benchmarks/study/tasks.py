@@ -12,6 +12,8 @@ from torch import Tensor
 
 IMAGES, SPEECH, FORECAST = "fashion-mnist", "spoken-digits", "co2"
 PERMUTED = "permuted-mnist"
+TIMED_SPEECH = f"{SPEECH}-timed"  # for runs of equal minutes, which validate at both rates
+BY_SPEAKER = tuple(f"{SPEECH}-speaker-{number}" for number in range(1, 7))
 SPEECH_RATE = 8000
 SPEECH_SOURCE = "https://github.com/Jakobovski/free-spoken-digit-dataset"
 YEAR = 52  # weeks
@@ -25,6 +27,7 @@ class Task:
     test: Examples
     batch_size: int
     half_rate_test: Examples | None = None
+    half_rate_validation: Examples | None = None
     tracks: bool = False  # its labels are one value for each of a row's last samples
     final_training: Examples | None = None  # for the runs that are tested, if it is larger
 
@@ -62,20 +65,38 @@ def _recordings(clips: list[tuple[int, Tensor]]) -> Examples:
     )
 
 
-def spoken_digits(folder: Path | None) -> Task:
-    """Takes 0 to 4 are the official test set, and 5 to 9 are for validation."""
+def _halved(clips: list[tuple[int, Tensor]]) -> Examples:
+    return _recordings(
+        [(digit, torch.from_numpy(resample_poly(wave.numpy(), 1, 2))) for digit, wave in clips]
+    )
+
+
+def spoken_digits(folder: Path | None, task: str = SPEECH) -> Task:
+    """Takes 0 to 4 are the official test set, and 5 to 9 are for validation.
+
+    In a task of BY_SPEAKER, the test set is instead all that one speaker said.
+    """
     if folder is None:
         raise DataError(
             f"--spoken-digits is missing; expected the recordings from {SPEECH_SOURCE}, "
             f"or --tasks without {SPEECH}"
         )
     parts: dict[str, list[tuple[int, Tensor]]] = {"0 to 4": [], "5 to 9": [], "10 and up": []}
-    for path in sorted(folder.rglob("*")):
-        if name := re.fullmatch(r"(\d)_.+_(\d+)\.wav", path.name, re.IGNORECASE):
-            wave, rate = read_wav(path)
-            if rate != SPEECH_RATE:
-                raise DataError(f"{path} has {rate} Hz, expected {SPEECH_RATE} Hz")
-            list(parts.values())[min(int(name[2]) // 5, 2)].append((int(name[1]), wave))
+    pattern = re.compile(r"(\d)_(.+)_(\d+)\.wav", re.IGNORECASE)
+    names = {
+        path: name for path in sorted(folder.rglob("*")) if (name := pattern.fullmatch(path.name))
+    }
+    speakers = sorted({name[2] for name in names.values()})
+    if task in BY_SPEAKER and len(speakers) != len(BY_SPEAKER):
+        raise DataError(f"{folder} has the speakers {speakers}, expected {len(BY_SPEAKER)}")
+    for path, name in names.items():
+        wave, rate = read_wav(path)
+        if rate != SPEECH_RATE:
+            raise DataError(f"{path} has {rate} Hz, expected {SPEECH_RATE} Hz")
+        part = min(int(name[3]) // 5, 2)
+        if task in BY_SPEAKER:
+            part = 0 if name[2] == speakers[BY_SPEAKER.index(task)] else part or 2
+        list(parts.values())[part].append((int(name[1]), wave))
     for takes, clips in parts.items():
         if not clips:
             raise DataError(
@@ -83,13 +104,13 @@ def spoken_digits(folder: Path | None) -> Task:
                 f"expected the recordings from {SPEECH_SOURCE}"
             )
     test, validation, training = parts.values()
-    halved = [(digit, torch.from_numpy(resample_poly(wave.numpy(), 1, 2))) for digit, wave in test]
     return Task(
         _recordings(training),
         _recordings(validation),
         _recordings(test),
         batch_size=8,
-        half_rate_test=_recordings(halved),
+        half_rate_test=_halved(test),
+        half_rate_validation=None if task == SPEECH else _halved(validation),
     )
 
 

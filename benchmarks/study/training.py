@@ -14,7 +14,7 @@ from torch.nn import functional
 
 import lagssm_torch as lag
 
-from .layers import ALL_LAYERS, at_half_rate
+from .layers import ALL_LAYERS, CARRIERS, at_half_rate
 from .models import build_model
 from .tasks import Task
 from .trial import Outcome, Trial
@@ -22,6 +22,7 @@ from .trial import Outcome, Trial
 SECONDS_BETWEEN_CHECKPOINTS = 60
 BATCHES_SORTED_TOGETHER = 32
 S4D_DYNAMICS = ("inner.0.log_dt", "front.layer.log_dt", ".log_damping", ".frequency")
+CARRIER_DYNAMICS = (".log_dt", ".carrier_shift")
 TICKS = 2000  # of the schedule, in a run that has minutes in place of epochs
 
 
@@ -34,6 +35,7 @@ def summed_loss(outputs: Tensor, labels: Tensor, smoothing: float = 0.0) -> Tens
 class TrialRun(Run):
     def __init__(self, model: nn.Module, task: Task, trial: Trial) -> None:
         self.settings = settings = trial.settings
+        self.dynamics = CARRIER_DYNAMICS if trial.model == CARRIERS else S4D_DYNAMICS
         self.budget = 60 * trial.minutes
         self.seconds = 0.0
         examples = (task.final_training if trial.is_tested else None) or task.training
@@ -55,7 +57,7 @@ class TrialRun(Run):
 
     def parameter_groups(self, model: nn.Module, rate: float) -> list[dict[str, Any]]:
         """S4D's A and dt get no decay, which would drag its frequencies to zero."""
-        dynamics = [p for name, p in model.named_parameters() if name.endswith(S4D_DYNAMICS)]
+        dynamics = [p for name, p in model.named_parameters() if name.endswith(self.dynamics)]
         groups = [
             group | {"params": [p for p in group["params"] if all(p is not q for q in dynamics)]}
             for group in super().parameter_groups(model, rate)
@@ -90,6 +92,15 @@ def evaluate(model: Callable[..., Tensor], examples: Examples) -> tuple[float, f
     return loss, share_correct(outputs, labels)
 
 
+def on_validation(model: nn.Module, task: Task) -> tuple[float, float]:
+    """The loss and the score. If the task validates at half the rate too, the means of both."""
+    loss, score = evaluate(model, task.validation)
+    if task.half_rate_validation is None:
+        return loss, score
+    other_loss, other_score = evaluate(at_half_rate(model), task.half_rate_validation)
+    return (loss + other_loss) / 2, (score + other_score) / 2
+
+
 def scores_on_test(model: nn.Module, task: Task) -> dict[str, float]:
     """By the suffix that each adds to the task's name."""
     scores = {"": evaluate(model, task.test)[1]}
@@ -119,6 +130,6 @@ def train(trial: Trial, task: Task, checkpoint: Path) -> Outcome:
         run.seconds,
         len(run.losses),
         sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad),
-        *evaluate(model, task.validation),
+        *on_validation(model, task),
         scores_on_test(model, task) if trial.is_tested else {},
     )

@@ -90,7 +90,9 @@ def is_text(cell: str) -> bool:
 class Numbers:
     """Reads a file's cells, with the decimal mark that its own numbers show."""
 
-    def __init__(self, path: Path, rows: Sequence[Row], decimal: str | None, usual: str | None):
+    def __init__(
+        self, path: Path, rows: Sequence[Row], decimal: str | None, usual: str | None
+    ) -> None:
         """`usual` is the mark to take if all the cells can be read with both."""
         self.path = path
         self.decimal = decimal or self._find_decimal(rows, usual)

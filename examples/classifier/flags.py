@@ -12,6 +12,7 @@ from torch import Tensor
 
 import lagssm_torch as lag
 
+from .carriers import SPACINGS
 from .columns import Hints
 from .data import FASHION_MNIST
 from .model import BASES, WARPS, natural_warp
@@ -29,6 +30,10 @@ NETWORK = (
     "size",
     "dt_range",
     "learn_dt",
+    "carrier",
+    "band_width",
+    "learn_carrier",
+    "timing_share",
     "channels",
     "depth",
     "pool",
@@ -134,6 +139,17 @@ def _parser() -> argparse.ArgumentParser:
         help="the ends of the 16 timescales",
     )
     add("--learn-dt", action="store_true", help="learn the timescales")
+    add(
+        "--carrier", choices=SPACINGS, help="give each channel of the first block a band, so spaced"
+    )
+    add("--band-width", type=positive, default=2.0, help="of those bands, over their spacing")
+    add("--learn-carrier", action="store_true", help="learn where the bands lie")
+    add(
+        "--timing-share",
+        type=positive,
+        default=1.0,
+        help="of the learning rate, for dt and carriers",
+    )
     add("--channels", type=count, default=48, help="the model's width")
     add("--depth", type=count, default=2, help="blocks")
     add("--pool", type=count, default=1, help="steps to average after the first block")
@@ -161,8 +177,11 @@ def _parser() -> argparse.ArgumentParser:
         ("--se", "seed", int),
         ("--de", "depth", count),
         ("--p", "pool", count),
+        ("--c", "channels", count),
     ):
         add(short, dest=name, type=kind, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    shorts = ("--le", "--lea", "--lear", "--learn", "--learn-")
+    add(*shorts, dest="learn_dt", action="store_true", help=argparse.SUPPRESS)
     add("--out", type=Path, default=Path("runs/classifier"), help="for the checkpoint and the plot")
     add("--stop-after", type=count, help="pause once this many steps are done")
     mode = parser.add_mutually_exclusive_group()
@@ -216,6 +235,8 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
         return flags
     if flags.data in BUILT_IN:
         flags.epochs = flags.epochs or EPOCHS
+    if flags.learn_carrier and not flags.carrier:
+        parser.error(f"--learn-carrier needs a --carrier among {SPACINGS}; got none")
     if flags.front_stride and not flags.front_size:
         parser.error(
             f"--front-stride is {flags.front_stride}, which needs a --front-size; got none"

@@ -56,7 +56,9 @@ class Run:
         rate: float,
         seed: int,
         smoothing: float = 0.0,
+        timing_share: float = 1.0,
     ) -> None:
+        self.timing_share = timing_share  # of the rate, for dt and carriers
         self.model = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
         self.examples = examples
         self.batch_size = batch_size
@@ -77,7 +79,15 @@ class Run:
         # Decay would drag timescales toward 1, and norms and biases toward 0.
         matrices = [p for p in model.parameters() if p.dim() > 1]
         vectors = [p for p in model.parameters() if p.dim() <= 1]
-        return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+        if self.timing_share == 1:
+            return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+        timing = [p for p in vectors if hasattr(p, "_no_weight_decay")]
+        others = [p for p in vectors if not hasattr(p, "_no_weight_decay")]
+        return [
+            {"params": matrices},
+            {"params": others, "weight_decay": 0.0},
+            {"params": timing, "weight_decay": 0.0, "lr": self.timing_share * rate},
+        ]
 
     def batches(self, generator: torch.Generator) -> Sequence[Tensor]:
         """The rows of each step in one epoch."""

@@ -124,8 +124,8 @@ def test_a_device_that_is_not_there_is_one_clear_line(name, capsys):
 
 
 def test_older_abbreviations_still_work():
-    flags = train.parse_flags(["--de", "3", "--p", "4"])
-    assert (flags.depth, flags.pool) == (3, 4)
+    flags = train.parse_flags(["--de", "3", "--p", "4", "--c", "5", "--learn"])
+    assert (flags.depth, flags.pool, flags.channels, flags.learn_dt) == (3, 4, 5, True)
 
 
 def test_one_long_clip_does_not_pad_the_others(tmp_path):

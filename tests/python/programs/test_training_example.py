@@ -46,6 +46,18 @@ def printed_accuracy(capsys):
         ["--hold", "foh"],
         ["--hold", "dirac"],
         ["--learn-dt"],
+        ["--warp", "window", "--learn-dt"],
+        ["--carrier", "linear"],
+        [
+            "--carrier",
+            "mel",
+            "--learn-carrier",
+            "--learn-dt",
+            "--depth",
+            "2",
+            "--timing-share",
+            "0.3",
+        ],
         ["--depth", "2", "--pool", "3", "--segments", "2", "--dt-range", "0.02", "0.2"],
         ["--front-size", "24", "--front-stride", "10", "--dropout", "0.05", "--smoothing", "0.1"],
     ],
@@ -56,7 +68,12 @@ def test_every_memory_and_hold_learns(flags, tones, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "flags", [[], ["--dropout", "0.3", "--front-size", "8", "--front-dropout", "0.3"]]
+    "flags",
+    [
+        [],
+        ["--dropout", "0.3", "--front-size", "8", "--front-dropout", "0.3"],
+        ["--carrier", "logarithmic", "--learn-carrier", "--timing-share", "0.5"],
+    ],
 )
 def test_a_resumed_run_equals_an_unbroken_one(flags, tones, tmp_path, capsys):
     tones = [*tones, *flags]
