@@ -164,6 +164,7 @@ static void test_bad_files(void) {
 int main(void) {
   test_model(exact_lagssm, sizeof(exact_lagssm), exact_floats);
   test_model(mixed_lagssm, sizeof(mixed_lagssm), mixed_floats);
+  test_model(carriers_lagssm, sizeof(carriers_lagssm), carriers_floats);
   test_bad_files();
   printf("%d failures\n", failures);
   return failures > 0;

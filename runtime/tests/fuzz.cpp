@@ -7,6 +7,7 @@
 #include <cstdlib>
 #include <cstring>
 #include <random>
+#include <span>
 #include <vector>
 
 #include "lagssm/runtime.h"
@@ -69,8 +70,8 @@ int main() {
                                  1025, 4096, 0x7F7FFFFF, 0x7FF00000, 0xFFFFFFFF};
   std::mt19937 random(0);  // NOLINT(*-random-generator-seed): tests must repeat
   for (int round = 0; round < kRounds; ++round) {
-    auto file = round % 2 == 0 ? std::vector(std::begin(exact_lagssm), std::end(exact_lagssm))
-                               : std::vector(std::begin(mixed_lagssm), std::end(mixed_lagssm));
+    const std::span<const unsigned char> models[] = {exact_lagssm, mixed_lagssm, carriers_lagssm};
+    std::vector file(models[round % 3].begin(), models[round % 3].end());
     // Counts are few among the weights, so half of the changes look for a small number.
     size_t at = 0;
     uint32_t word = 0;

@@ -58,7 +58,7 @@ TORCH_LIBRARY(lagssm, library) {
   define("_exponentiate_portable(Tensor generator, Tensor impulse, Tensor dt, str hold) -> (Tensor, Tensor)");
   define("_shifted_carriers(Tensor initial, Tensor shift, Tensor dt) -> Tensor");
   define("_learned_matrices(Tensor generator, Tensor impulse, Tensor dt, Tensor? carrier, str hold, str description, int number) -> (Tensor, Tensor)");
-  library.def("_integrate(Tensor dt, Tensor? carrier, str hold, str description, int number, int size) -> (Tensor, Tensor)", {at::Tag::pt2_compliant_tag, at::Tag::cudagraph_unsafe});
+  library.def("_integrate(Tensor dt, Tensor? carrier, str hold, str description, int number, int size, bool with_derivatives) -> Tensor", {at::Tag::pt2_compliant_tag, at::Tag::cudagraph_unsafe});
   define("_frequency_response(Tensor frequencies, Tensor A, Tensor B, Tensor C, Tensor D, Tensor? C_reverse) -> Tensor");
   define("_decays(Tensor steps, Tensor u, Tensor? lengths, Tensor dt, float rate) -> Tensor");
   define("_within_lengths(Tensor u, Tensor lengths) -> Tensor");

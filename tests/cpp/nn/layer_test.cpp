@@ -213,6 +213,22 @@ TEST(Layer, CopiesKeepWhatIsFrozen) {
   EXPECT_TRUE(copy->D.requires_grad());
 }
 
+TEST(Layer, LearnedBandsAreTheFixedOnesAndGetGradients) {
+  for (const Memory& memory : {Memory(warps::Exponential(), bases::Legendre(3)),
+                               Memory(warps::Window(1), bases::Legendre(3))}) {
+    const Bands bands = spaced_bands(memory, 2, {Spacing::mel, 8000});
+    auto options =
+        LagSSMLayerOptions(3).memory(memory).hold(Hold::foh).dt(bands.dt).carrier(bands.carrier);
+    const LagSSMLayer fixed(options);
+    LagSSMLayer learner(options.learn_dt(true).learn_carrier(true));
+    EXPECT_LT(error(std::get<0>(learner->matrices()), fixed->A), 1e-6);
+    learner->outputs(at::randn({1, 20, 3})).sum().backward();
+    EXPECT_TRUE(learner->log_dt.grad().all().item<bool>());
+    EXPECT_TRUE(learner->carrier_shift.grad().all().item<bool>());
+    EXPECT_EQ(learner->resampled(0.5)->C[2].count_nonzero().item<int64_t>(), 0);
+  }
+}
+
 struct Even : TimeWarp {
   Array position(double time, const Array& moments) const override { return moments / time; }
   Array measure(double time, const Array& moments) const override { return moments * 0 + 1 / time; }

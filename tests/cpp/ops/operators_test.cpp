@@ -233,6 +233,18 @@ TEST(Operators, APlantedNaNFailsTheComparison) {
       expect_matches_loop({2, 5, 3, 4, 1}, ops::Request::ssm, ops::run, spoiled), "actual: inf");
 }
 
+TEST(Operators, PooledCountsWhatTheStatesGive) {
+  const ops::Call x = random_call({2, 70, 19, 3, 19}, ops::Request::states);
+  const auto random = [](at::IntArrayRef shape) { return at::randn(shape, at::kDouble); };
+  const at::Tensor u = random({2, 70, 2}), mix = random({2, 19}), C = random({16, 19, 3});
+  const at::Tensor levels = random({16, 19}) / 4, starts = at::randint(40, {2, 19}, at::kLong);
+  const at::Tensor y = at::einsum("bthn,khn->btkh", {states(u.matmul(mix), x.A, x.B), C});
+  const at::Tensor counts = at::arange(70).view({70, 1, 1}).ge(starts.view({2, 1, 1, 19}));
+  const at::Tensor above = y.gt(levels).logical_and(counts).sum(1).to(at::kDouble);
+  EXPECT_LT(error(pooled(u, mix, x.A, x.B, C, levels, starts).select(1, 0), above / counts.sum(1)),
+            1e-12);
+}
+
 TEST(Operators, BadInputThrows) {
   const ops::Call x = random_call({2, 5, 3, 4, 1}, ops::Request::ssm);
   EXPECT_TRUE(fails_with("B must have shape", [&] { ssm(x.u, x.A, x.C, x.C); }));

@@ -1,6 +1,7 @@
 """Run under torchrun by test_distributed.py. Each rank checks itself against one process."""
 
 import copy
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -120,6 +121,6 @@ if __name__ == "__main__":
     sequence_parallel(77)
     sequence_parallel(0, hold="foh")
     sequence_parallel(199, learn_dt=True)
-    print("matched one process")
-    dist.barrier()  # a gloo thread that is still freeing a tensor at exit aborts the process
-    dist.destroy_process_group()
+    print("matched one process", flush=True)
+    dist.barrier()
+    os._exit(0)  # a gloo thread that is still freeing a tensor would abort Python's own shutdown

@@ -104,7 +104,7 @@ void summarize_tallies(const Summary<T>& job) {
     const Tally<T> tally = Tally<T>::from(job.tallies + readout * kTallies * kLanes<T>);
     const Vec<T> share = real(tally.above) * per_sample;
     const Vec<T> statistics[kStatistics] = {
-        share, tally.above > 0 && share == share ? tally.excess / real(tally.above) : share,
+        share, share > 0 ? tally.excess / real(tally.above) : share,
         real(tally.longest_stay) * per_sample, real(tally.visits) * per_sample,
         real(tally.wins) * per_sample};
     LAGSSM_UNROLL for (int index = 0; index < kStatistics; ++index) used.store(

@@ -36,50 +36,87 @@ bool is_built_in(const std::string& description) {
   }
 }
 
-// The operator lagssm::_integrate. It gets the state's size only for the meta device.
-TensorPair integrate_on_the_host(const at::Tensor& dt, const OptionalTensor& carrier,
+int64_t terms_of(bool has_carrier, bool with_derivatives) {
+  return !with_derivatives ? 1 : has_carrier ? 6 : 3;
+}
+
+// The operator lagssm::_integrate. It gives the Taylor coefficients of A with B as a last column:
+// (terms, G, N, N + 1). With x and y the changes of dt and of the carrier, they are those of 1, x,
+// x^2, y, y^2 and x y. The lag integral has no derivative of its own, so they come from its values
+// at a few points close by. `size` is N, for the meta device.
+at::Tensor integrate_on_the_host(const at::Tensor& dt, const OptionalTensor& carrier,
                                  std::string_view hold, std::string_view description,
-                                 int64_t number, int64_t /*size*/) {
-  return discretize(*MemoryKey::find(description, number), parse_hold(hold), dt, carrier);
-}
-
-TensorPair integrate_shapes(const at::Tensor& dt, const OptionalTensor& /*carrier*/,
-                            std::string_view /*hold*/, std::string_view /*description*/,
-                            int64_t /*number*/, int64_t size) {
-  return {dt.new_empty_symint({dt.sym_size(0), size, size}),
-          dt.new_empty_symint({dt.sym_size(0), size})};
-}
-
-using Integrate = std::function<TensorPair(const at::Tensor& dt, const OptionalTensor& carrier)>;
-
-// The lag integral has no derivative of its own. So it is taken at a few points close around
-// (log dt, carrier), and autograd gets the parabola through them. At the centre that has the
-// integral's very value, and its first two derivatives.
-TensorPair interpolated(const Integrate& integrate, const at::Tensor& dt,
-                        const OptionalTensor& carrier) {
-  constexpr double kGap = 0x1p-15;  // which balances the parabola's error against rounding
-  const at::Tensor own_dt = dt.detach();
-  const at::Tensor x = (dt / own_dt).log() / kGap;
-  std::vector<at::Tensor> dts{own_dt, own_dt * std::exp(kGap), own_dt * std::exp(-kGap)};
-  std::vector<at::Tensor> weights{x * (x + 1) / 2, x * (x - 1) / 2};  // of all but the centre
-  OptionalTensor carriers;
-  if (carrier) {
-    const at::Tensor own = carrier->detach();
-    const at::Tensor y = (*carrier - own) / kGap;
-    const at::Tensor both = x * y;
-    dts.insert(dts.end(), {own_dt, own_dt, dts[1]});
-    carriers = at::cat({own, own, own, own + kGap, own - kGap, own + kGap});
-    weights = {weights[0] - both, weights[1], y * (y + 1) / 2 - both, y * (y - 1) / 2, both};
+                                 int64_t number, int64_t size, bool with_derivatives) {
+  constexpr double kGap = 0x1p-15;  // which balances the error of a parabola against rounding
+  const std::shared_ptr<const Memory> memory = MemoryKey::find(description, number);
+  const Hold own_hold = parse_hold(hold);
+  LAGSSM_CHECK(dt.dim() == 1 && (!carrier || carrier->sizes() == dt.sizes()) &&
+                   size == memory->state_size(own_hold, carrier.has_value()),
+               "dt, carrier and size must suit each other and ", description, ", got dt of shape ",
+               dt.sizes(), " and size ", size);
+  const at::Tensor steps = as_contiguous(dt.cpu(), at::kDouble);
+  const at::Tensor turns = carrier ? as_contiguous(carrier->cpu(), at::kDouble) : at::Tensor();
+  const int64_t groups = dt.size(0);
+  const at::Tensor terms = at::detail::empty_cpu(
+      {terms_of(carrier.has_value(), with_derivatives), groups, size, size + 1}, at::kDouble);
+  for (int64_t g = 0; g < groups; ++g) {
+    const double step = data_of<const double>(steps)[g];
+    const double gap = kGap * step;
+    const auto moved_by = [&](double x, double y) {
+      std::optional<double> turn;
+      if (carrier) turn = data_of<const double>(turns)[g] + y;
+      const System system = memory->discretize(step + x, own_hold, turn);
+      Matrix transposed(size + 1, size);  // since Eigen stores columns, and torch rows
+      transposed << system.A.transpose(), system.B.transpose();
+      return transposed;
+    };
+    const auto term = [&](int64_t index) {
+      return Matrix::Map(data_of<double>(terms) + (index * groups + g) * size * (size + 1),
+                         size + 1, size);
+    };
+    term(0) = moved_by(0, 0);
+    if (!with_derivatives) continue;
+    const auto add_parabola = [&](int64_t first, double x, double y) {
+      Matrix ahead = moved_by(x, y) - term(0);
+      const Matrix behind = moved_by(-x, -y) - term(0);
+      term(first) = (ahead - behind) / (2 * (x + y));
+      term(first + 1) = (ahead + behind) / (2 * (x + y) * (x + y));
+      return ahead;
+    };
+    const Matrix along_dt = add_parabola(1, gap, 0);
+    if (!carrier) continue;
+    const Matrix along_carrier = add_parabola(3, 0, kGap);
+    term(5) = (moved_by(gap, kGap) - term(0) - along_dt - along_carrier) / (gap * kGap);
   }
-  const auto [A, B] = integrate(at::cat(dts), carriers);
-  const at::Tensor by_point = at::stack(weights, 1).unsqueeze(1);  // (G, 1, points - 1)
-  const auto blend = [&](const at::Tensor& values) {
-    const at::Tensor points = values.unflatten(0, {std::ssize(dts), -1});
-    const at::Tensor centre = points[0];
-    const at::Tensor changes = (points.slice(0, 1) - centre).flatten(2).transpose(0, 1);
-    return centre + by_point.bmm(changes).view_as(centre);
+  return terms.to(dt.device());
+}
+
+at::Tensor integrate_shapes(const at::Tensor& dt, const OptionalTensor& carrier,
+                            std::string_view /*hold*/, std::string_view /*description*/,
+                            int64_t /*number*/, int64_t size, bool with_derivatives) {
+  return dt.new_empty_symint(
+      {terms_of(carrier.has_value(), with_derivatives), dt.sym_size(0), size, size + 1},
+      at::kDouble);
+}
+
+// A and B from those coefficients. The changes are zero, but autograd follows them.
+TensorPair from_taylor_terms(const at::Tensor& stacked, const at::Tensor& dt,
+                             const at::Tensor& carrier) {
+  const std::vector<at::Tensor> terms = stacked.unbind();
+  const auto change_of = [](const at::Tensor& own) {
+    return (own - own.detach()).view({-1, 1, 1});
   };
-  return {blend(A), blend(B)};
+  at::Tensor both = terms[0];
+  if (terms.size() > 1) {
+    const at::Tensor x = change_of(dt);
+    both = both.addcmul(x, terms[1].addcmul(x, terms[2]));
+    if (carrier.defined()) {
+      const at::Tensor y = change_of(carrier);
+      both = both.addcmul(y, terms[3].addcmul(y, terms[4]).addcmul(x, terms[5]));
+    }
+  }
+  const std::vector<at::Tensor> parts = both.split_with_sizes_symint({both.sym_size(1), 1}, 2);
+  return {parts[0].contiguous(), parts[1].squeeze(2).contiguous()};
 }
 
 bool is_transformed() {
@@ -169,11 +206,10 @@ TensorPair learned_matrices(const at::Tensor& generator, const at::Tensor& impul
                                        .typed<decltype(integrate_on_the_host)>();
     const int64_t size = impulse.sym_size(0).guard_int(__FILE__, __LINE__) * (carrier ? 2 : 1) +
                          (parse_hold(hold) == Hold::foh ? 1 : 0);
-    const Integrate integrate = [&](const at::Tensor& at_dt, const OptionalTensor& at_carrier) {
-      return kIntegrate.call(at_dt, at_carrier, hold, description, number, size);
-    };
-    return learns ? interpolated(integrate, dt, carrier)
-                  : integrate(dt.detach(), carrier ? or_none(turns.detach()) : std::nullopt);
+    const OptionalTensor own_carrier = carrier ? or_none(turns.detach()) : std::nullopt;
+    return from_taylor_terms(
+        kIntegrate.call(dt.detach(), own_carrier, hold, description, number, size, learns), dt,
+        turns);
   };
   const auto is_constant = [](const at::Tensor& tensor) {
     return !tensor.defined() ||

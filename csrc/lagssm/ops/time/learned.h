@@ -9,7 +9,7 @@ namespace lagssm::ops {
 /// Lets an operator, whose arguments are numbers and strings, find a memory with no closed form. A
 /// built-in one is found by its description, in any process. Another is found by its number, for as
 /// long as this object or a copy of it lives. For an exact memory, both are empty.
-class LAGSSM_API MemoryKey {
+class MemoryKey {
  public:
   MemoryKey() = default;
   explicit MemoryKey(const Memory& memory);
