@@ -73,7 +73,7 @@ def build_model(
         if block > 0:
             return carriers.near_zero(flags.channels, flags.dt_range, warp, basis)
         return carriers.across_the_spectrum(
-            flags.carrier, flags.channels, rate, flags.band_width, warp, basis
+            flags.carrier, flags.channels, rate, flags.band_width, flags.band_top, warp, basis
         )
 
     learning = {"learn_dt": flags.learn_dt, "learn_carrier": flags.learn_carrier}

@@ -64,7 +64,7 @@ def on_carriers(channels: int, settings: Settings) -> nn.Module:
     memory = WARPS[settings.warp], lag.bases.Legendre(settings.size)
     if settings.spacing:
         bands = carriers.across_the_spectrum(
-            settings.spacing, channels, SPEECH_RATE, settings.width, *memory
+            settings.spacing, channels, SPEECH_RATE, settings.width, settings.top, *memory
         )
     else:
         bands = carriers.near_zero(channels, (settings.dt_min, settings.dt_max), *memory)

@@ -41,6 +41,7 @@ def _shapes(*shapes: tuple[int, int]) -> Round:
 
 OWN_ROUNDS: dict[str, list[Round]] = {
     CARRIERS: [
+        _values("top", 0.25, 0.125),
         _values("spacing", "linear", "logarithmic"),
         _values("width", 1.0, 4.0),
         _each({"warp": "window"}, {"hold": "foh"}),
@@ -49,6 +50,7 @@ OWN_ROUNDS: dict[str, list[Round]] = {
     "s4d": [
         _ranges("", (1e-3, 1e-1), (2e-2, 7e-2)),
         _ranges("", (2e-3, 2e-2), (1e-2, 3e-2)),
+        _ranges("", (3e-3, 1e-2), (1e-2, 5e-2)),
         _values("readout_scale", 1 / 3, 3.0),
         _shapes((36, 32), (40, 16), (24, 112)),
     ],

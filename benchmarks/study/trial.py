@@ -30,6 +30,7 @@ class Settings:
     warp: str = "exponential"
     spacing: str = ""
     width: float = 1.0
+    top: float = 0.5  # the upper edge of the last band, in cycles a sample
     later_dt_min: float = 0.0
     later_dt_max: float = 0.0
     # For systems. They are not in the repr, which names the checkpoints of other trials.

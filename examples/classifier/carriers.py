@@ -12,10 +12,18 @@ ASSUMED_RATE = 16_000  # for the mel scale, where the data is not sound
 
 
 def across_the_spectrum(
-    spacing: str, channels: int, sample_rate: float, width: float, warp: lag.Warp, basis: lag.Basis
+    spacing: str,
+    channels: int,
+    sample_rate: float,
+    width: float,
+    top: float,
+    warp: lag.Warp,
+    basis: lag.Basis,
 ) -> Bands:
-    """For the first block, which hears the signal itself."""
-    return getattr(lag.bands, spacing)(channels, sample_rate, width=width, warp=warp, basis=basis)
+    """For the first block, which hears the signal itself. `top` is in cycles a sample."""
+    return getattr(lag.bands, spacing)(
+        channels, sample_rate, high=top * sample_rate, width=width, warp=warp, basis=basis
+    )
 
 
 def near_zero(channels: int, dt_range: Sequence[float], warp: lag.Warp, basis: lag.Basis) -> Bands:

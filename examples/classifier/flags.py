@@ -32,6 +32,7 @@ NETWORK = (
     "learn_dt",
     "carrier",
     "band_width",
+    "band_top",
     "learn_carrier",
     "timing_share",
     "channels",
@@ -143,6 +144,7 @@ def _parser() -> argparse.ArgumentParser:
         "--carrier", choices=SPACINGS, help="give each channel of the first block a band, so spaced"
     )
     add("--band-width", type=positive, default=2.0, help="of those bands, over their spacing")
+    add("--band-top", type=positive, default=0.5, help="where they end, in cycles a sample")
     add("--learn-carrier", action="store_true", help="learn where the bands lie")
     add(
         "--timing-share",
