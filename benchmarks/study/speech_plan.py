@@ -41,8 +41,8 @@ def _shapes(*shapes: tuple[int, int]) -> Round:
 
 OWN_ROUNDS: dict[str, list[Round]] = {
     CARRIERS: [
-        _values("top", 0.25, 0.125),
         _values("spacing", "linear", "logarithmic"),
+        _values("top", 0.25, 0.125),
         _values("width", 1.0, 4.0),
         _each({"warp": "window"}, {"hold": "foh"}),
         _shapes((40, 2), (40, 4), (32, 8)),
