@@ -1,7 +1,6 @@
 """Trains a classifier on your own series, or on images read one pixel at a time. See --help."""
 
 import argparse
-import copy
 import os
 import sys
 import time
@@ -13,20 +12,19 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
-from classifier import carriers, data, estimator
+from classifier import carriers, data
 from classifier.flags import BUILT_IN, as_tensor, epochs_for, parse_flags, table_hints
 from classifier.front import Front
 from classifier.model import BASES, WARPS, Classifier
 from classifier.own_data import own_examples
+from classifier.pictures import plot_bands, plot_curves
 from classifier.prediction import check_description, describe, predictions
 from classifier.series_files import Table
 from classifier.training import Run, accuracy, outputs_for
-from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
 
 import lagssm_torch as lag
-from lagssm_torch import plots
 
 SECONDS_BETWEEN_CHECKPOINTS = 30
 ONE_READ = 2**40  # a stride that no sequence reaches
@@ -103,6 +101,11 @@ def shape_of(training: data.Data, held_out: data.Data, classes: int) -> str:
     )
 
 
+def is_first_rank() -> bool:
+    """Under torchrun, that one alone prints and saves."""
+    return "WORLD_SIZE" not in os.environ or os.environ.get("RANK", "0") == "0"
+
+
 def for_network(examples: data.Data) -> data.Data:
     return examples.evenly() if isinstance(examples, Table) else examples
 
@@ -110,6 +113,8 @@ def for_network(examples: data.Data) -> data.Data:
 def predict(flags: argparse.Namespace) -> None:
     extras = lag.read_extras(flags.checkpoint)
     if flags.model == "estimator":
+        from classifier import estimator  # scikit-learn takes seconds to import
+
         fitted = estimator.from_tensors(extras)
 
         def probabilities_of(examples: data.Data) -> Tensor:
@@ -144,6 +149,8 @@ def run_estimator(
     flags: argparse.Namespace, training: data.Data, held_out: data.Data, classes: int
 ) -> float:
     """Returns the held-out accuracy, as `run_network` does."""
+    from classifier import estimator  # scikit-learn takes seconds to import
+
     if flags.evaluate:
         return estimator.score(estimator.from_tensors(lag.read_extras(flags.checkpoint)), held_out)
     model = estimator.fitted(training, flags.seed)
@@ -151,22 +158,6 @@ def run_estimator(
     make_room_for_checkpoint(flags)
     lag.save_checkpoint(torch.nn.Module(), flags.checkpoint, extras)
     return estimator.score(model, held_out)
-
-
-def plot_curves(losses: list[float], scores: list[list[float]], path: Path) -> None:
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
-    left.plot(range(1, len(losses) + 1), losses, linewidth=0.6)
-    left.set(xlabel="step", ylabel="training loss")
-    right.plot(*zip(*scores, strict=True), marker="o")
-    right.set(xlabel="step", ylabel="held-out accuracy")
-    figure.savefig(path, dpi=100)
-
-
-def plot_bands(layer: Any, untrained: Any, rate: int | None, path: Path) -> None:
-    figure = Figure(figsize=(8, 6), layout="constrained")
-    plots.plot_bands(layer, untrained, rate, figure.add_subplot())
-    figure.savefig(path, dpi=100)
 
 
 def run_network(
@@ -178,7 +169,8 @@ def run_network(
     span = int(data.lengths_of(training).max())
     rate = training.rate if isinstance(training, data.Clips) else None
     model = build_model(flags, training.feature_count, classes, span, rate or carriers.ASSUMED_RATE)
-    untrained = copy.deepcopy(model.get_submodule("blocks.0.layer"))
+    first_layer = model.get_submodule("blocks.0.layer")
+    untrained = lag.frozen(first_layer) if flags.carrier else None
     model.standardise_for(training.samples(), None)
     extras = lag.load_checkpoint(model, flags.checkpoint) if flags.resume or flags.evaluate else {}
     model.to(flags.device)
@@ -189,7 +181,7 @@ def run_network(
         if flags.device.type == "cuda":
             torch.cuda.set_device(flags.device)
         dist.init_process_group(dist.get_default_backend_for_device(flags.device))
-    leads = not dist.is_initialized() or dist.get_rank() == 0
+    leads = is_first_rank()
     run = Run(
         model,
         training,
@@ -243,9 +235,7 @@ def run_network(
     if leads:
         plot_curves(run.losses, scores, flags.out / "curves.png")
         if flags.carrier:
-            plot_bands(
-                model.get_submodule("blocks.0.layer"), untrained, rate, flags.out / "bands.png"
-            )
+            plot_bands(first_layer, untrained, rate, flags.out / "bands.png")
     if dist.is_initialized():
         dist.barrier()  # a gloo thread that is still freeing a tensor at exit aborts the process
         dist.destroy_process_group()
@@ -258,7 +248,7 @@ def main(arguments: list[str] | None = None) -> None:
     if flags.predict:
         return predict(flags)
     training, held_out, classes = load_data(flags)
-    leads = os.environ.get("RANK", "0") == "0" or "WORLD_SIZE" not in os.environ
+    leads = is_first_rank()
     if flags.resume or flags.evaluate:
         check_description(
             lag.read_extras(flags.checkpoint), describe(training, classes), flags.data

@@ -2,8 +2,7 @@
 
 import copy
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -11,9 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from . import _copies, _core, _timing
-from ._buffers import Keeper, constant_matrices
 from ._call import Call, Request
-from ._convert import Points, precise_device, real_number, to_array, whole_number
+from ._convert import Points, real_number, to_array, whole_number
 from ._hooks import call_module, needs_a_call
 from ._inputs import (
     Device,
@@ -25,9 +23,10 @@ from ._inputs import (
     require_one_way,
     with_batch,
 )
-from ._module import LEARNED_TIMING, MemoryModule, placed_like
+from ._module import placed_like
+from ._timed import TimedModule
 from ._timing import group_of_channels
-from ._tracing import after, has_no_data, is_exporting_to_onnx, outside_the_graph
+from ._tracing import after, has_no_data
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -36,22 +35,7 @@ _ops = torch.ops.lagssm
 _Model = TypeVar("_Model", bound=nn.Module | Sequence[nn.Module])
 
 
-def _buffer(buffers: Mapping[str, Any], name: str) -> Tensor:
-    if buffers.get(name) is None:  # so that torch looks among the parameters
-        raise AttributeError(name)
-    return buffers[name]
-
-
-def _warn_of_rounding(dtype: torch.dtype) -> bool:
-    warnings.warn(
-        f"log_dt was rounded to {dtype}, which moves each dt by up to 3%. Cast with .to(), which "
-        "spares it. Under FSDP2, first call fully_shard on each LagSSMLayer with no param_dtype",
-        stacklevel=1,
-    )
-    return True
-
-
-class LagSSMLayer(MemoryModule):
+class LagSSMLayer(TimedModule):
     """c[k] = A c[k-1] + B u[k] and y[k] = C . c[k] + D u[k], for each channel.
 
     A and B come from the warp, the basis and the hold, and stay in float64. `dt` is a number, or
@@ -70,9 +54,7 @@ class LagSSMLayer(MemoryModule):
     states then have a leading 2, and the layer cannot take one, or step.
     """
 
-    log_dt: Tensor  # these two exist if they are learned
-    carrier_shift: Tensor
-    _FIXED = (*MemoryModule._FIXED, "hold", "learn_dt", "learn_carrier", "bidirectional")
+    _FIXED = (*TimedModule._FIXED, "hold", "learn_dt", "learn_carrier", "bidirectional")
 
     def __init__(
         self,
@@ -98,17 +80,15 @@ class LagSSMLayer(MemoryModule):
         if not isinstance(bidirectional, (bool, np.bool_)):
             raise TypeError(f"bidirectional must be True or False, got {bidirectional!r}")
         initial = _timing.paired(memory, channels, dt, carrier)
-        size = memory.size * (1 if carrier is None else 2) + (hold == "foh")
-        super().__init__(channels, size, device, dtype)
+        form = _core.parse_hold(hold), carrier is not None
+        super().__init__(channels, memory._native.state_size(*form), device, dtype)
         self.memory = memory
         self.hold = hold
         self.learn_dt = learn_dt
         self.learn_carrier = bool(learn_carrier)
         self.bidirectional = bool(bidirectional)
         # Not 0 where `steps` has its fast kernel.
-        self._legs_rate = (
-            _core.rate_for_steps(memory._native, _core.parse_hold(hold)) if carrier is None else 0
-        )
+        self._legs_rate = _core.rate_for_steps(memory._native, *form)
         self._initial_dt, self._initial_carrier = initial
         self._allocate_timescales(device)
         if bidirectional:
@@ -118,37 +98,6 @@ class LagSSMLayer(MemoryModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         newer = {"bidirectional": False, "learn_carrier": False, "_initial_carrier": []}
         super().__setstate__(newer | state)  # earlier releases lack those
-
-    @property
-    def _learns(self) -> bool:
-        """Whether each call makes A and B afresh."""
-        return self.learn_dt or self.learn_carrier
-
-    @property
-    def A(self) -> Tensor:
-        """(G, N, N), float64."""
-        return self._matrix("A")
-
-    @property
-    def B(self) -> Tensor:
-        """(G, N), float64."""
-        return self._matrix("B")
-
-    @property
-    def dt(self) -> Tensor:
-        """(G,), float64. Assigning or editing it rebuilds A and B."""
-        self._settle(lenient=True)
-        self._lend_dt()
-        return self._learned_dt() if self.learn_dt else _buffer(self._buffers, "dt")
-
-    @property
-    def carrier(self) -> Tensor | None:
-        """(G,), float64, in cycles a sample, or None. Assigning or editing it rebuilds A and B."""
-        self._settle(lenient=True)
-        self._lend_dt()
-        if self.learn_carrier:
-            return self._bands(self._buffers)[1]
-        return _buffer(self._buffers, "carrier") if self._initial_carrier else None
 
     def forward(
         self,
@@ -302,56 +251,6 @@ class LagSSMLayer(MemoryModule):
         )
         return call._replace(dynamics="choices", A=A, B=B, choice=choice)
 
-    def _ignores_edits(self, steps: Tensor | None = None) -> str:
-        """What in a call works from the memory itself, and not from the buffers. May be empty."""
-        if steps is not None and (self._legs_rate or not self._learns):
-            return "steps"
-        return "learning" if self._learns and not self.memory.is_exact else ""
-
-    def _bands(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor | None]:
-        """The current dt and carrier."""
-        dt = self._learned_dt() if self.learn_dt else _buffer(buffers, "dt")
-        if not self.learn_carrier:
-            return dt, buffers.get("carrier")
-        return dt, _ops._shifted_carriers(buffers["initial_carrier"], self.carrier_shift, dt)
-
-    def _pair(self, buffers: Mapping[str, Any], first: str, second: str) -> tuple[Tensor, Tensor]:
-        """Two of the buffers, or the parameters or parametrisations that took their place."""
-        if first in buffers and second in buffers:
-            return buffers[first], buffers[second]
-        return getattr(self, first), getattr(self, second)
-
-    def _matrices(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
-        """Those of a layer that learns may belong to the cache, so nobody may write to them."""
-        if not self._learns:
-            return self._pair(buffers, "A", "B")
-        if is_exporting_to_onnx() and not self._keeper.is_direct:
-            return constant_matrices(self._keeper)
-        system, (dt, carrier) = self._pair(buffers, "generator", "impulse"), self._bands(buffers)
-        if is_exporting_to_onnx():
-            return _ops._exponentiate_portable(*system, dt, self.hold)
-        if not self.memory.is_exact:  # whose generator is not used
-            dt = after(dt, buffers["signature"])
-        return _ops._learned_matrices(*system, dt, carrier, self.hold, *self._keeper.memory_key)
-
-    def _matrix(self, name: str) -> Tensor:
-        """A or B for a user, who may be about to fill it, so unsound buffers are no error."""
-        self._settle(lenient=True)
-        buffers = self._current_buffers() if torch.compiler.is_compiling() else self._buffers
-        if self._learns:
-            return self._matrices(buffers)["AB".index(name)].clone()
-        return _buffer(buffers, name)
-
-    def _log_dt(self) -> Tensor:
-        log_dt = self.log_dt
-        if log_dt.element_size() < 4:
-            outside_the_graph(_warn_of_rounding, log_dt.dtype)
-        return log_dt
-
-    def _learned_dt(self) -> Tensor:
-        log_dt = self._log_dt()
-        return log_dt.to(precise_device(log_dt.device)).double().exp()
-
     def resampled(self, factor: float) -> Self:
         """A copy for data sampled `factor` times as often."""
         return resampled(self, factor)
@@ -389,66 +288,6 @@ class LagSSMLayer(MemoryModule):
         timescales += f" on {'learned ' * self.learn_carrier}carriers" * bool(self._initial_carrier)
         both_ways = ", bidirectional=True" * self.bidirectional
         return f"{self.channels}, {self.memory}, hold={self.hold}, {timescales}{both_ways}"
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name not in ("A", "B", "dt", "carrier"):
-            super().__setattr__(name, value)
-            if name in LEARNED_TIMING:
-                self._mark_timing()
-            return
-        if name == "carrier" and not self._initial_carrier:
-            raise AttributeError("this layer has no carrier; construct another with carrier=")
-        if name not in self._keeper.names():
-            from_dt = name != "carrier" and self.learn_dt
-            source, flag = ("log_dt", "dt") if from_dt else ("carrier_shift", "carrier")
-            raise AttributeError(
-                f"{name} follows from {source} under learn_{flag}; edit {source} instead"
-            )
-        if name in ("dt", "carrier"):
-            value = self._as_timing(name, value)
-        elif isinstance(value, Tensor) and value.element_size() == 2 and not value.requires_grad:
-            value = value.double()  # marks it as meant, whereas a loader's half type is refused
-        super().__setattr__(name, value)
-        if name in ("dt", "carrier"):  # now, since the shapes of A and B follow its length
-            self._settle(lenient=True)
-
-    def _as_timing(self, name: str, value: Any) -> Tensor:
-        own = _buffer(self._buffers, name)
-        read = _timing.timescales if name == "dt" else _timing.carriers
-        if not isinstance(value, Tensor):
-            value = own.new_tensor(read(value, self.channels), dtype=torch.float64)
-        elif value.requires_grad or isinstance(value, nn.Parameter):
-            raise ValueError(
-                f"{name} gets no gradient, but got a tensor that wants one; use learn_{name}"
-            )
-        elif not (own.is_meta or value.is_meta):  # where loaders assign uninitialised memory
-            read(value, self.channels)
-        if not self._initial_carrier or value.shape == own.shape:
-            return value
-        if value.numel() != 1:
-            raise ValueError(
-                f"{name} must have one value, or one for each of the {len(own)} bands, "
-                f"got {value.numel()}"
-            )
-        return value.expand_as(own).clone()
-
-    def _initial_timing(self) -> list[float]:
-        """The numbers of the buffers dt and carrier, as far as the layer has them."""
-        return ([] if self.learn_dt else self._initial_dt) + self._initial_carrier
-
-    def _new_keeper(self, was_filled: bool = False) -> Keeper:
-        form = bool(self.learn_dt), bool(self._initial_carrier), self.learn_carrier
-        return Keeper(self.memory, self.hold, self._initial_timing(), was_filled, form)
-
-    def _allocate_timescales(self, device: Device) -> None:
-        groups, size = len(self._initial_dt), self.memory.size
-        dtype = torch.promote_types(self.C.dtype, torch.float32)
-        for name, learns in zip(LEARNED_TIMING, (self.learn_dt, self.learn_carrier), strict=True):
-            if learns:
-                setattr(self, name, nn.Parameter(self.C.new_empty(groups, dtype=dtype)))
-        shapes = {"A": (groups, *2 * [self.state_size]), "B": (groups, self.state_size)}
-        shapes |= {"generator": (size, size), "impulse": (size,)}
-        self._allocate_buffers(device, lambda name: shapes.get(name, (groups,)))
 
 
 def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:

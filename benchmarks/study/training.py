@@ -41,7 +41,14 @@ class TrialRun(Run):
         examples = (task.final_training if trial.is_tested else None) or task.training
         epochs = TICKS / math.ceil(len(examples) / task.batch_size) if self.budget else trial.epochs
         super().__init__(
-            model, examples, epochs, task.batch_size, settings.rate, trial.seed, settings.smoothing
+            model,
+            examples,
+            epochs,
+            task.batch_size,
+            settings.rate,
+            trial.seed,
+            settings.smoothing,
+            settings.s4d_dynamics_share,
         )
 
     def is_done(self) -> bool:
@@ -55,16 +62,14 @@ class TrialRun(Run):
         ):
             self.schedule.step()
 
+    def timing_parameters(self, model: nn.Module) -> list[nn.Parameter]:
+        """S4D's A is among them, since decay would drag its frequencies to zero."""
+        return [p for name, p in model.named_parameters() if name.endswith(self.dynamics)]
+
     def parameter_groups(self, model: nn.Module, rate: float) -> list[dict[str, Any]]:
-        """S4D's A and dt get no decay, which would drag its frequencies to zero."""
-        dynamics = [p for name, p in model.named_parameters() if name.endswith(self.dynamics)]
-        groups = [
-            group | {"params": [p for p in group["params"] if all(p is not q for q in dynamics)]}
-            for group in super().parameter_groups(model, rate)
-        ]
+        groups = super().parameter_groups(model, rate)
         groups[0]["weight_decay"] = self.settings.weight_decay
-        own_rate = rate * self.settings.s4d_dynamics_share
-        return [*groups, {"params": dynamics, "weight_decay": 0.0, "lr": own_rate}]
+        return groups
 
     def batches(self, generator: torch.Generator) -> Sequence[Tensor]:
         """Rows of like length go together, so that little time is spent on padding."""

@@ -14,9 +14,7 @@ class Settings:
     size: int = 64
     timescales: int = 16
     readout_scale: float = 1.0
-    s4d_dynamics_share: float = (
-        0.1  # of the learning rate, for its A and dt, and for our carriers and their dt
-    )
+    s4d_dynamics_share: float = 0.1  # of the rate, for its A and dt, or for our carriers and dt
     s4d_on_convolve: bool = False  # the same numbers as by FFT, sooner
     channels: int = 32
     depth: int = 3  # with 0, the layer alone

@@ -56,6 +56,7 @@ void bind_memories(py::module_& module) {
   py::class_<Memory>(module, "Memory")
       .def(py::init<std::shared_ptr<Warp>, std::shared_ptr<Basis>>())
       .def("size", &Memory::size)
+      .def("state_size", &Memory::state_size)
       .def("describe", &Memory::describe)
       .def("is_exact", &Memory::is_exact)
       .def("discretize",

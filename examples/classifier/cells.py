@@ -5,13 +5,9 @@ import io
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
-
-import pandas as pd
-from bs4.dammit import UnicodeDammit
 
 from .data import DataError
 
@@ -33,6 +29,8 @@ class Row(NamedTuple):
 
 
 def read_text(path: Path) -> str:
+    from bs4.dammit import UnicodeDammit  # here, since most runs read no text
+
     text = UnicodeDammit(path.read_bytes(), user_encodings=["utf-8", "cp1252"]).unicode_markup
     if text is None or "\0" in text:
         raise DataError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
@@ -138,8 +136,13 @@ class Numbers:
 
     def times(self, cells: Sequence[str], lines: Sequence[int]) -> list[float]:
         """Numbers as they are; dates and times of day in seconds."""
-        is_number = not is_text(cells[0])
-        times = [self.read(cell) for cell in cells] if is_number else self._seconds(cells, lines)
+        times: Sequence[float | None]
+        if is_text(cells[0]):
+            from .dates import in_seconds  # pandas takes a second to import
+
+            times = in_seconds(self.path, cells, lines)
+        else:
+            times = [self.read(cell) for cell in cells]
         for time, cell, line in zip(times, cells, lines, strict=True):
             if time is None or not math.isfinite(time):
                 raise DataError(
@@ -147,26 +150,3 @@ class Numbers:
                     "throughout, or dates in one form, such as 2024-01-31 13:00:00"
                 )
         return [time for time in times if time is not None]
-
-    def _seconds(self, cells: Sequence[str], lines: Sequence[int]) -> list[float | None]:
-        def dates(**options: object) -> pd.Series:
-            with warnings.catch_warnings(action="ignore"):  # of the order of day and month
-                found = pd.to_datetime(pd.Series(cells), errors="coerce", utc=True, **options)
-            return (found - found.min()).dt.total_seconds()
-
-        if re.fullmatch(r"\d+:\d\d:\d\d(\.\d+)?", cells[0]):
-            return pd.to_timedelta(cells, errors="coerce").total_seconds().tolist()
-        if re.match(r"\d{4}-", cells[0]):
-            return dates(format="ISO8601").tolist()
-        first, second = sorted((dates(dayfirst=order) for order in (True, False)), key=_gaps)
-        if not _gaps(second) and not first.equals(second):
-            at = int((first != second).argmax())
-            raise DataError(
-                f"{self.path}, line {lines[at]}: {cells[at]!r} may start with the day or the "
-                "month; write dates as 2024-01-31"
-            )
-        return first.tolist()
-
-
-def _gaps(times: pd.Series) -> int:
-    return int(times.isna().sum())

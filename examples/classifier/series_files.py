@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from lagssm_torch._series import without_gaps
+
 from .columns import Hints
 from .data import DataError, Series
 from .tables import Record, TableReader, Training
@@ -31,7 +33,7 @@ class Table(Series):
         """For the network: in float32, with gaps bridged by lines, and without time stamps."""
         waves = [wave.numpy() for wave in self.untimed().waves]
         means = np.nan_to_num(np.ma.masked_invalid(np.concatenate(waves)).mean(0).filled(0))
-        filled = [np.stack(list(map(_bridged, wave.T, means)), 1) for wave in waves]
+        filled = [np.where(np.isnan(wave), means, wave) for wave in map(without_gaps, waves)]
         return Series(tuple(torch.tensor(wave).float() for wave in filled), self.labels, self.names)
 
     def untimed(self) -> "Table":
@@ -45,12 +47,6 @@ class Table(Series):
                 stacklevel=1,
             )
         return replace(self, waves=tuple(wave[:, 1:] for wave in self.waves), is_timed=False)
-
-
-def _bridged(column: np.ndarray, mean: float) -> np.ndarray:
-    known = np.flatnonzero(~np.isnan(column))
-    steps = np.arange(len(column))
-    return np.interp(steps, known, column[known]) if len(known) else np.full(len(column), mean)
 
 
 def read_records(
@@ -93,7 +89,7 @@ def as_table(records: Sequence[Record], features: tuple[str, ...]) -> Table:
     return Table(tuple(waves), labels, tuple(names), records[0].times is not None, features)
 
 
-def _warn_of_odd_labels(path: Path, records: Sequence[Record]) -> None:
+def _check_labels(path: Path, records: Sequence[Record]) -> None:
     counts = Counter(record.label for record in records)
     spellings: dict[str, str] = {}
     for record in records:
@@ -120,7 +116,7 @@ def _test_file_of(path: Path) -> Path | None:
 def read_series_splits(path: Path, hints: Hints) -> list[Table]:
     """The file's series, and those of the _TEST file beside it, if it is a _TRAIN file."""
     records, features = read_records(path, hints)
-    _warn_of_odd_labels(path, records)
+    _check_labels(path, records)
     if (test_path := _test_file_of(path)) is None:
         return [as_table(records, features)]
     tests, _ = read_records(test_path, hints, features)

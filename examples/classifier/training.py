@@ -75,17 +75,19 @@ class Run:
             self.optimizer, peaks, max(self.total, 20), pct_start=0.15
         )
 
+    def timing_parameters(self, model: nn.Module) -> list[nn.Parameter]:
+        """Those that learn at `timing_share` of the rate."""
+        # With no rate of their own they stay among the vectors, where older checkpoints have them.
+        has_own_rate = self.timing_share != 1
+        return [p for p in model.parameters() if has_own_rate and hasattr(p, "_no_weight_decay")]
+
     def parameter_groups(self, model: nn.Module, rate: float) -> list[dict[str, Any]]:
         # Decay would drag timescales toward 1, and norms and biases toward 0.
-        matrices = [p for p in model.parameters() if p.dim() > 1]
-        vectors = [p for p in model.parameters() if p.dim() <= 1]
-        if self.timing_share == 1:
-            return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
-        timing = [p for p in vectors if hasattr(p, "_no_weight_decay")]
-        others = [p for p in vectors if not hasattr(p, "_no_weight_decay")]
+        timing = self.timing_parameters(model)
+        others = [p for p in model.parameters() if all(p is not q for q in timing)]
         return [
-            {"params": matrices},
-            {"params": others, "weight_decay": 0.0},
+            {"params": [p for p in others if p.dim() > 1]},
+            {"params": [p for p in others if p.dim() <= 1], "weight_decay": 0.0},
             {"params": timing, "weight_decay": 0.0, "lr": self.timing_share * rate},
         ]
 

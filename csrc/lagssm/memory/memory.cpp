@@ -60,15 +60,19 @@ System Memory::discretize(double dt, Hold hold, std::optional<double> carrier) c
   require_positive("dt", dt);
   if (const auto rate = legs_rate())
     return with_inputs(legendre_transition(size_, *rate * dt), dt, hold, carrier);
-  const bool is_legendre_window = dynamic_cast<const warps::Window*>(warp_.get()) != nullptr &&
-                                  dynamic_cast<const bases::Legendre*>(basis_.get()) != nullptr;
-  if (!is_exact() && !is_legendre_window) return discretize_by_quadrature(dt, hold, carrier);
-  const auto [A, inputs] = is_legendre_window
-                               ? legendre_window_step(size_, dt * warp_->measure(single(0))[0])
-                               : exponentiate(generator(), dt);
-  if (carrier) return with_inputs(A, dt, hold, carrier);
-  if (hold != Hold::dirac) return apply_hold(hold, A, inputs, {});
-  return {A, is_exact() ? generator().B : impulse()};
+  // These closed forms give the inputs too, though not on a carrier.
+  const auto completed = [&](const std::pair<Matrix, Matrix>& step, const Vector& b) {
+    return carrier ? with_inputs(step.first, dt, hold, carrier)
+                   : apply_hold(hold, step.first, step.second, b);
+  };
+  if (is_exact()) {
+    const System continuous = generator();
+    return completed(exponentiate(continuous, dt), continuous.B);
+  }
+  if (dynamic_cast<const warps::Window*>(warp_.get()) != nullptr &&
+      dynamic_cast<const bases::Legendre*>(basis_.get()) != nullptr)
+    return completed(legendre_window_step(size_, dt * warp_->measure(single(0))[0]), impulse());
+  return discretize_by_quadrature(dt, hold, carrier);
 }
 
 System Memory::discretize_by_quadrature(double dt, Hold hold, std::optional<double> carrier) const {

@@ -24,8 +24,8 @@ TensorPair stack_systems(const at::Tensor& values, at::Device device,
 
 }  // namespace
 
-double rate_for_steps(const Memory& memory, Hold hold) {
-  return hold == Hold::zoh ? memory.legs_rate().value_or(0) : 0;
+double rate_for_steps(const Memory& memory, Hold hold, bool has_carrier) {
+  return hold == Hold::zoh && !has_carrier ? memory.legs_rate().value_or(0) : 0;
 }
 
 Choices choices_for_steps(const Memory& memory, Hold hold, const std::optional<TensorPair>& learned,

@@ -7,7 +7,7 @@
 #include "lagssm/nn/checkpoint/replacement.h"
 #include "lagssm/nn/stream/weights.h"
 #include "lagssm/ops/checks.h"
-#include "lagssm/ops/time/learned.h"
+#include "lagssm/ops/time/integrated.h"
 #include "lagssm/runtime/loading.h"
 
 namespace lagssm {
@@ -39,7 +39,7 @@ bool is_edited(const runtime::MemoryWeights& own, const StreamStage& stage) {
   runtime::MemoryWeights built;
   append_matrices(built, stage, 1);
   const auto is_close = [](double a, double b) {
-    return std::abs(a - b) <= 1e-9 * (1 + std::abs(b));  // the error that the lag integral allows
+    return std::abs(a - b) <= 1e-12 * (1 + std::abs(b));
   };
   return !std::ranges::equal(own.A, built.A, is_close) ||
          !std::ranges::equal(own.B, built.B, is_close);

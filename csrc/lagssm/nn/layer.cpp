@@ -146,13 +146,13 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
   }
   const at::Tensor steps = detail::batched_like(u, "steps", given_steps, 1, "(length,)");
   settle();
-  const double rate =
-      options.carrier().empty() ? detail::rate_for_steps(memory(), options.hold()) : 0;
   if (!steps.defined() && keeper().runs_directly()) {
     keeper().set_dynamics(call, members(), log_dt);
   } else if (!steps.defined()) {
     std::tie(call.A, call.B) = shared_matrices();
-  } else if (rate > 0) {
+  } else if (const double rate =
+                 detail::rate_for_steps(memory(), options.hold(), !options.carrier().empty());
+             rate > 0) {
     require_unedited("steps");
     call.dynamics = ops::Dynamics::decays;
     call.decays = ops::decays_of(steps, call.u, ops::or_none(call.lengths), timescales(), rate);

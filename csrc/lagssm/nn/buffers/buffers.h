@@ -64,20 +64,16 @@ inline std::vector<double> to_numbers(const at::Tensor& values) {
   return {first, first + listed.numel()};
 }
 
-inline std::vector<double> timing_of(const Buffers& buffers) {
-  std::vector<double> timing;
-  for (const auto each : kTiming) {
-    if ((buffers.*each).defined())
-      std::ranges::copy(to_numbers(buffers.*each), std::back_inserter(timing));
-  }
-  return timing;
-}
-
-/// The same as a tensor, which is undefined if there is none.
+/// The timing as one tensor, which is undefined if there is none.
 inline at::Tensor joined_timing(const Buffers& buffers) {
   if (buffers.dt.defined() && buffers.carrier.defined())
     return at::cat({buffers.dt, buffers.carrier});
   return buffers.dt.defined() ? buffers.dt : buffers.carrier;
+}
+
+inline std::vector<double> timing_of(const Buffers& buffers) {
+  const at::Tensor timing = joined_timing(buffers);
+  return timing.defined() ? to_numbers(timing) : std::vector<double>();
 }
 
 }  // namespace lagssm::detail

@@ -17,13 +17,10 @@ bool is_float64_vector(const at::Tensor& dt) {
 }
 
 // Uninitialised memory must not reach the integrator, which could take very long over it.
-bool could_be_a_memory(const Buffers& given, const Buffers& timing) {
-  const auto lies_within = [](const at::Tensor& values, double least, double most) {
-    return !values.defined() || values.clamp(least, most).equal(values);
-  };
-  return lies_within(timing.dt, 1e-30, 1e9) && lies_within(timing.carrier, 0, 1) &&
-         given.A.isfinite().all().item<bool>() && given.B.isfinite().all().item<bool>() &&
-         given.B.any().item<bool>();
+bool could_be_a_memory(const Buffers& given, const at::Tensor& dt) {
+  const bool is_sane = !dt.defined() || dt.gt(1e-30).logical_and(dt.lt(1e9)).all().item<bool>();
+  return is_sane && given.A.isfinite().all().item<bool>() &&
+         given.B.isfinite().all().item<bool>() && given.B.any().item<bool>();
 }
 
 // The first of A and B whose dtype has at most `bytes`, as an index into kBuffers; or 0.
@@ -154,7 +151,8 @@ BufferRules::Findings BufferRules::examine(const Buffers& given, const History& 
 // The memory's own buffers for `timing`, if the given A and B match them.
 std::optional<Buffers> BufferRules::fitting(const Buffers& given, const std::vector<double>& timing,
                                             bool rounded) const {
-  if (!timing_fault(given, timing).empty() || !could_be_a_memory(given, split(timing))) return {};
+  if (!timing_fault(given, timing).empty() || !could_be_a_memory(given, split(timing).dt))
+    return {};
   const Buffers exact = built(timing);
   const bool fits = matches(given.A, exact.A, rounded ? coarseness(given.A) : 0) &&
                     matches(given.B, exact.B, rounded ? coarseness(given.B) : 0);

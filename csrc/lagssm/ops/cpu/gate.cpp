@@ -16,8 +16,7 @@ namespace {
 // Whether nothing but autograd needs to see what is done with the tensor.
 bool is_untraced_float(const at::Tensor& tensor) {
   return is_plain(tensor) && tensor.is_cpu() && tensor.scalar_type() == at::kFloat &&
-         !has_tangent(tensor) && !is_traced() &&
-         !c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::FuncTorchDynamicLayerFrontMode);
+         !has_tangent(tensor) && !is_traced() && !is_transformed();
 }
 
 // The result has the shape of `like`, which is `mixed` or `other`.

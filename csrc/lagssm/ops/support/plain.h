@@ -33,6 +33,11 @@ inline bool is_traced() {
   return c10::impl::dispatch_mode_enabled() || at::tracer::impl::is_dispatch_enabled();
 }
 
+/// Whether a transform of torch.func is on.
+inline bool is_transformed() {
+  return c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::FuncTorchDynamicLayerFrontMode);
+}
+
 /// Turns off autograd, inference mode, tracers and transforms while it lives. Tensors that outlive
 /// a call are made under it, since the next call may be under other modes.
 class OutsideAnyMode {
