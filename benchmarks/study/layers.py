@@ -38,6 +38,12 @@ class Peer(nn.Module):
         return self.inner(u), None
 
 
+def _scaled(layer: nn.Module, settings: Settings) -> nn.Module:
+    layer.get_parameter("C").detach().mul_(settings.readout_scale)
+    layer.get_parameter("D").detach().mul_(settings.skip_scale)
+    return layer
+
+
 def ours(
     basis: str = "legendre",
     warp: str | None = None,
@@ -54,8 +60,7 @@ def ours(
             settings.hold,
             learn_dt=learn_dt,
         )
-        layer.C.detach().mul_(settings.readout_scale)
-        return layer
+        return _scaled(layer, settings)
 
     return build
 
@@ -68,7 +73,10 @@ def on_carriers(channels: int, settings: Settings) -> nn.Module:
         )
     else:
         bands = carriers.near_zero(channels, (settings.dt_min, settings.dt_max), *memory)
-    return lag.LagSSMLayer(channels, **bands, hold=settings.hold, learn_dt=True, learn_carrier=True)
+    layer = lag.LagSSMLayer(
+        channels, **bands, hold=settings.hold, learn_dt=True, learn_carrier=True
+    )
+    return _scaled(layer, settings)
 
 
 def s4d(
@@ -78,8 +86,7 @@ def s4d(
     layer = kind(channels, settings.size // 2, settings.dt_min, settings.dt_max)
     if settings.s4d_on_convolve:
         layer.convolution = lag.convolve
-    layer.C.detach().mul_(settings.readout_scale)
-    return Peer(layer)
+    return Peer(_scaled(layer, settings))
 
 
 def lstm(channels: int, settings: Settings) -> nn.Module:

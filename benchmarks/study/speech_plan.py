@@ -60,6 +60,24 @@ SHARED_ROUNDS: list[Round] = [
     _values("s4d_dynamics_share", 0.03, 0.3, 1.0),
     _each({"dropout": 0.1}, {"weight_decay": 0.2}),
     lambda best: [replace(best, rate=factor * best.rate) for factor in (0.6, 1.6)],
+    _values("skip_scale", 0.0),
+]
+# What suits a model may change once D starts at zero.
+LAST_ROUNDS: dict[str, list[Round]] = {
+    CARRIERS: [
+        _each({"top": 0.25}, {"spacing": "mel"}),
+        _each({"readout_scale": 3.0}, {"channels": 40}),
+    ],
+    "s4d": [
+        _ranges("", (3e-2, 1e-1), (1.5e-2, 4e-2)),
+        _each({"readout_scale": 0.5}, {"channels": 28, "size": 88}),
+    ],
+}
+FINAL_ROUNDS: list[Round] = [
+    lambda best: [
+        replace(best, later_dt_min=2e-3, later_dt_max=2e-2),
+        replace(best, rate=2 * best.rate),
+    ]
 ]
 
 
@@ -67,7 +85,8 @@ def tuning(model: str, scale: float, done: Done) -> tuple[list[Trial], Trial | N
     first = Trial(
         "tune", TIMED_SPEECH, model, TUNING_SEED, 0, STARTS[model], scale * TUNING_MINUTES
     )
-    return tuned(first, [_values("rate", 0.01, 0.03), *OWN_ROUNDS[model], *SHARED_ROUNDS], done)
+    rounds = [_values("rate", 0.01, 0.03), *OWN_ROUNDS[model], *SHARED_ROUNDS]
+    return tuned(first, [*rounds, *LAST_ROUNDS[model], *FINAL_ROUNDS], done)
 
 
 def trials(task: str, scale: float, done: Done) -> Iterator[Trial]:

@@ -13,7 +13,8 @@ class Settings:
     hold: str = "zoh"
     size: int = 64
     timescales: int = 16
-    readout_scale: float = 1.0
+    readout_scale: float = 1.0  # of C at the start
+    skip_scale: float = 1.0  # likewise of D
     s4d_dynamics_share: float = 0.1  # of the rate, for its A and dt, or for our carriers and dt
     s4d_on_convolve: bool = False  # the same numbers as by FFT, sooner
     channels: int = 32
