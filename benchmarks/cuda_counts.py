@@ -19,6 +19,7 @@ import lagssm_torch as lag
 
 # These launch nothing. Any other ATen call counts as a launch.
 FREE = {"empty", "empty_like", "empty_strided", "new_empty", "select", "as_strided", "detach"}
+LAYERS = ("default", "few", "resets", "learn-dt", "carriers", "bidirectional")
 
 
 class Launch(NamedTuple):
@@ -41,13 +42,26 @@ def launches_of(work: Callable[[], object], input_bytes: int) -> list[Launch]:
     return ours + [Launch(name, torch.nan, torch.nan) for name in others if name[6:] not in FREE]
 
 
-def counts(batch: int, channels: int, length: int, return_state: bool) -> dict[str, list[Launch]]:
-    layer, outputs = lag.LagSSMLayer(channels), []
+def layer_for(name: str, channels: int) -> lag.LagSSMLayer:
+    """All but the default have four states."""
+    if name == "default":
+        return lag.LagSSMLayer(channels)
+    if name == "carriers":
+        bands = lag.bands.linear(channels, basis=lag.bases.Legendre(2))
+        return lag.LagSSMLayer(channels, **bands, learn_dt=True, learn_carrier=True)
+    options = {"learn_dt": name == "learn-dt", "bidirectional": name == "bidirectional"}
+    return lag.LagSSMLayer(channels, basis=lag.bases.Legendre(4), **options)  # type: ignore[arg-type]
+
+
+def counts(name: str, shape: list[int], return_state: bool) -> dict[str, list[Launch]]:
+    batch, channels, length = shape
+    layer, outputs = layer_for(name, channels), []
     u, seed = torch.randn(2, batch, length, channels)
-    layer(u[:1, :2])  # builds the tables
-    leaves = [u.requires_grad_(), layer.C, layer.D]
+    resets = torch.rand(batch, length) < 0.01 if name == "resets" else None
+    layer(u[:1, :2])  # checks the kernels, and builds the tables
+    leaves = [u.requires_grad_(), *layer.parameters()]
     passes: dict[str, Callable[[], object]] = {
-        "forward": lambda: outputs.append(layer(u, return_state=return_state)[0]),
+        "forward": lambda: outputs.append(layer(u, resets=resets, return_state=return_state)[0]),
         "backward": lambda: torch.autograd.grad(outputs, leaves, [seed]),
     }
     return {name: launches_of(work, u.nbytes) for name, work in passes.items()}
@@ -80,11 +94,12 @@ def fft_traffic(batch: int, channels: int, length: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shape", nargs=3, type=int, help="batch, channels and length")
+    parser.add_argument("--layer", choices=LAYERS, default="default")
     parser.add_argument("--no-state", action="store_true", help="call with return_state=False")
     parser.add_argument("--json", action="store_true")
     flags = parser.parse_args()
     batch, channels, length = flags.shape
-    passes = counts(batch, channels, length, not flags.no_state)
+    passes = counts(flags.layer, flags.shape, not flags.no_state)
     if flags.json:
         print(json.dumps(passes))
         return

@@ -6,6 +6,7 @@ from ._library import BuildInfo, __version__, build_info
 from . import _flops, bands, bases, distributed, warps  # noqa: F401
 from ._core import ConvergenceError
 from ._export import export
+from ._standalone import export_program
 from .bases import Basis
 from .block import LagSSMBlock
 from .checkpoint import CheckpointError, load_checkpoint, read_extras, save_checkpoint
@@ -40,6 +41,7 @@ __all__ = [
     "convolve",
     "distributed",
     "export",
+    "export_program",
     "frozen",
     "load_checkpoint",
     "read_extras",

@@ -1,6 +1,7 @@
 """Reports the installation, and with --check tests and times it."""
 
 import argparse
+import os
 import sys
 from dataclasses import asdict
 
@@ -22,4 +23,6 @@ if flags.shape and min(flags.shape) < 1:
 for name, value in asdict(build_info()).items():
     print(f"{name}: {value}")
 if flags.check:
+    # Otherwise faulty kernels would give way to the portable form, and then seem to pass.
+    os.environ["LAGSSM_CUDA_SKIP_CHECK"] = "1"
     sys.exit(0 if check(flags.device or "cpu", flags.shape) else 1)

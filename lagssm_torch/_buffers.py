@@ -40,10 +40,12 @@ class Keeper(_core.BufferKeeper):  # type: ignore[misc]
         else:
             super().__init__(memory._native, hold, list(timing), was_filled, *self.form)
         self.arguments = memory, hold
-        self.is_direct: bool = self.runs_directly()  # as plain values, which a tracer can read
+        # As plain values, which a tracer can read.
         self.memory_key: tuple[str, int] = self.key().description, self.key().number
-        # log_dt and carrier_shift. An exporter gives the layer itself stand-ins with no values.
-        self.learned: Sequence[Tensor | None] = None, None
+        learned = ["log_dt"] * self.form[0] + ["carrier_shift"] * self.form[2]
+        self.sources: list[str] = self.names()[1:] + learned  # what A and B follow from
+        # Those tensors, during an export, which gives the layer itself stand-ins with no values.
+        self.real: dict[str, Tensor] = {}
         self.number = next(_numbers)
         _keepers[self.number] = self
         # As a tensor, the number is an input of a compiled graph, which equal layers can share.
@@ -71,14 +73,8 @@ def traced_buffers(
     return dict(zip(names, current, strict=True))
 
 
-def constant_matrices(keeper: Keeper) -> tuple[Tensor, Tensor]:
-    """A and B as the layer has learned them so far, for a graph that cannot compute them."""
-    return outside_the_graph(_constant_matrices, keeper.number)
-
-
-def _constant_matrices(number: int) -> tuple[Tensor, Tensor]:
-    keeper = _keepers[number]
-    return keeper.last_matrices(*keeper.learned)
+def keeper_numbered(number: int) -> Keeper:
+    return _keepers[number]
 
 
 def _check_last_seen(number: int, unedited_for: str) -> bool:

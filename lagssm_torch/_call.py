@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ._tracing import is_exporting_to_onnx
+from ._tracing import is_exporting_standalone
 
 Request = Literal["ssm", "outputs", "states", "encode"]
 _RUN = torch.ops.lagssm._run.default
@@ -23,11 +23,13 @@ class Call(NamedTuple):
     decays: Tensor | None = None
     log_dt: Tensor | None = None
     C_reverse: Tensor | None = None
+    carrier: Tensor | None = None
+    carrier_shift: Tensor | None = None
     lengths: Tensor | None = None
     resets: Tensor | None = None
     choice: Tensor | None = None
     request: Request = "ssm"
-    dynamics: Literal["matrices", "timescales", "decays", "choices"] = "matrices"
+    dynamics: Literal["matrices", "timescales", "decays", "choices", "tables"] = "matrices"
     direction: Literal["forward", "both"] = "forward"
     hold: str = "zoh"
     size: int | None = None
@@ -35,8 +37,10 @@ class Call(NamedTuple):
 
 def run(call: Call) -> list[Tensor]:
     """What the call requests: y and the last state, or one result."""
-    if not is_exporting_to_onnx():
+    if not is_exporting_standalone():
         return _RUN(*call)
     if call.dynamics == "decays":
-        raise NotImplementedError("steps and TimeVaryingLayer cannot be exported to ONNX")
+        raise NotImplementedError(
+            "steps and TimeVaryingLayer cannot be exported to ONNX, or by export_program"
+        )
     return torch.ops.lagssm._run_for_onnx.default(*call)

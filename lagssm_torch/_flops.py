@@ -19,7 +19,8 @@ _CHUNK = 64
 def _forward(*arguments: Any, **_: Any) -> int:
     call: Any = Call(*arguments[: len(Call._fields)])  # with shapes in place of tensors
     batch, length, channels = call.u
-    size = call.size or (call.C if call.A is None else call.B)[-1] + (call.hold == "foh")
+    size = call.size or (call.C if call.A is None else call.B)[-1]
+    size = size * (1 if call.carrier is None else 2) + (call.hold == "foh")
     reads = call.C is not None
     if call.dynamics == "kernel":
         each = length * torch.sym_min(size, length)

@@ -1,7 +1,6 @@
 """What the layers share: a readout, and buffers that stay exact and true to the memory."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from types import NoneType
 from typing import Any, ClassVar, Self
 
 import torch
@@ -12,7 +11,7 @@ from ._buffers import Keeper, drops_values, traced_buffers
 from ._call import Call, Request, run
 from ._convert import precise_device
 from ._inputs import Device, Lengths, check_tensor, checked_lengths, with_batch
-from ._tracing import has_no_data
+from ._tracing import has_no_data, is_writing_standalone
 
 LEARNED_TIMING = ("log_dt", "carrier_shift")
 
@@ -53,18 +52,17 @@ class MemoryModule(nn.Module):
         if not torch.compiler.is_dynamo_compiling():
             self._mark_timing()
             self._settle(lenient=True)
+            if is_writing_standalone() and not has_no_data(self.signature):
+                own = {**self._parameters, **self._buffers}
+                names = own.keys() & self._keeper.sources
+                self._keeper.real = {name: own[name] for name in names if own[name] is not None}
         return super().named_modules(*args, **kwargs)
 
     def _mark_timing(self) -> None:
         """Weight decay would drag dt toward 1. Copies and loaders drop a parameter's marks."""
-        learned = [self._parameters.get(name) for name in LEARNED_TIMING]
-        for parameter in learned:
-            if parameter is not None:
+        for name in LEARNED_TIMING:
+            if (parameter := self._parameters.get(name)) is not None:
                 parameter._no_weight_decay = True  # type: ignore[attr-defined]
-        if "_keeper" in vars(self) and all(
-            type(each) in (nn.Parameter, NoneType) for each in learned
-        ):
-            self._keeper.learned = learned
 
     def _allocate_buffers(
         self, device: Device, shape_of: Callable[[str], Sequence[int]] = lambda _: ()
@@ -168,6 +166,12 @@ class MemoryModule(nn.Module):
         (result,), dtype = self._run(request, u, state, lengths, timing, resets), self.C.dtype
         state = None if state is None else state.to(dtype)  # those two take any dtype
         return self._run("outputs", u.to(dtype), state, lengths, timing, resets)[0], result
+
+    def __prepare_scriptable__(self) -> None:
+        raise NotImplementedError(
+            f"torch.jit.script cannot compile a {type(self).__name__}. For a file that torch alone "
+            "can load, use lag.export_program. To run without torch, use lag.export or ONNX"
+        )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from . import _timing
-from ._buffers import Keeper, constant_matrices
+from ._buffers import Keeper
 from ._convert import precise_device
 from ._inputs import Device
 from ._module import LEARNED_TIMING, MemoryModule
-from ._tracing import after, is_exporting_to_onnx, outside_the_graph
+from ._tracing import after, is_exporting_standalone, outside_the_graph
 from .memory import Memory
 
 _ops = torch.ops.lagssm
@@ -22,6 +22,10 @@ def _buffer(buffers: Mapping[str, Any], name: str) -> Tensor:
     if buffers.get(name) is None:  # so that torch looks among the parameters
         raise AttributeError(name)
     return buffers[name]
+
+
+def _most_few_states(device: torch.device, dtype: torch.dtype) -> int:
+    return _ops._most_few_states(device, dtype)
 
 
 def _warn_of_rounding(dtype: torch.dtype) -> bool:
@@ -96,14 +100,40 @@ class TimedModule(MemoryModule):
             return buffers[first], buffers[second]
         return getattr(self, first), getattr(self, second)
 
+    def _kernels_discretize(self, u: Tensor) -> bool:
+        """Whether the kernels for this input make A and B from the parameters themselves.
+
+        Otherwise a compiled graph must see the matrix exponential, to keep it out of CUDA graphs.
+        """
+        if not self._learns or not self.memory.is_exact or is_exporting_standalone():
+            return False
+        if u.is_cpu and not self._initial_carrier:
+            return True
+        return self.state_size <= outside_the_graph(_most_few_states, u.device, u.dtype)
+
+    def _timescales(self, buffers: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields of a call with the dynamics "timescales"."""
+        A, B = self._pair(buffers, "generator", "impulse")
+        return {
+            "A": A,
+            "B": B,
+            "log_dt": self._log_dt() if self.learn_dt else buffers["dt"].log(),
+            "carrier": buffers.get("initial_carrier" if self.learn_carrier else "carrier"),
+            "carrier_shift": self.carrier_shift if self.learn_carrier else None,
+            "hold": self.hold,
+        }
+
     def _matrices(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
         """Those of a layer that learns may belong to the cache, so nobody may write to them."""
         if not self._learns:
             return self._pair(buffers, "A", "B")
-        if is_exporting_to_onnx() and not self._keeper.is_direct:
-            return constant_matrices(self._keeper)
         system, (dt, carrier) = self._pair(buffers, "generator", "impulse"), self._bands(buffers)
-        if is_exporting_to_onnx():
+        if is_exporting_standalone():
+            if carrier is not None or not self.memory.is_exact:
+                raise RuntimeError(
+                    "cannot export a layer whose timescales or carriers are pruned, parametrised "
+                    "or not yet loaded. Remove that first"
+                )
             return _ops._exponentiate_portable(*system, dt, self.hold)
         if not self.memory.is_exact:  # whose generator is not used
             dt = after(dt, buffers["signature"])

@@ -1,9 +1,13 @@
 """What the layers do differently while they are traced."""
 
+import sys
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
+
+writing_a_program = ContextVar("writing_a_program", default=False)
 
 
 def has_no_data(tensor: torch.Tensor) -> bool:
@@ -31,12 +35,20 @@ def after(values: torch.Tensor, signature: torch.Tensor) -> torch.Tensor:
 
 def is_exporting() -> bool:
     """Asked outside the graph too, since torch 2.9 says yes to whatever torch.compile traces."""
-    return torch.compiler.is_exporting() and outside_the_graph(_is_exporting, False)
+    return torch.compiler.is_exporting() and outside_the_graph(_is_exporting)
 
 
-def is_exporting_to_onnx() -> bool:
-    return torch.compiler.is_exporting() and outside_the_graph(_is_exporting, True)
+def _is_exporting() -> bool:
+    return torch.compiler.is_exporting()
 
 
-def _is_exporting(to_onnx: bool) -> bool:
-    return torch.onnx.is_in_onnx_export() if to_onnx else torch.compiler.is_exporting()
+def is_exporting_standalone() -> bool:
+    """Whether the graph that is being traced must run without lagssm."""
+    return torch.compiler.is_exporting() and outside_the_graph(is_writing_standalone)
+
+
+def is_writing_standalone() -> bool:
+    """The same, but also before and after the exporter traces."""
+    return writing_a_program.get() or (
+        "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+    )

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ._inputs import Lengths, as_lengths, check_tensor
-from ._tracing import is_exporting_to_onnx
+from ._tracing import is_exporting_standalone
 
 
 def convolve(u: Tensor, kernel: Tensor, lengths: Lengths = None) -> Tensor:
@@ -17,7 +17,7 @@ def convolve(u: Tensor, kernel: Tensor, lengths: Lengths = None) -> Tensor:
     check_tensor("u", u)
     check_tensor("kernel", kernel)
     ops = torch.ops.lagssm
-    op = ops._convolve_directly if is_exporting_to_onnx() else ops.convolve
+    op = ops._convolve_directly if is_exporting_standalone() else ops.convolve
     lengths = as_lengths(lengths, u)
     if u.ndim == 2:
         return op.default(u.unsqueeze(0), kernel).squeeze(0)

@@ -24,9 +24,10 @@ from ._inputs import (
     with_batch,
 )
 from ._module import placed_like
+from ._standalone import constant_tables
 from ._timed import TimedModule
 from ._timing import group_of_channels
-from ._tracing import after, has_no_data
+from ._tracing import after, has_no_data, is_exporting_standalone
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -221,12 +222,12 @@ class LagSSMLayer(TimedModule):
             )
         u, lengths = call.u, call.lengths
         buffers = self._current_buffers(self._ignores_edits(steps))
-        # On a GPU, a compiled graph must see the matrix exponential, to keep it out of CUDA graphs.
-        if steps is None and self.learn_dt and self._keeper.is_direct and u.is_cpu:
-            A, B = self._pair(buffers, "generator", "impulse")
-            return call._replace(
-                dynamics="timescales", A=A, B=B, log_dt=self._log_dt(), hold=self.hold
-            )
+        if steps is None and is_exporting_standalone():
+            tables = constant_tables(self._keeper, {**self._parameters, **buffers}, u)
+            if tables is not None:
+                return call._replace(dynamics="tables", A=tables[0], B=tables[1])
+        if steps is None and self._kernels_discretize(u):
+            return call._replace(dynamics="timescales", **self._timescales(buffers))
         if steps is None:
             A, B = self._matrices(buffers)
             return call._replace(A=A, B=B)

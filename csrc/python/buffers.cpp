@@ -63,11 +63,9 @@ void bind_buffers(py::module_& module) {
       .def(py::init<std::string>())
       .def("current", torch::wrap_pybind_function(current))
       .def("copies_of_current", torch::wrap_pybind_function(copies_of_current))
-      .def("last_matrices", &BufferKeeper::last_matrices, py::call_guard<Untraced>())
       .def("doubt", &BufferKeeper::doubt)
       .def("check_last_seen", &BufferKeeper::check_last_seen, py::call_guard<Untraced>())
       .def("key", &BufferKeeper::key)
-      .def("runs_directly", &BufferKeeper::runs_directly)
       .def("names",
            [](const BufferKeeper& self) {
              std::vector<std::string> names;

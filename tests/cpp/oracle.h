@@ -24,7 +24,40 @@ inline at::Tensor hippo(int64_t size) {
   return at::diag(n) - at::outer(2 * n + 1, 2 * n + 1).sqrt().tril();
 }
 
-inline ops::Results loop(const ops::Call& x, int64_t size) {
+/// A step's A and B for learned timescales, from one complex exponential of the generator beside a
+/// constant and a ramp.
+inline TensorPair stepped(const ops::Call& x) {
+  const int64_t n = x.A.size(0);
+  const at::Tensor dt = x.log_dt.to(at::kDouble).exp().view({-1, 1, 1});
+  at::Tensor angle = at::zeros_like(dt);
+  if (x.carrier.defined()) {
+    angle = 2 * M_PI * x.carrier.view({-1, 1, 1}) + dt * x.carrier_shift.view({-1, 1, 1});
+    angle = at::atan2(angle.sin(), angle.cos()).abs();
+  }
+  const at::Tensor rows =
+      at::complex(dt * at::cat({x.A, x.B.unsqueeze(1)}, 1), angle * at::eye(n, n + 1, at::kDouble));
+  at::Tensor ramp = at::zeros({n + 2, n + 2}, at::kDouble);
+  ramp[n][n + 1] = 1;
+  const at::Tensor flow =
+      at::matrix_exp(at::constant_pad_nd(rows, {0, 1, 0, 2}) + ramp).narrow(1, 0, n);
+  const auto as_real = [&](const at::Tensor& z) {
+    return x.carrier.defined() ? at::cat({at::real(z), at::imag(z)}, 1) : at::real(z);
+  };
+  at::Tensor A = as_real(flow.narrow(2, 0, n));
+  if (x.carrier.defined())
+    A = at::cat({A, as_real(flow.narrow(2, 0, n) * c10::complex<double>(0, 1))}, 2);
+  const at::Tensor level = as_real(flow.select(2, n));
+  const at::Tensor newest = as_real(flow.select(2, n + 1));
+  if (x.hold == Hold::zoh) return {A, level};
+  if (x.hold == Hold::dirac)
+    return {A, at::constant_pad_nd(x.B, {0, A.size(1) - n}).expand_as(level)};
+  return {at::constant_pad_nd(at::cat({A, (level - newest).unsqueeze(2)}, 2), {0, 0, 0, 1}),
+          at::constant_pad_nd(newest, {0, 1}, 1)};
+}
+
+inline ops::Results loop(ops::Call x, int64_t size) {
+  if (x.log_dt.defined()) std::tie(x.A, x.B) = stepped(x);
+  const bool backwards = x.direction == ops::Direction::backward;
   const int64_t channels = x.u.size(2);
   const int64_t groups = x.A.defined() ? x.A.size(0) : x.decays.size(2);
   const at::Tensor group = at::floor_divide(at::arange(channels, at::kLong) * groups, channels);
@@ -42,7 +75,10 @@ inline ops::Results loop(const ops::Call& x, int64_t size) {
     const int64_t end = x.lengths.defined() ? x.lengths[row].item<int64_t>() : x.u.size(1);
     const at::Tensor u = x.u[row].narrow(0, 0, end).to(at::kDouble);
     std::vector<at::Tensor> history;
-    for (const at::Tensor& sample : u.unbind()) {
+    for (const at::Tensor& sample : (backwards ? u.flip(0) : u).unbind()) {
+      // The boundary that was just crossed is the one before this time.
+      const int64_t time = backwards ? end - std::ssize(history) : std::ssize(history);
+      if (x.resets.defined() && time < end && x.resets[row][time].item<bool>()) c = c * 0;
       if (x.decays.defined()) {
         A = per_channel(
             at::matrix_exp(x.decays[row][std::ssize(history)].view({-1, 1, 1}) * hippo(size)));
@@ -51,6 +87,7 @@ inline ops::Results loop(const ops::Call& x, int64_t size) {
       c = A.bmm(c.unsqueeze(2)).squeeze(2) + B * sample.unsqueeze(1);
       history.push_back(c);
     }
+    if (backwards) std::ranges::reverse(history);
     history.resize(x.u.size(1), zeros);
     histories.push_back(at::stack(history));
     lasts.push_back(c);
@@ -73,6 +110,10 @@ struct Case {
   bool uneven = false;
   bool time_inner = false;
   bool varying = false;
+  double resets = 0;  ///< the share of samples that have one
+  bool backwards = false;
+  std::optional<Hold> learned{};  ///< if dt is learned, under which hold
+  bool on_carriers = false;
   ops::Wanted wanted = ops::Wanted().set();
 };
 
@@ -86,6 +127,17 @@ inline ops::Call random_call(const Case& c, ops::Request request) {
     x.decays = at::rand({c.batch, c.length, c.groups}, at::kDouble).sub(0.2).relu();
     x.dynamics = ops::Dynamics::decays;
     x.size = c.size;
+  } else if (c.learned) {
+    const int64_t functions = (c.size - (c.learned == Hold::foh ? 1 : 0)) / (c.on_carriers ? 2 : 1);
+    x.dynamics = ops::Dynamics::timescales;
+    x.hold = *c.learned;
+    x.A = hippo(functions);
+    x.B = at::randn({functions}, at::kDouble);
+    x.log_dt = at::linspace(-7, 1, c.groups, x.state_type());
+    if (c.on_carriers) {  // some are folded back, at either end
+      x.carrier = at::linspace(0, 0.5, c.groups, at::kDouble);
+      x.carrier_shift = at::linspace(-2, 0.3, c.groups, x.state_type());
+    }
   } else {  // slow decay, so that every chunk matters; triangular for even sizes
     const at::Tensor mixing =
         at::randn({c.groups, c.size, c.size}, at::kDouble) * (0.02 / std::sqrt(c.size));
@@ -98,6 +150,8 @@ inline ops::Call random_call(const Case& c, ops::Request request) {
     x.D = at::randn({c.channels}, c.dtype);
   }
   if (c.streaming) x.state = at::randn({c.batch, c.channels, c.size}, x.state_type());
+  if (c.resets > 0) x.resets = at::rand({c.batch, c.length}) < c.resets;
+  if (c.backwards) x.direction = ops::Direction::backward;
   if (c.uneven) {
     x.lengths = at::linspace(c.length, 0, c.batch, at::kDouble).to(at::kLong);
     for (int64_t row = 0; row < c.batch; ++row)

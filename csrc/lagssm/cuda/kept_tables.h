@@ -7,18 +7,18 @@
 #include <list>
 #include <mutex>
 
-#include "lagssm/cuda/launch.h"
+#include "lagssm/cuda/device.h"
 #include "lagssm/ops/support/views.h"
 
 namespace lagssm::cuda {
 
 inline constexpr size_t kMostKeptBytes = size_t{512} << 20;
 inline constexpr size_t kMostKeptTables = 1024;
-inline constexpr int kLargestForOneBlock = 96;  // which can build all levels in one launch
 
 struct KeptShape {
   at::Device device;
   Stream stream;
+  uint64_t capture;  ///< of the graph that they belong to, or 0
   int64_t groups;
   int size;
   int levels;
@@ -27,8 +27,12 @@ struct KeptShape {
 };
 
 struct KeptEntry {
+  bool is_in_graph() const { return shape.capture != 0; }
+  bool is_unused() const { return is_in_graph() ? graph.expired() : owner.expired(); }
+
   KeptShape shape;
   std::shared_ptr<void> memory;
+  std::weak_ptr<void> graph;
   c10::weak_intrusive_ptr<c10::StorageImpl> owner;
   const void* A = nullptr;
   const void* B = nullptr;
@@ -36,17 +40,16 @@ struct KeptEntry {
 };
 
 struct KeptEntries {
-  /// Null if there is no room. Allocating and freeing may wait for the device, so an entry whose A
-  /// is gone passes to the next A of its shape, as each step of a learned dt makes.
+  /// Null if there is no room. An entry whose A is gone passes to the next A of its shape, which is
+  /// often a new copy of the same. Within a graph it does not, or two layers would take turns to
+  /// rebuild it in every replay.
   KeptEntry* find(const KeptShape& shape, const at::Tensor& A, const at::Tensor& B) {
     KeptEntry* found = nullptr;
     for (KeptEntry& entry : entries) {
       if (entry.shape != shape) continue;
-      if (entry.owner.expired()) {
-        found = &entry;
-      } else if (entry.A == A.const_data_ptr() && entry.B == B.const_data_ptr()) {
+      if (!entry.owner.expired() && entry.A == A.const_data_ptr() && entry.B == B.const_data_ptr())
         return &entry;
-      }
+      if (!entry.is_in_graph() && entry.is_unused()) found = &entry;
     }
     if (found == nullptr) found = added(shape, A);
     if (found == nullptr) return nullptr;
@@ -73,20 +76,24 @@ struct KeptEntries {
 
   KeptEntry* added(const KeptShape& shape, const at::Tensor& A) {
     if (shape.bytes > kMostKeptBytes) return nullptr;
-    if (!has_room(shape.bytes))
-      entries.remove_if([](const KeptEntry& entry) { return entry.owner.expired(); });
-    void* const memory = has_room(shape.bytes) ? allocate_kept(shape.bytes) : nullptr;
+    const bool is_full = !has_room(shape.bytes);
+    entries.remove_if([&](const KeptEntry& entry) {
+      return (is_full || entry.is_in_graph()) && entry.is_unused();
+    });
+    if (!has_room(shape.bytes)) return nullptr;
+    std::shared_ptr<void> memory = allocate_kept(shape.device, shape.stream, shape.bytes);
     if (memory == nullptr) return nullptr;
-    entries.push_back({shape, {memory, free_kept}, A.storage().getWeakStorageImpl()});
+    entries.push_back({shape, std::move(memory),
+                       shape.capture != 0 ? lifetime_of_graph(shape.stream) : std::weak_ptr<void>(),
+                       A.storage().getWeakStorageImpl()});
     return &entries.back();
   }
 };
 
 /// The tables of A and B, up to date for whatever is queued next on the same stream.
 ///
-/// They are kept between calls, for each stream apart, so that no stream waits for another. Their
-/// memory is not torch's: torch.compile's graphs refuse an allocation that outlives its call. A
-/// graph that is being captured builds its own, since it may be replayed on any stream.
+/// They are kept between calls, for each stream apart, so that no stream waits for another. A graph
+/// has its own, since it may be replayed on any stream.
 template <typename T>
 class KeptTables {
  public:
@@ -96,26 +103,23 @@ class KeptTables {
     view_.size = size;
     view_.width = static_cast<int>(round_up(size, kPiece));
     view_.levels = levels;
-    view_.parts =
-        size <= kLargestForOneBlock
-            ? 1
-            : static_cast<int>(std::min<int64_t>(ceil_div(size, 64) * ceil_div(size, 64), 64));
+    view_.parts = static_cast<int>(std::min<int64_t>(ceil_div(size, 64) * ceil_div(size, 64), 64));
     const size_t bytes = lay_out(nullptr);
     const at::Tensor precise_A = ops::as_contiguous(A, at::kDouble);
     const at::Tensor precise_B = ops::as_contiguous(B, at::kDouble);
-    if (!is_capturing(stream)) {
-      KeptEntries& kept = KeptEntries::instance();
-      // Until the build is queued, or another thread's comparison could come first and hide an
-      // edit.
-      const std::scoped_lock lock(kept.mutex);
-      if (KeptEntry* const entry =
-              kept.find({device_, stream, groups_, size, levels, bytes}, A, B)) {
-        kept_ = entry->memory;
-        lay_out(static_cast<char*>(kept_.get()));
-        update(stream, precise_A, precise_B, !std::exchange(entry->is_built, false));
-        entry->is_built = true;
-        return;
-      }
+    KeptEntries& kept = KeptEntries::instance();
+    // Until the build is queued, or another thread's comparison could come first and hide an edit.
+    const std::scoped_lock lock(kept.mutex);
+    if (KeptEntry* const entry =
+            kept.find({device_, stream, capture_of(stream), groups_, size, levels, bytes}, A, B)) {
+      kept_ = entry->memory;
+      lay_out(static_cast<char*>(kept_.get()));
+      // A graph would say "new" in every replay. So its memory starts out as NaN, which the first
+      // comparison finds to differ.
+      update(stream, precise_A, precise_B,
+             !std::exchange(entry->is_built, false) && !entry->is_in_graph());
+      entry->is_built = true;
+      return;
     }
     passing_ = at::empty({static_cast<int64_t>(bytes)}, A.options().dtype(at::kByte));
     lay_out(static_cast<char*>(passing_.mutable_data_ptr()));
@@ -158,9 +162,12 @@ class KeptTables {
   void update(Stream stream, const at::Tensor& A, const at::Tensor& B, bool are_new) const {
     launch(stream, CompareTables<T>{view_, groups_, ops::data_of<const double>(A),
                                     ops::data_of<const double>(B), are_new});
-    const int together = view_.parts == 1 ? view_.levels : 1;
-    for (int level = 0; level < view_.levels; level += together)
-      launch(stream, BuildTables<T>{view_, groups_, level, level + together});
+    // k levels take 2^k - 1 products in one launch. Two at a time balance work against launches.
+    const int top = view_.levels - 1;
+    for (int level = 0, next = 0; level < top; level = next) {
+      next = top - level == 3 ? top : level + 2;
+      launch(stream, BuildTables<T>{view_, groups_, level, next});
+    }
   }
 
   int64_t groups_;

@@ -7,6 +7,10 @@
 #include "lagssm/cuda/kernels/all_states.cuh"
 #include "lagssm/cuda/kernels/carry.cuh"
 #include "lagssm/cuda/kernels/chunks.cuh"
+#include "lagssm/cuda/kernels/few/discretize.cuh"
+#include "lagssm/cuda/kernels/few/gradients.cuh"
+#include "lagssm/cuda/kernels/few/outputs.cuh"
+#include "lagssm/cuda/kernels/few/starts.cuh"
 #include "lagssm/cuda/kernels/legs.cuh"
 #include "lagssm/cuda/kernels/readout.cuh"
 #include "lagssm/cuda/kernels/step.cuh"
@@ -30,6 +34,10 @@ void launch(Stream stream, const Arguments& arguments) {
 #define LAGSSM_LAUNCHES(Arguments)                       \
   template void launch(Stream, const Arguments<float>&); \
   template void launch(Stream, const Arguments<double>&)
+#define LAGSSM_FEW_LAUNCHES(Arguments)                      \
+  template void launch(Stream, const Arguments<float, 4>&); \
+  template void launch(Stream, const Arguments<float, 8>&); \
+  template void launch(Stream, const Arguments<double, 4>&)
 // NOLINTEND(bugprone-macro-parentheses)
 
 LAGSSM_LAUNCHES(CompareTables);
@@ -48,5 +56,11 @@ LAGSSM_LAUNCHES(SumOuter);
 LAGSSM_LAUNCHES(Step);
 LAGSSM_LAUNCHES(Legs);
 template void launch(Stream, const BuildLegsRule&);
+LAGSSM_FEW_LAUNCHES(FewPush);
+LAGSSM_FEW_LAUNCHES(FewCarry);
+LAGSSM_FEW_LAUNCHES(FewOutputs);
+LAGSSM_FEW_LAUNCHES(FewGradients);
+LAGSSM_FEW_LAUNCHES(FewSums);
+template void launch(Stream, const Discretize&);
 
 }  // namespace lagssm::cuda

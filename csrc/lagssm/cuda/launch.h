@@ -1,4 +1,4 @@
-// The CUDA kernels, each as a struct of its arguments.
+// The CUDA kernels, each as a struct of its arguments. launch_few.h has those for few states.
 #pragma once
 
 #include <cstddef>
@@ -13,12 +13,6 @@ using Stream = void*;
 template <typename Arguments>
 void launch(Stream stream, const Arguments& arguments);
 
-/// Device memory from outside torch's allocator, or null if there is none.
-void* allocate_kept(size_t bytes);
-void free_kept(void* memory);
-
-bool is_capturing(Stream stream);
-
 /// Notes in `changed` whether A and B differ from the tables' copies, and updates those.
 template <typename T>
 struct CompareTables {
@@ -29,13 +23,13 @@ struct CompareTables {
   bool are_new;
 };
 
-/// Builds some levels of the tables that changed. With several parts, one level at a time.
+/// From one level of the tables that changed, builds those up to another.
 template <typename T>
 struct BuildTables {
   Tables<T> tables;
   int64_t groups;
-  int first_level;
-  int end_level;
+  int from_level;
+  int to_level;
 };
 
 template <typename T>

@@ -2,6 +2,7 @@
 
 #include "lagssm/cuda/workspace.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/indices.h"
 
 namespace lagssm::cuda {
@@ -128,7 +129,10 @@ void states_backward(const Workspace<T>& work, const Call& call, const at::Tenso
 template <typename T>
 void forward_as(Stream stream, const Call& call, const Results& results) {
   if (call.decays.defined()) return varying_forward<T>(stream, call, results);
-  if (call.u.size(1) == 1 && results.state.defined()) return single_step<T>(stream, call, results);
+  const bool is_plain = call.dynamics == ops::Dynamics::matrices && !call.is_in_pieces();
+  if (is_plain && call.u.size(1) == 1 && results.state.defined())
+    return single_step<T>(stream, call, results);
+  if (ops::has_few_states(call)) return few_forward(stream, call, results);
   chunked_forward(Workspace<T>(stream, call), call, results);
 }
 
@@ -136,6 +140,7 @@ template <typename T>
 void backward_as(Stream stream, const Call& call, const at::Tensor& states, const Results& grads,
                  const Floats& results) {
   if (call.decays.defined()) return varying_backward<T>(stream, call, grads, results);
+  if (ops::has_few_states(call)) return few_backward(stream, call, grads, results);
   const Workspace<T> work(stream, call);
   if (grads.states.defined()) return states_backward(work, call, states, grads.states, results);
   if (call.state.defined() || grads.state.defined() || results.A.defined() || results.B.defined())

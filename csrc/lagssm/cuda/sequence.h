@@ -13,7 +13,12 @@ ops::Results forward(Stream stream, const ops::Call& given);
 void backward(Stream stream, const ops::Call& given, const at::Tensor& states,
               const ops::Results& grads, const ops::Floats& results);
 
-// Their parts. legs_sequence.cpp has these two, for Dynamics::decays.
+// Their parts. few_states.cpp has these two, for a call that `ops::has_few_states`.
+void few_forward(Stream stream, const ops::Call& call, const ops::Results& results);
+void few_backward(Stream stream, const ops::Call& call, const ops::Results& grads,
+                  const ops::Floats& results);
+
+// legs_sequence.cpp has these two, for Dynamics::decays.
 template <typename T>
 void varying_forward(Stream stream, const ops::Call& call, const ops::Results& results);
 template <typename T>

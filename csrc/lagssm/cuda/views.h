@@ -26,6 +26,12 @@ struct Chunking {
     return (item * problem.channels + channel) * width;
   }
 
+  /// How many of a row's samples are in `count` chunks from `first` on.
+  LAGSSM_HOST_DEVICE int64_t samples_in(int64_t row, int64_t first, int64_t count) const {
+    const int64_t rest = problem.length_of(row) - first * kChunk;
+    return rest < 0 ? 0 : rest < count * kChunk ? rest : count * kChunk;
+  }
+
   /// How many of a row's samples are in its last chunk: from 1 to kChunk, or 0 for an empty row.
   LAGSSM_HOST_DEVICE int tail_of(int64_t row) const {
     return static_cast<int>((problem.length_of(row) - 1) % kChunk + 1);
@@ -78,7 +84,7 @@ struct Tables {
   int size;
   int width;
   int levels;
-  int parts;  ///< blocks that share the building of one timescale
+  int parts;  ///< blocks that share the comparing of one timescale
 
   double* precise_powers;     ///< A^(2^level): (groups, levels, N, N)
   double* precise_responses;  ///< A^j B: (groups, kChunk, N)

@@ -4,6 +4,7 @@
 #include "lagssm/nn/choices.h"
 #include "lagssm/nn/inputs.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
 #include "lagssm/ops/time/frequency_response.h"
@@ -146,8 +147,11 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
   }
   const at::Tensor steps = detail::batched_like(u, "steps", given_steps, 1, "(length,)");
   settle();
-  if (!steps.defined() && keeper().runs_directly()) {
-    keeper().set_dynamics(call, members(), log_dt);
+  const auto learns_on_device = [&] {
+    return memory().is_exact() && C.size(1) <= ops::most_few_states(u.device(), u.scalar_type());
+  };
+  if (!steps.defined() && (keeper().runs_directly() || learns_on_device())) {
+    keeper().set_dynamics(call, members(), log_dt, carrier_shift);
   } else if (!steps.defined()) {
     std::tie(call.A, call.B) = shared_matrices();
   } else if (const double rate =

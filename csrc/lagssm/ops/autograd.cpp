@@ -13,33 +13,6 @@ namespace {
 using torch::autograd::AutogradContext;
 using torch::autograd::variable_list;
 
-// For what a backward kernel cannot give: a graph of the gradients, or gradients under vmap.
-Floats backward_in_plain_aten(Call& call, const variable_list& grads, Wanted wanted) {
-  const bool create_graph = at::GradMode::is_enabled();
-  const at::AutoGradMode record(true);
-  variable_list inputs;
-  for (size_t i = 0; i < kFloats.size(); ++i) {
-    // A fresh view each, or an operand computed from another would pass its gradient on twice.
-    if (wanted[i]) inputs.push_back(call.*kFloats[i] = (call.*kFloats[i]).alias());
-  }
-  const variable_list results = to_list(in_plain_aten(call));
-  variable_list outputs;
-  variable_list seeds;
-  for (size_t i = 0; i < results.size(); ++i) {
-    if (!grads[i].defined() || !results[i].requires_grad()) continue;
-    outputs.push_back(results[i]);
-    seeds.push_back(grads[i]);
-  }
-  Floats gradients;
-  if (outputs.empty()) return gradients;
-  const variable_list listed =
-      torch::autograd::grad(outputs, inputs, seeds, create_graph, create_graph, true);
-  for (size_t i = 0, next = 0; i < kFloats.size(); ++i) {
-    if (wanted[i]) gradients.*kFloats[i] = listed[next++];
-  }
-  return gradients;
-}
-
 bool is_batched_or_dual(const at::Tensor& grad) {
   constexpr c10::DispatchKeySet kBatched({c10::DispatchKey::Batched,
                                           c10::DispatchKey::FuncTorchBatched,
@@ -79,7 +52,9 @@ struct Recurrence : torch::autograd::Function<Recurrence> {
 
     Floats gradients;
     if (at::GradMode::is_enabled() || std::ranges::any_of(grads, is_batched_or_dual)) {
-      gradients = backward_in_plain_aten(call, grads, wanted);
+      // A backward kernel gives no graph of the gradients, and none under vmap.
+      gradients =
+          gradients_by_autograd(in_plain_aten, call, from_list(grads, call.request), wanted);
     } else if (std::ranges::any_of(grads, &at::Tensor::defined)) {
       const at::AutoDispatchBelowADInplaceOrView below_autograd;
       gradients = run_backward(call, saved.back(), from_list(grads, call.request), wanted);
@@ -100,6 +75,7 @@ Results run_and_record(const c10::OperatorHandle& op, Call call) {
   // forward pass. Backward would then refuse them as modified, so it gets copies.
   if (is_fixed(call.A) && is_fixed(call.B) && !is_traced())
     std::tie(call.A, call.B) = unchanging_copies(call.A, call.B);
+  if (is_fixed(call.carrier) && !is_traced()) call.carrier = unchanging_copy(call.carrier);
   variable_list inputs;
   for (const auto member : kFloats) {
     if ((call.*member).defined()) inputs.push_back(call.*member);
@@ -129,6 +105,36 @@ void autograd_forward(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
 }
 
 }  // namespace
+
+Floats gradients_by_autograd(ForwardFunction forward, Call call, const Results& grads,
+                             Wanted wanted) {
+  const bool create_graph = at::GradMode::is_enabled();
+  const at::AutoGradMode record(true);
+  variable_list inputs;
+  for (size_t i = 0; i < kFloats.size(); ++i) {
+    if (!wanted[i]) continue;
+    // A fresh view each, or an operand computed from another would pass its gradient on twice.
+    at::Tensor& operand = call.*kFloats[i];
+    operand = operand.requires_grad() ? operand.alias() : operand.detach().requires_grad_();
+    inputs.push_back(operand);
+  }
+  const Results results = forward(call);
+  variable_list outputs;
+  variable_list seeds;
+  for (const auto member : kResults) {
+    if (!(grads.*member).defined() || !(results.*member).requires_grad()) continue;
+    outputs.push_back(results.*member);
+    seeds.push_back(grads.*member);
+  }
+  Floats gradients;
+  if (outputs.empty()) return gradients;
+  const variable_list listed =
+      torch::autograd::grad(outputs, inputs, seeds, create_graph, create_graph, true);
+  for (size_t i = 0, next = 0; i < kFloats.size(); ++i) {
+    if (wanted[i]) gradients.*kFloats[i] = listed[next++];
+  }
+  return gradients;
+}
 
 TORCH_LIBRARY_IMPL(lagssm, Autograd, library) {
   library.impl("_run", torch::CppFunction::makeFromBoxedFunction<&autograd_forward>());

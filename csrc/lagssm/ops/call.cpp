@@ -11,8 +11,8 @@ namespace {
 
 // The operators take these enums by name, so that a graph can be read.
 constexpr std::array<std::string_view, 4> kRequestNames{"ssm", "outputs", "states", "encode"};
-constexpr std::array<std::string_view, 5> kDynamicsNames{"matrices", "timescales", "decays",
-                                                         "choices", "kernel"};
+constexpr std::array<std::string_view, 6> kDynamicsNames{"matrices", "timescales", "decays",
+                                                         "choices",  "tables",     "kernel"};
 constexpr std::array<std::string_view, 3> kDirectionNames{"forward", "backward", "both"};
 
 // After the call come the gradients of kResults, then `states` and `wanted`.

@@ -23,9 +23,11 @@ enum class Request : uint8_t {
 /// What moves the state from one sample to the next. G is the number of timescales.
 enum class Dynamics : uint8_t {
   matrices,    ///< A (G, N, N) and B (G, N)
-  timescales,  ///< the continuous-time A (N, N) and B (N), with `log_dt` (G) and `hold`
+  timescales,  ///< the continuous-time A (N, N) and B (N), with `log_dt` (G), `hold` and any
+               ///< carriers
   decays,      ///< Exponential + Legendre, with `decays` (batch, length, G): rate times dt
   choices,     ///< A (K, G, N, N) and B (K, G, N), of which `choice` (batch, length) picks one
+  tables,      ///< for exporters: A and B are those of `exported_tables`, in portable/portable.h
   kernel,      ///< there is no state: C (channels, taps) is a convolution's kernel
 };
 
@@ -46,7 +48,9 @@ struct Floats {
   at::Tensor state{};
   at::Tensor decays{};
   at::Tensor log_dt{};
-  at::Tensor C_reverse{};  ///< reads out the backward pass of Direction::both
+  at::Tensor C_reverse{};      ///< reads out the backward pass of Direction::both
+  at::Tensor carrier{};        ///< (G), in cycles a sample
+  at::Tensor carrier_shift{};  ///< (G), which moves it as in `shifted_carriers`
 };
 
 /// The schema of lagssm::_run lists these fields in this order, and so does Python's `Call`.
@@ -71,7 +75,8 @@ struct Call : Floats {
 
   c10::SymInt state_size() const {
     if (size) return *size;
-    return A.defined() ? A.sym_size(-1) + (hold == Hold::foh ? 1 : 0) : C.sym_size(1);
+    if (!A.defined()) return C.sym_size(1);
+    return A.sym_size(-1) * (carrier.defined() ? 2 : 1) + (hold == Hold::foh ? 1 : 0);
   }
 
   /// Half types round only inputs and outputs.
@@ -80,17 +85,47 @@ struct Call : Floats {
   }
 };
 
-inline constexpr std::array kFloats{&Floats::u,      &Floats::A,      &Floats::B,
-                                    &Floats::C,      &Floats::D,      &Floats::state,
-                                    &Floats::decays, &Floats::log_dt, &Floats::C_reverse};
+inline constexpr std::array kFloats{&Floats::u,
+                                    &Floats::A,
+                                    &Floats::B,
+                                    &Floats::C,
+                                    &Floats::D,
+                                    &Floats::state,
+                                    &Floats::decays,
+                                    &Floats::log_dt,
+                                    &Floats::C_reverse,
+                                    &Floats::carrier,
+                                    &Floats::carrier_shift};
 
 /// Every tensor of a call, starting with kFloats.
-inline constexpr std::array<at::Tensor Call::*, 12> kTensors{
-    &Call::u,      &Call::A,      &Call::B,         &Call::C,       &Call::D,      &Call::state,
-    &Call::decays, &Call::log_dt, &Call::C_reverse, &Call::lengths, &Call::resets, &Call::choice};
-inline constexpr std::array kTensorNames{"u",         "A",       "B",      "C",
-                                         "D",         "state",   "decays", "log_dt",
-                                         "C_reverse", "lengths", "resets", "choice"};
+inline constexpr std::array<at::Tensor Call::*, 14> kTensors{&Call::u,
+                                                             &Call::A,
+                                                             &Call::B,
+                                                             &Call::C,
+                                                             &Call::D,
+                                                             &Call::state,
+                                                             &Call::decays,
+                                                             &Call::log_dt,
+                                                             &Call::C_reverse,
+                                                             &Call::carrier,
+                                                             &Call::carrier_shift,
+                                                             &Call::lengths,
+                                                             &Call::resets,
+                                                             &Call::choice};
+inline constexpr std::array kTensorNames{"u",
+                                         "A",
+                                         "B",
+                                         "C",
+                                         "D",
+                                         "state",
+                                         "decays",
+                                         "log_dt",
+                                         "C_reverse",
+                                         "carrier",
+                                         "carrier_shift",
+                                         "lengths",
+                                         "resets",
+                                         "choice"};
 
 /// Which gradients are wanted, in the order of kFloats.
 using Wanted = std::bitset<kFloats.size()>;

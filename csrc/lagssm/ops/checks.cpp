@@ -107,33 +107,58 @@ void check_matrices(const Call& call, int64_t dimensions, const char* of_A, cons
   check_like_u("B", call.B, call.u, true);
 }
 
+void check_tables(const Call& call) {
+  check_dense("A", call.A);
+  check_dense("B", call.B);
+  LAGSSM_CHECK(
+      call.A.dim() == 4 && call.B.dim() == 3 && call.A.sym_size(2) == call.A.sym_size(3) + 1,
+      "tables must have shapes (levels, G, N + 1, N) and (G, chunk, N), got ", call.A.sym_sizes(),
+      " and ", call.B.sym_sizes());
+  check_timescales("A", call.A.sym_size(1), call.u.sym_size(2));
+}
+
+void check_timing(const Call& call) {
+  LAGSSM_CHECK(call.carrier.defined() || !call.carrier_shift.defined(),
+               "carrier_shift needs a carrier, got none");
+  for (const auto& [name, own] :
+       {std::pair{"log_dt", &call.log_dt}, std::pair{"carrier", &call.carrier},
+        std::pair{"carrier_shift", &call.carrier_shift}}) {
+    if (own != &call.log_dt && !own->defined()) continue;
+    check_dense(name, *own);
+    LAGSSM_CHECK(
+        own->dim() == 1 && own->is_floating_point() && own->sym_size(0) == call.log_dt.sym_size(0),
+        name, " must be floating, with shape (G,), got ", own->scalar_type(), " ",
+        own->sym_sizes());
+    if (has_float64(call.u.device())) check_device(name, *own, call.u);
+  }
+  check_timescales("log_dt", call.log_dt.sym_size(0), call.u.sym_size(2));
+}
+
 void check_dynamics(const Call& call) {
   const Dynamics dynamics = call.dynamics;
   const bool has_matrices = dynamics != Dynamics::decays && dynamics != Dynamics::kernel;
   LAGSSM_CHECK(has_matrices || (!call.A.defined() && !call.B.defined()),
                dynamics == Dynamics::decays ? "decays take" : "a kernel takes",
                " the place of A and B, but got both");
-  LAGSSM_CHECK(
-      (dynamics == Dynamics::decays || (!call.decays.defined() && !call.size)) &&
-          (dynamics == Dynamics::timescales || (!call.log_dt.defined() && call.hold == Hold::zoh)),
-      "decays and size are for the dynamics 'decays', and log_dt and hold for "
-      "'timescales', but got one with other dynamics");
+  LAGSSM_CHECK((dynamics == Dynamics::decays || (!call.decays.defined() && !call.size)) &&
+                   (dynamics == Dynamics::timescales ||
+                    (!call.log_dt.defined() && !call.carrier.defined() &&
+                     !call.carrier_shift.defined() && call.hold == Hold::zoh)),
+               "decays and size are for the dynamics 'decays', and log_dt, carriers and hold for "
+               "'timescales', but got one with other dynamics");
   switch (dynamics) {
     case Dynamics::matrices:
       return check_matrices(call, 3, "(G, N, N), one matrix per timescale", "(G, N)");
     case Dynamics::timescales:
-      check_dense("log_dt", call.log_dt);
-      LAGSSM_CHECK(call.log_dt.dim() == 1 && call.log_dt.is_floating_point(),
-                   "log_dt must be floating, with shape (G,), got ", call.log_dt.scalar_type(), " ",
-                   call.log_dt.sym_sizes());
-      check_timescales("log_dt", call.log_dt.sym_size(0), call.u.sym_size(2));
-      if (has_float64(call.u.device())) check_device("log_dt", call.log_dt, call.u);
+      check_timing(call);
       return check_matrices(call, 2, "(N, N)", "(N,)");
     case Dynamics::decays:
       return check_decays(call);
     case Dynamics::choices:
       check_shape("choice", call.choice, "(batch, length)", call.u.sym_sizes().slice(0, 2));
       return check_matrices(call, 4, "(K, G, N, N)", "(K, G, N)");
+    case Dynamics::tables:
+      return check_tables(call);
     case Dynamics::kernel:
       return check_kernel(call);
   }

@@ -4,6 +4,7 @@
 #include "lagssm/cpu/plan.h"
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/devices.h"
 
 namespace lagssm {
@@ -39,6 +40,7 @@ int64_t force_algorithm(std::optional<std::string_view> name) {
 TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
   library.impl("_build_info", &build_info_operator);
   library.impl("_has_float64", &has_float64);
+  library.impl("_most_few_states", &most_few_states);
   library.impl("_spin", &spin);
   library.impl("_force_algorithm", &force_algorithm);
 }

@@ -10,14 +10,31 @@ namespace lagssm::ops {
 /// Whether this build has kernels for the call on its device, backward included.
 bool has_kernels(const Call& call);
 
-/// Whether the user has turned the CUDA kernels off, with LAGSSM_CUDA_PORTABLE.
-bool is_cuda_portable();
+/// The same for the CUDA kernels alone.
+bool has_cuda_kernels(const Call& call);
+
+/// Set as the CUDA kernels are registered, if this build has them. Their emulation gives the CPU.
+inline std::optional<c10::DeviceType> device_of_cuda_kernels;
+
+/// Whether the call's state fits in the registers of a CUDA thread.
+bool has_few_states(const Call& call);
+
+/// The largest N for which that holds on the device, or 0 if it has no CUDA kernels. Up to that
+/// size, they take resets, either direction, and learned timescales and carriers.
+int64_t most_few_states(at::Device device, at::ScalarType dtype);
+
+/// Whether an environment variable is 1. It may also be 0, or unset.
+bool is_switched_on(const char* variable);
 
 /// Runs a call that has no kernels. Differentiable.
 Results without_kernels(const Call& call);
 
 /// For torch.func, forward-mode AD and double backward, which must see each ATen call.
 Results in_plain_aten(const Call& given);
+
+/// The gradients of what `forward` computes, by autograd. In grad mode they have a graph.
+Floats gradients_by_autograd(ForwardFunction forward, Call call, const Results& grads,
+                             Wanted wanted);
 
 /// Splits a call that has parts into simpler ones, has `forward` run each, and joins their results.
 Results run_in_parts(ForwardFunction forward, const Call& given);

@@ -13,10 +13,11 @@ TORCH_LIBRARY(lagssm, library) {
   // ../cuda/dispatch.cpp, and without_kernels.cpp for the rest.
   const std::string call =
       "Tensor u, Tensor? A, Tensor? B, Tensor? C, Tensor? D, Tensor? state, Tensor? decays, Tensor? log_dt, Tensor? C_reverse, "
-      "Tensor? lengths, Tensor? resets, Tensor? choice, str request, str dynamics, str direction, str hold, int? size";
+      "Tensor? carrier, Tensor? carrier_shift, Tensor? lengths, Tensor? resets, Tensor? choice, str request, str dynamics, str direction, str hold, int? size";
   define("_run(" + call + ") -> Tensor[]");
   define("_run_backward(" + call + ", Tensor? grad_y, Tensor? grad_state, Tensor? grad_states, Tensor? states, int wanted) -> Tensor[]");
   define("_run_for_onnx(" + call + ") -> Tensor[]");  // portable/portable.cpp
+  define("_exported_tables(Tensor A, Tensor B, ScalarType dtype, int? length) -> (Tensor, Tensor)");
 
   // public.cpp
   define("ssm(Tensor u, Tensor A, Tensor B, Tensor C, Tensor? D=None, Tensor? state=None, Tensor? lengths=None) -> (Tensor, Tensor)");
@@ -81,6 +82,8 @@ TORCH_LIBRARY(lagssm, library) {
   // diagnostics.cpp
   library.def("_build_info() -> (str, str, bool)");
   library.def("_has_float64(Device device) -> bool");
+  library.def("_most_few_states(Device device, ScalarType dtype) -> int");
+  library.def("_check_cuda_kernels(Device device) -> str");  // ../cuda/self_check.cpp
   library.def("_spin(int rounds) -> int");
   library.def("_force_algorithm(str? name) -> int");
 }

@@ -9,8 +9,24 @@
 namespace lagssm::ops {
 namespace {
 
+bool is_cuda_portable() {
+  static const bool is_set = is_switched_on("LAGSSM_CUDA_PORTABLE");
+  return is_set;
+}
+
+bool takes_cuda_kernels(at::Device device) {
+  return device.type() == device_of_cuda_kernels && !is_cuda_portable();
+}
+
+int64_t most_in_registers(at::ScalarType dtype) { return dtype == at::kDouble ? 4 : 8; }
+
+// The kernels give the gradients of timescales and carriers, but not those of the generator.
+bool has_fixed_generator(const Call& call) {
+  return !call.A.requires_grad() && !call.B.requires_grad();
+}
+
 void warn_of_no_cuda_kernels(const Call& call) {
-  if (call.is_in_pieces() || call.dynamics == Dynamics::kernel || is_cuda_portable()) return;
+  if (device_of_cuda_kernels || call.dynamics == Dynamics::kernel || is_cuda_portable()) return;
   TORCH_WARN_ONCE(
       "lagssm: this build has no CUDA kernels, so CUDA tensors take the slower portable form. To "
       "get the kernels, put nvcc on PATH and reinstall with: LAGSSM_CUDA=1 pip install .");
@@ -23,32 +39,43 @@ void warn_of_no_cuda_kernels(const Call& call) {
 
 }  // namespace
 
-bool is_cuda_portable() {
-  static const bool is_set = [] {
-    const char* const given = std::getenv("LAGSSM_CUDA_PORTABLE");
-    const std::string_view value = given != nullptr ? given : "";
-    LAGSSM_CHECK(value.empty() || value == "0" || value == "1",
-                 "LAGSSM_CUDA_PORTABLE must be 1, 0 or unset, got '", value, "'");
-    return value == "1";
-  }();
-  return is_set;
+bool is_switched_on(const char* variable) {
+  const char* const given = std::getenv(variable);
+  const std::string_view value = given != nullptr ? given : "";
+  LAGSSM_CHECK(value.empty() || value == "0" || value == "1", variable,
+               " must be 1, 0 or unset, got '", value, "'");
+  return value == "1";
+}
+
+int64_t most_few_states(at::Device device, at::ScalarType dtype) {
+  return takes_cuda_kernels(device) ? most_in_registers(dtype) : 0;
+}
+
+bool has_few_states(const Call& call) {
+  return call.A.defined() && call.A.dim() > 0 &&
+         call.state_size() <= most_in_registers(call.u.scalar_type());
+}
+
+bool has_cuda_kernels(const Call& call) {
+  if (!takes_cuda_kernels(call.u.device())) return false;
+  switch (call.dynamics) {
+    case Dynamics::matrices:
+      return !call.is_in_pieces() || has_few_states(call);
+    case Dynamics::timescales:
+      return has_few_states(call) && has_fixed_generator(call);
+    case Dynamics::decays:
+      return !call.is_in_pieces();
+    default:
+      return false;
+  }
 }
 
 bool has_kernels(const Call& call) {
-  const bool is_host = call.u.is_cpu() || call.u.is_meta();
-  switch (call.dynamics) {
-    case Dynamics::matrices:
-    case Dynamics::decays:
-      return is_host ||
-             (LAGSSM_WITH_CUDA && call.u.is_cuda() && !call.is_in_pieces() && !is_cuda_portable());
-    case Dynamics::timescales:  // the kernels give the gradient of log_dt, but not those of A and B
-      return is_host && !call.A.requires_grad() && !call.B.requires_grad();
-    case Dynamics::kernel:
-      return is_host;
-    case Dynamics::choices:
-      break;
-  }
-  return false;
+  if (has_cuda_kernels(call)) return true;
+  if (!call.u.is_cpu() && !call.u.is_meta()) return false;
+  if (call.dynamics == Dynamics::timescales)
+    return has_fixed_generator(call) && !call.carrier.defined();
+  return call.dynamics != Dynamics::choices && call.dynamics != Dynamics::tables;
 }
 
 Results without_kernels(const Call& call) {

@@ -2,18 +2,19 @@
 
 set(cuda_sources "${PROJECT_SOURCE_DIR}/csrc/lagssm/cuda")
 file(GLOB sequence CONFIGURE_DEPENDS "${cuda_sources}/*.cpp")
-list(FILTER sequence EXCLUDE REGEX "dispatch.cpp$")
+list(FILTER sequence EXCLUDE REGEX "(device|dispatch).cpp$")
 file(CONFIGURE OUTPUT launch.cpp CONTENT "#include \"lagssm/cuda/launch.cu\"\n")
 
 function(add_host_code name)
   add_library(${name} OBJECT ${ARGN})
-  set_target_properties(${name} PROPERTIES UNITY_BUILD ON)
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_compile_options(${name} PRIVATE -O0)
   target_link_libraries(${name} PUBLIC lagssm_headers)
 endfunction()
 
-add_host_code(emulated_sequence ${sequence})
-add_host_code(emulated_tests cuda_test.cpp)
+add_host_code(emulated_sequence ${sequence} device.cpp)
+add_host_code(emulated_tests cuda_test.cpp few_states_test.cpp self_check_test.cpp)
+target_compile_definitions(emulated_tests PRIVATE LAGSSM_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 target_link_libraries(emulated_tests PUBLIC GTest::gtest_main)
 add_library(emulated_fibers OBJECT fibers.cpp) # never sanitized, since it jumps between stacks
 add_library(emulated_threads OBJECT threads.cpp)

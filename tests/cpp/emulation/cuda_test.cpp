@@ -1,34 +1,11 @@
 // The CUDA operators as a whole, forward and backward, on CPU tensors.
-#include <ATen/Parallel.h>
-
-#include "../oracle.h"
-#include "emulation.h"
-#include "lagssm/cuda/sequence.h"
+#include "emulated.h"
 
 namespace lagssm::testing {
 namespace {
 
-ops::Results emulated_forward(const ops::Call& x) {
-  at::set_num_threads(1);  // ThreadSanitizer cannot see OpenMP's barriers
-  return cuda::forward(nullptr, x);
-}
-
-ops::Floats emulated_backward(const ops::Call& x, const at::Tensor& states,
-                              const ops::Results& grads, ops::Wanted wanted) {
-  ops::Floats results;
-  for (size_t i = 0; i < ops::kFloats.size(); ++i) {
-    if (wanted[i]) results.*ops::kFloats[i] = at::full_like(x.*ops::kFloats[i], NAN);
-  }
-  cuda::backward(nullptr, x, states, grads, results);
-  return results;
-}
-
-void expect_cuda_matches_loop(const Case& c) {
-  for (const ops::Request request : kRequests)
-    expect_matches_loop(c, request, emulated_forward, emulated_backward);
-}
-
-constexpr ops::Wanted kUsual = 0b11001;  // u, C and D
+// For the kernels of few states, and for the chunked ones.
+constexpr std::array<int64_t, 2> kSizes{3, 11};
 
 // Real threads are slow, so these are small. Every kernel has several blocks in one of them.
 TEST(SideBySide, Chunks) {
@@ -69,41 +46,32 @@ TEST(SideBySide, Steps) {
       {.batch = 2, .length = 1, .channels = 1, .size = 3, .groups = 1, .wanted = 0});
 }
 
-// Restores the emulation's settings.
-class Settings : public ::testing::Test {
- protected:
-  void TearDown() override { emulation::settings = {}; }
-
-  static double error_of(ops::Call x, cuda::Stream stream = nullptr) {
-    x.request = ops::Request::outputs;
-    return error(cuda::forward(stream, x).y, loop(x, x.A.size(2)).y);
-  }
-};
-
 TEST_F(Settings, TheOrderOfBlocksAndThreadsChangesNoBit) {
-  const ops::Call x = random_call({.batch = 20,
-                                   .length = 140,
-                                   .channels = 5,
-                                   .size = 9,
-                                   .groups = 2,
-                                   .dtype = at::kFloat,
-                                   .uneven = true},
-                                  ops::Request::ssm);
-  const auto everything = [&](emulation::Turns turns) {
-    emulation::settings.turns = turns;
-    ops::Call own = x;
-    own.A = x.A.clone();
-    const ops::Results results = emulated_forward(own);
-    const ops::Floats of = emulated_backward(own, {}, results, 0b111111);
-    return std::vector{results.y, results.state, of.u, of.A, of.B, of.C, of.D, of.state};
-  };
-  const std::vector<at::Tensor> first = everything(emulation::Turns::forward);
-  for (const auto turns : {emulation::Turns::backward, emulation::Turns::shuffled})
-    EXPECT_TRUE(std::ranges::equal(everything(turns), first, at::equal));
+  for (const int64_t size : kSizes) {
+    const ops::Call x = random_call({.batch = 20,
+                                     .length = 140,
+                                     .channels = 5,
+                                     .size = size,
+                                     .groups = 2,
+                                     .dtype = at::kFloat,
+                                     .uneven = true},
+                                    ops::Request::ssm);
+    const auto everything = [&](emulation::Turns turns) {
+      emulation::settings.turns = turns;
+      ops::Call own = x;
+      own.A = x.A.clone();
+      const ops::Results results = emulated_forward(own);
+      const ops::Floats of = emulated_backward(own, {}, results, 0b111111);
+      return std::vector{results.y, results.state, of.u, of.A, of.B, of.C, of.D, of.state};
+    };
+    const std::vector<at::Tensor> first = everything(emulation::Turns::forward);
+    for (const auto turns : {emulation::Turns::backward, emulation::Turns::shuffled})
+      EXPECT_TRUE(std::ranges::equal(everything(turns), first, at::equal));
+  }
 }
 
 TEST_F(Settings, KeptTablesFollowEveryEdit) {
-  for (const int64_t size : {6, 97}) {  // built in one launch, and in several
+  for (const int64_t size : {10, 97}) {  // compared by one block, and by several
     const ops::Call x = random_call({1, 130, 2, size, 2, at::kFloat}, ops::Request::ssm);
     EXPECT_LT(error_of(x), 2e-5);
     x.A.data_ptr<double>()[x.A.numel() - 1] *= 0.9;
@@ -125,14 +93,40 @@ TEST_F(Settings, TablesAreKeptForEachStreamAndPassOn) {
   EXPECT_EQ(emulation::settings.kept_allocations - before, 2);
 }
 
-TEST_F(Settings, AGraphOrAFullDeviceKeepsNoTables) {
-  const ops::Call x = random_call({1, 130, 1, 13, 1}, ops::Request::ssm);
-  for (const emulation::Settings settings :
-       {emulation::Settings{.is_capturing = true}, emulation::Settings{.has_memory = false}}) {
-    emulation::settings = settings;
+TEST_F(Settings, AFullDeviceKeepsNoTables) {
+  emulation::settings.has_memory = false;
+  EXPECT_LT(error_of(random_call({1, 130, 1, 13, 1}, ops::Request::ssm)), 1e-10);
+}
+
+// Calling again under one graph's number queues what a replay would.
+TEST_F(Settings, AGraphBuildsItsTablesOnlyIfTheyChange) {
+  const ops::Call x = random_call({1, 130, 1, 14, 1}, ops::Request::ssm);
+  emulation::settings.graph = 1;
+  EXPECT_LT(error_of(x), 1e-10);
+  x.A.mul_(0.99);
+  EXPECT_LT(error_of(x), 1e-10);
+  emulation::settings.idle_kernel = "BuildTables";
+  EXPECT_LT(error_of(x), 1e-10);
+  EXPECT_EQ(emulation::settings.kept_allocations, 1);
+}
+
+TEST_F(Settings, AGraphSharesNoTablesAndTheyGoWithIt) {
+  ops::Call x = random_call({1, 130, 1, 15, 1}, ops::Request::ssm);
+  EXPECT_LT(error_of(x), 1e-10);
+  const int frees = emulation::settings.kept_frees;
+  emulation::settings.graph = 2;
+  for (int layer = 0; layer < 2; ++layer) {
     EXPECT_LT(error_of(x), 1e-10);
-    EXPECT_EQ(emulation::settings.kept_allocations, 0);
+    x.A = 0.99 * x.A;
   }
+  emulation::settings.graph = 3;
+  EXPECT_LT(error_of(x), 1e-10);
+  EXPECT_EQ(emulation::settings.kept_allocations, 4);
+  EXPECT_EQ(emulation::settings.kept_frees, frees);
+  emulation::destroy_graph(2);
+  x.A = 0.99 * x.A;
+  EXPECT_LT(error_of(x), 1e-10);
+  EXPECT_EQ(emulation::settings.kept_frees, frees + 2);
 }
 
 TEST(EmulatedCuda, OddSizes) {
@@ -147,33 +141,43 @@ TEST(EmulatedCuda, OddSizes) {
 }
 
 TEST(EmulatedCuda, AroundOneChunk) {
-  for (const int64_t length : {127, 128, 129}) {
-    expect_cuda_matches_loop({.batch = 1,
-                              .length = length,
-                              .channels = 2,
-                              .size = 4,
-                              .groups = 2,
-                              .streaming = length != 128});
+  for (const int64_t size : kSizes) {
+    for (const int64_t length : {127, 128, 129}) {
+      expect_cuda_matches_loop({.batch = 1,
+                                .length = length,
+                                .channels = 2,
+                                .size = size + 1,
+                                .groups = 2,
+                                .streaming = length != 128});
+    }
   }
 }
 
 TEST(EmulatedCuda, UnevenLengths) {
-  expect_cuda_matches_loop(
-      {.batch = 4, .length = 192, .channels = 1, .size = 3, .groups = 1, .uneven = true});
-  expect_matches_loop({.batch = 4,
-                       .length = 192,
-                       .channels = 1,
-                       .size = 3,
-                       .groups = 1,
-                       .streaming = false,
-                       .uneven = true,
-                       .wanted = kUsual},
-                      ops::Request::ssm, emulated_forward, emulated_backward);
+  for (const int64_t size : kSizes) {
+    expect_cuda_matches_loop(
+        {.batch = 4, .length = 192, .channels = 1, .size = size, .groups = 1, .uneven = true});
+    expect_matches_loop({.batch = 4,
+                         .length = 192,
+                         .channels = 1,
+                         .size = size,
+                         .groups = 1,
+                         .streaming = false,
+                         .uneven = true,
+                         .wanted = kUsual},
+                        ops::Request::ssm, emulated_forward, emulated_backward);
+  }
 }
 
 TEST(EmulatedCuda, OneLongSignalIsScannedInLevels) {
-  expect_cuda_matches_loop(
-      {.batch = 1, .length = 8400, .channels = 1, .size = 3, .groups = 1, .dtype = at::kFloat});
+  for (const int64_t size : kSizes) {
+    expect_cuda_matches_loop({.batch = 1,
+                              .length = 8400,
+                              .channels = 1,
+                              .size = size,
+                              .groups = 1,
+                              .dtype = at::kFloat});
+  }
 }
 
 TEST(EmulatedCuda, SingleStep) {
@@ -189,19 +193,24 @@ TEST(EmulatedCuda, SingleStep) {
 }
 
 TEST(EmulatedCuda, HalfTypesAccumulateInFloat) {
-  for (const at::ScalarType dtype : {at::kHalf, at::kBFloat16}) {
-    const Case c{.batch = 1, .length = 70, .channels = 2, .size = 4, .groups = 1, .dtype = dtype};
-    expect_cuda_matches_loop(c);
-    const ops::Call x = random_call(c, ops::Request::encode);
-    EXPECT_LT(error(emulated_forward(x).state, loop(x, 4).state), 2e-5);
+  for (const int64_t size : kSizes) {
+    for (const at::ScalarType dtype : {at::kHalf, at::kBFloat16}) {
+      const Case c{
+          .batch = 1, .length = 70, .channels = 2, .size = size, .groups = 1, .dtype = dtype};
+      expect_cuda_matches_loop(c);
+      const ops::Call x = random_call(c, ops::Request::encode);
+      EXPECT_LT(error(emulated_forward(x).state, loop(x, size).state), 2e-5);
+    }
   }
 }
 
 TEST(EmulatedCuda, EachGradientAlone) {
-  for (size_t i = 0; i < 6; ++i) {
-    expect_matches_loop(
-        {.batch = 1, .length = 70, .channels = 1, .size = 3, .groups = 1, .wanted = 1U << i},
-        ops::Request::ssm, emulated_forward, emulated_backward);
+  for (const int64_t size : kSizes) {
+    for (size_t i = 0; i < 6; ++i) {
+      expect_matches_loop(
+          {.batch = 1, .length = 70, .channels = 1, .size = size, .groups = 1, .wanted = 1U << i},
+          ops::Request::ssm, emulated_forward, emulated_backward);
+    }
   }
 }
 
@@ -224,13 +233,15 @@ TEST(EmulatedCuda, VaryingSteps) {
 }
 
 TEST(EmulatedCuda, ANanLeavesThePastAlone) {
-  const ops::Call x = random_call({1, 100, 2, 3, 1}, ops::Request::ssm);
-  const at::Tensor clean = emulated_forward(x).y;
-  x.u[0][70][0] = NAN;
-  const at::Tensor hit = emulated_forward(x).y;
-  EXPECT_TRUE(hit.slice(1, 0, 70).equal(clean.slice(1, 0, 70)));
-  EXPECT_TRUE(hit.select(2, 1).equal(clean.select(2, 1)));
-  EXPECT_TRUE(hit[0][70][0].isnan().item<bool>());
+  for (const int64_t size : kSizes) {
+    const ops::Call x = random_call({1, 100, 2, size, 1}, ops::Request::ssm);
+    const at::Tensor clean = emulated_forward(x).y;
+    x.u[0][70][0] = NAN;
+    const at::Tensor hit = emulated_forward(x).y;
+    EXPECT_TRUE(hit.slice(1, 0, 70).equal(clean.slice(1, 0, 70)));
+    EXPECT_TRUE(hit.select(2, 1).equal(clean.select(2, 1)));
+    EXPECT_TRUE(hit[0][70][0].isnan().item<bool>());
+  }
 }
 
 TEST(EmulatedCuda, NoSamplesPassTheStateOn) {

@@ -8,6 +8,7 @@
 #include <numeric>
 #include <random>
 #include <stdexcept>
+#include <string>
 #include <typeinfo>
 #include <vector>
 
@@ -31,12 +32,28 @@ enum class Turns : uint8_t { forward, backward, shuffled };
 
 struct Settings {
   Turns turns = Turns::shuffled;
-  bool is_capturing = false;
+  uint64_t graph = 0;  ///< the number of the one that is being captured
   bool has_memory = true;
   int kept_allocations = 0;
+  int kept_frees = 0;
+
+  // Planted faults.
+  std::string idle_kernel{};  ///< the name of one whose launches do nothing
+  bool refuses_launches = false;
 };
 
 inline Settings settings;
+
+void destroy_graph(uint64_t number);
+
+inline bool is_sabotaged(const std::type_info& arguments) {
+  if (settings.refuses_launches) throw std::runtime_error("no kernel image is available");
+  const std::string& name = settings.idle_kernel;
+  // A mangled name has its length before it.
+  return !name.empty() &&
+         std::string_view(arguments.name()).find("cuda" + std::to_string(name.size()) + name) !=
+             std::string_view::npos;
+}
 
 struct Launch {
   const std::type_info* arguments;

@@ -35,7 +35,8 @@ struct Block {
   bool outcome = false;
 } block;
 
-void yield() { switch_between(block.fibers[place.thread.x], block.scheduler); }
+// Not inlined, since a fiber may go on in another thread, whose `place` is elsewhere.
+[[gnu::noinline]] void yield() { switch_between(block.fibers[place.thread.x], block.scheduler); }
 
 void fiber_main() {
   for (yield();; yield()) {

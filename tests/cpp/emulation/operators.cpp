@@ -2,7 +2,8 @@
 #include <ATen/core/dispatch/Dispatcher.h>
 #include <c10/util/Type.h>
 
-#include "lagssm/cuda/sequence.h"
+#include "emulation.h"
+#include "lagssm/cuda/self_check.h"
 #include "lagssm/ops/cpu/learned.h"
 #include "lagssm/ops/keys.h"
 #include "lagssm/ops/time/timescales.h"
@@ -12,21 +13,21 @@ namespace lagssm::emulation {
 namespace {
 
 ops::Results forward(const ops::Call& call) {
-  const bool is_learned = call.dynamics == ops::Dynamics::timescales;
-  return cuda::forward(nullptr, is_learned ? ops::with_matrices(call) : call);
+  return cuda::checked_forward(nullptr,
+                               ops::has_cuda_kernels(call) ? call : ops::with_matrices(call));
 }
 
 void backward(const ops::Call& call, const at::Tensor& states, const ops::Results& grads,
               const ops::Floats& results) {
-  if (call.dynamics != ops::Dynamics::timescales)
-    return cuda::backward(nullptr, call, states, grads, results);
+  if (ops::has_cuda_kernels(call))
+    return cuda::checked_backward(nullptr, call, states, grads, results);
   const ops::LearnedTimescales learned(call);
   const ops::Call fixed = ops::with_matrices(call, learned.discretize());
   ops::Floats own = results;
   own.log_dt.reset();
   own.A = fixed.A.new_empty(fixed.A.sizes());
   own.B = fixed.B.new_empty(fixed.B.sizes());
-  cuda::backward(nullptr, fixed, states, grads, own);
+  cuda::checked_backward(nullptr, fixed, states, grads, own);
   if (!results.log_dt.defined()) return;
   const at::Tensor sums = fixed.A.new_zeros(call.log_dt.sizes());
   cpu::add_log_dt_gradient(
@@ -36,7 +37,8 @@ void backward(const ops::Call& call, const at::Tensor& states, const ops::Result
   results.log_dt.copy_(sums);
 }
 
-// CUDA has no kernel for a convolution or for pieces. Those calls go on to the CPU's kernels.
+// Calls that CUDA has no kernels for go on to the CPU's. Learned timescales of many states are the
+// exception: as on a GPU, they reach the kernels as matrices.
 template <auto emulated>
 void emulated_or_on(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
                     torch::jit::Stack* stack) {
@@ -44,7 +46,9 @@ void emulated_or_on(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
       torch::jit::last(*stack, op.schema().arguments().size()).slice(0, ops::kCallArguments).vec();
   const ops::Call call = ops::pop_call(arguments);
   const bool is_emulated =
-      !call.u.is_meta() && !call.is_in_pieces() && call.dynamics != ops::Dynamics::kernel;
+      ops::has_cuda_kernels(call) ||
+      (call.u.is_cpu() && !call.is_in_pieces() && !call.carrier.defined() &&
+       (call.dynamics == ops::Dynamics::timescales || call.dynamics == ops::Dynamics::choices));
   if (is_emulated) return emulated(op, stack);
   op.redispatchBoxed(keys.remove(c10::DispatchKey::BackendSelect), stack);
 }
@@ -64,6 +68,7 @@ std::tuple<std::vector<std::string>, std::vector<int64_t>, std::vector<int64_t>>
 // The last key before a device's own.
 TORCH_LIBRARY_IMPL(lagssm, BackendSelect, library) {
   using torch::CppFunction;
+  ops::device_of_cuda_kernels = at::kCPU;
   library.impl("_run",
                CppFunction::makeFromBoxedFunction<&emulated_or_on<&ops::boxed_forward<forward>>>());
   library.impl(
@@ -74,6 +79,8 @@ TORCH_LIBRARY_IMPL(lagssm, BackendSelect, library) {
 TORCH_LIBRARY(lagssm_emulation, library) {
   library.def("start_counting", &start_counting);
   library.def("stop_counting", &counted);
+  library.def("idle", [](const std::string& kernel) { settings.idle_kernel = kernel; });
+  library.def("capture", [](bool is_on) { settings.graph = is_on ? 1 : 0; });
 }
 
 }  // namespace lagssm::emulation

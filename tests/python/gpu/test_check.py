@@ -9,18 +9,19 @@ from lagssm_torch import _check
 
 def test_it_passes_and_times():
     printed = run("-P", "-m", "lagssm_torch", "--check", "--shape", "2", "8", "200").stdout
-    assert "17 passed, 0 failed" in printed
-    assert "time at 2x8x200: forward" in printed and torch.__version__ in printed
+    assert "30 passed, 0 failed" in printed
+    assert "time at 2x8x200, N=4: forward" in printed and torch.__version__ in printed
 
 
 @pytest.mark.parametrize("fault", [1.001, torch.nan])
 def test_it_reports_a_wrong_kernel_and_goes_on(fault, monkeypatch, capsys):
-    convolve, cases = torch.ops.lagssm.convolve, list(_check._cases(torch.device("cpu")))
+    convolve, cases = torch.ops.lagssm.convolve, list(_check.operator_cases(torch.device("cpu")))
     monkeypatch.setattr(torch.ops.lagssm, "convolve", lambda **given: fault * convolve(**given))
-    monkeypatch.setattr(_check, "_cases", lambda _: cases[-6:-4])
+    monkeypatch.setattr(_check, "operator_cases", lambda _: cases[-10:-8])
+    monkeypatch.setattr(_check, "layer_cases", dict)
     assert not _check.check("cpu", [1, 1, 8])
     printed = capsys.readouterr().out
-    assert "convolve: FAILED" in printed and "2 passed, 1 failed" in printed
+    assert "convolve: FAILED" in printed and "3 passed, 1 failed" in printed
 
 
 @pytest.mark.parametrize("name", ["cuda:99", "gpu"])

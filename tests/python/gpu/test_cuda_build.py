@@ -90,10 +90,12 @@ def test_kernels_have_no_atomics_and_float64_only_where_it_is_meant(tmp_path):
     text = ptx.read_text()
     assert not re.search(r"\s(atom|red)\.", text)  # bar.red is a barrier
     named = (
-        (re.match(r"\w+kernelIfEE\w+?\d+([A-Za-z]+)IT_", body), body)
+        (re.match(r"\w+kernelIf(?:Li4E)?EE\w+?\d+([A-Za-z]+)IT_", body), body)
         for body in re.split(r"\.(?:entry|func) ", text)
     )
     kernels = {name[1]: body for name, body in named if name}
     precise = {name for name, body in kernels.items() if re.search(r"(fma|add|mul)\S*\.f64", body)}
-    assert precise == {"BuildTables", "Step", "Legs"} and len(kernels) == 15
+    assert len(kernels) == 20
+    # Those for few states take A - I in float64, once for each chunk.
+    assert precise == {"BuildTables", "Step", "Legs"} | {name for name in kernels if "Few" in name}
     assert not re.search(r"(div|sqrt|rcp)\S*\.f64", kernels["Legs"])

@@ -60,8 +60,10 @@ def test_a_device_that_is_not_the_current_one():
         lag.LagSSMLayer(2, device="cuda:0")(torch.ones(1, 5, 2, device="cuda:1"))
 
 
-def test_a_captured_graph_follows_its_inputs_and_A():
-    layer, u = lag.LagSSMLayer(16, device="cuda"), torch.randn(2, 300, 16, device="cuda")
+@pytest.mark.parametrize("size", [4, 64])
+def test_a_captured_graph_follows_its_inputs_and_A(size):
+    layer = lag.LagSSMLayer(16, basis=lag.bases.Legendre(size), device="cuda")
+    u = torch.randn(2, 300, 16, device="cuda")
     side, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
     side.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(side):
@@ -76,8 +78,9 @@ def test_a_captured_graph_follows_its_inputs_and_A():
 
 
 @pytest.mark.parametrize("learn_dt", [False, True])
-def test_compiled_into_cuda_graphs(learn_dt):
-    layer = lag.LagSSMLayer(16, learn_dt=learn_dt, device="cuda")
+@pytest.mark.parametrize("size", [4, 64])
+def test_compiled_into_cuda_graphs(learn_dt, size):
+    layer = lag.LagSSMLayer(16, basis=lag.bases.Legendre(size), learn_dt=learn_dt, device="cuda")
     compiled = torch.compile(layer, mode="reduce-overhead")
     for _ in range(4):  # it warms up, records, and replays
         torch.compiler.cudagraph_mark_step_begin()
@@ -98,11 +101,21 @@ def test_tf32_reaches_no_result(library):
         compare("states", x, EVERYTHING, [0])
 
 
+def test_tables_are_counted_by_torch():
+    layer = lag.LagSSMLayer(16, basis=lag.bases.Legendre(61), device="cuda")
+    before = torch.cuda.memory_allocated()
+    layer(torch.ones(1, 9, 16, device="cuda"))
+    assert torch.cuda.memory_allocated() - before > 8 * layer.A.nbytes
+
+
 def test_calls_never_wait_for_the_device():
     layer, scaled = lag.LagSSMLayer(4, device="cuda"), lag.TimeVaryingLayer(4, device="cuda")
     u, steps = torch.randn(2, 200, 4, device="cuda"), torch.rand(2, 200, device="cuda")
     state = trained(layer, u)[1].detach()
+    learned = {"learn_dt": True, "learn_carrier": True, "bidirectional": True}
+    few = lag.LagSSMLayer(4, **lag.bands.linear(4), **learned, device="cuda")
     calls = [
+        (few, {"resets": steps > 0.9}),
         (layer, {}),
         (layer, {"state": state, "lengths": [200, 7]}),
         (layer, {"steps": steps}),

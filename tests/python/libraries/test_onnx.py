@@ -1,9 +1,11 @@
 """Exported models run in onnxruntime, in a process that imports neither lagssm nor torch."""
 
 import numpy as np
+import onnx
 import pytest
 import torch
 from oracle import error, run
+from torch.nn.utils import parametrize
 
 import lagssm_torch as lag
 from lagssm_torch import bases, warps
@@ -32,12 +34,20 @@ class Method(torch.nn.Module):
         return getattr(self.model, self.name)(u, state)
 
 
-def through_onnx(model, calls, shapes, folder):
+def has_float64(path):
+    graph = onnx.shape_inference.infer_shapes(onnx.load(path)).graph
+    types = [each.data_type for each in graph.initializer]
+    types += [each.type.tensor_type.elem_type for each in graph.value_info]
+    return onnx.TensorProto.DOUBLE in types
+
+
+def through_onnx(model, calls, shapes, folder, needs_float64=False):
     """Exports on the first call's inputs, and returns the results of all."""
     names, path = NAMES[: len(calls[0])], folder / "model.onnx"
     torch.onnx.export(
         model.eval(), calls[0], path, input_names=names, dynamic_shapes=shapes, verbose=False
     )
+    assert needs_float64 or not has_float64(path)
     files = [folder / f"{i}.npz" for i in range(len(calls))]
     for file, inputs in zip(files, calls, strict=True):
         np.savez(file, **dict(zip(names, inputs, strict=True)))
@@ -99,6 +109,56 @@ def test_carriers(warp, learns, tmp_path):
         parameter.detach().sub_(0.3)
     calls = [(torch.randn(2, 70, 3), torch.randn(2, 3, 8))]
     assert_as_eager(model, calls, through_onnx(model, calls, None, tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("length", "batch"), [(1, "batch"), (32, "batch"), (32, BATCH), (300, BATCH), (LENGTH, BATCH)]
+)
+def test_an_example_with_one_row_serves_any_batch(length, batch, tmp_path):
+    block = lag.LagSSMBlock(2, basis=bases.Legendre(4))
+    is_fixed = isinstance(length, int)
+    sizes = [(rows, length if is_fixed else 50 * rows) for rows in (1, 3)]
+    calls = [(torch.randn(*size, 2), torch.randn(size[0], 2, 4)) for size in sizes]
+    shapes = ({0: batch} if is_fixed else {0: batch, 1: length}, {0: batch})
+    assert_as_eager(block, calls, through_onnx(block, calls, shapes, tmp_path))
+
+
+def test_a_whole_model_that_learned_its_window(tmp_path):
+    model = lag.LagSSMModel(
+        2, 1, 5, 2, warps.Window(), bases.Legendre(4), [0.01, 0.1], learn_dt=True
+    )
+    for parameter in model.parameters():
+        parameter.detach().sub_(0.3)
+    calls = [(torch.randn(*size, 2),) for size in ((1, 20), (4, 700))]
+    assert_as_eager(model, calls, through_onnx(model, calls, ({0: BATCH, 1: LENGTH},), tmp_path))
+
+
+def test_a_stream_of_short_calls_does_not_drift(tmp_path):
+    import onnxruntime
+
+    layer = lag.LagSSMLayer(1, basis=bases.Legendre(2), dt=1e-4).eval()
+    u, state = torch.ones(1, 100, 1), torch.zeros(1, 1, 2)
+    through_onnx(layer, [(u, state)], ({1: LENGTH}, None), tmp_path)
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    for _ in range(1000):
+        state = session.run(None, {"u": u.numpy(), "state": np.asarray(state)})[1]
+    assert (
+        error(torch.from_numpy(state), layer.double().encode(u.double().repeat(1, 1000, 1))) < 2e-5
+    )
+
+
+def test_matrices_that_were_learned_are_constants_too(tmp_path):
+    layer = lag.LagSSMLayer(2, basis=bases.Legendre(4))
+    layer.A = torch.nn.Parameter(0.9 * layer.A)
+    calls = [(torch.randn(2, 70, 2),)]
+    assert_as_eager(layer, calls, through_onnx(layer, calls, None, tmp_path))
+
+
+def test_a_parametrised_timescale_is_computed_in_the_graph(tmp_path):
+    layer = lag.LagSSMLayer(2, basis=bases.Legendre(4), learn_dt=True)
+    parametrize.register_parametrization(layer, "log_dt", torch.nn.Tanh())
+    calls = [(torch.randn(2, 70, 2),)]
+    assert_as_eager(layer, calls, through_onnx(layer, calls, None, tmp_path, needs_float64=True))
 
 
 class Packed(torch.nn.Module):

@@ -281,3 +281,19 @@ def test_nested_transforms(outer, inner, first, second):
         return TRANSFORMS[outer](within, x[first])
 
     assert error(nested(ops.ssm), nested(loop)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("precision", "dtype"), [("highest", torch.float32), ("high", torch.float64)]
+)
+def test_a_graph_for_cuda_has_no_product_that_tf32_could_round(precision, dtype):
+    torch.set_float32_matmul_precision(precision)
+    try:
+        with torch._subclasses.FakeTensorMode():
+            shapes = (1, 20, 2), (1, 3, 3), (1, 3), (2, 3)
+            given = [torch.empty(shape, device="cuda") for shape in shapes]
+            graph = make_fx(lambda *x: ops.outputs_portable(*x))(*given).graph
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    products = graph.find_nodes(op="call_function", target=torch.ops.aten.bmm.default)
+    assert min((node.meta["val"].dtype for node in products), key=lambda x: x.itemsize) == dtype

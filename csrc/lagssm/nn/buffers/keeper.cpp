@@ -209,24 +209,6 @@ void BufferKeeper::check_last_seen(const std::string& unedited_for) const {
     require_unedited(overlaid(last->watch.held(), last->replacements), unedited_for);
 }
 
-TensorPair BufferKeeper::last_matrices(const OptionalTensor& log_dt,
-                                       const OptionalTensor& carrier_shift) const {
-  const ops::OutsideAnyMode outside;
-  const std::shared_ptr<Record> last = record();
-  const Buffers buffers = overlaid(last->watch.held(), last->replacements);
-  LAGSSM_CHECK(is_complete(buffers) && log_dt.has_value() == form().learns_dt &&
-                   carrier_shift.has_value() == form().learns_carrier,
-               "cannot export a layer whose timescales or carriers are pruned, parametrised or not "
-               "yet loaded. Remove that first");
-  const at::Tensor dt = log_dt ? ops::to_precise(log_dt->detach()).exp() : buffers.dt;
-  const at::Tensor carrier =
-      carrier_shift ? ops::shifted_carriers(buffers.carrier, carrier_shift->detach(), dt)
-                    : buffers.carrier;
-  const auto [A, B] = ops::learned_matrices(buffers.A, buffers.B, dt, ops::or_none(carrier),
-                                            hold_name(hold()), key().description, key().number);
-  return {A.clone(), B.clone()};
-}
-
 Buffers BufferKeeper::copies_of_current(const Buffers& given, const std::string& unedited_for) {
   Buffers buffers = current(given);
   if (!unedited_for.empty()) require_unedited(buffers, unedited_for);

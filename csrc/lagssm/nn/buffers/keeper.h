@@ -40,9 +40,6 @@ class LAGSSM_API BufferKeeper : public BufferRules {
   /// Throws what a call would on the last buffers seen. An exporter passes only stand-ins.
   void check_last_seen(const std::string& unedited_for) const;
 
-  /// A and B of a layer that learns, from these parameters and the last buffers seen.
-  TensorPair last_matrices(const OptionalTensor& log_dt, const OptionalTensor& carrier_shift) const;
-
   /// Copies of the current buffers for a compiled graph, which may overwrite what it is given.
   Buffers copies_of_current(const Buffers& given, const std::string& unedited_for);
 

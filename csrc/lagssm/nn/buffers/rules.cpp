@@ -109,13 +109,15 @@ std::string BufferRules::timing_fault(const Buffers& given,
   return "";
 }
 
-void BufferRules::set_dynamics(ops::Call& call, const Buffers& buffers,
-                               const at::Tensor& log_dt) const {
+void BufferRules::set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt,
+                               const at::Tensor& carrier_shift) const {
   call.A = buffers.A;
   call.B = buffers.B;
-  if (!log_dt.defined()) return;
+  if (!form_.learns()) return;
   call.dynamics = ops::Dynamics::timescales;
-  call.log_dt = log_dt;
+  call.log_dt = log_dt.defined() ? log_dt : buffers.dt.log();
+  call.carrier = buffers.carrier;
+  call.carrier_shift = carrier_shift;
   call.hold = hold_;
 }
 

@@ -34,15 +34,16 @@ class LAGSSM_API BufferRules {
 
   const ops::MemoryKey& key() const { return key_; }
 
-  /// Whether the kernels take the layer's tensors as they are. If not, it needs
+  /// Whether the CPU's kernels take the layer's tensors as they are. If not, it needs
   /// ops::learned_matrices.
   bool runs_directly() const {
     return !form_.learns() || (!form_.has_carrier && key_.description.empty());
   }
 
-  /// Gives a call without `steps` its dynamics, if it `runs_directly`. `log_dt` is defined with
-  /// learn_dt alone.
-  void set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt) const;
+  /// Gives a call without `steps` the layer's tensors as its dynamics. The two parameters are
+  /// defined if they are learned.
+  void set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt,
+                    const at::Tensor& carrier_shift = {}) const;
 
   /// Sound buffers in place of a layer's constant ones, or an exception if there are none. If they
   /// may be wrong all the same, `warning` says why.

@@ -210,6 +210,11 @@ TensorPair unchanging_copies(const at::Tensor& A, const at::Tensor& B) {
   return {cached.copy(0).variable_data(), cached.copy(1).variable_data()};
 }
 
+at::Tensor unchanging_copy(const at::Tensor& weight) {
+  const OutsideAnyMode outside;
+  return weight.is_cpu() ? Cached(weight).copy(0).variable_data() : weight.clone();
+}
+
 void release_cached(const at::Tensor& weight) {
   int64_t freed = 0;
   for (bool goes_on = true; goes_on;) {  // an entry's items may own other entries

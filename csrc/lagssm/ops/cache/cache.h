@@ -65,6 +65,7 @@ class Cached {
 /// A and B as they are now, in tensors that no later edit reaches. On the CPU these are the cache's
 /// copies, which all calls share. On other devices they are clones.
 TensorPair unchanging_copies(const at::Tensor& A, const at::Tensor& B);
+at::Tensor unchanging_copy(const at::Tensor& weight);
 
 /// Frees now what is cached for `weight` alone, and for tensors that are gone. It may be undefined.
 void release_cached(const at::Tensor& weight);

@@ -7,6 +7,7 @@
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/ops/keys.h"
+#include "lagssm/ops/portable/shapes.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/support/views.h"
 
@@ -69,7 +70,8 @@ at::Tensor add_gated(const at::Tensor& x, const at::Tensor& mixed) {
     const bool learns = at::GradMode::is_enabled() && (x.requires_grad() || mixed.requires_grad());
     return learns ? Gate::apply(x, mixed) : by_rows(cpu::instruction_set().gate, mixed, x, x);
   }
-  if (!mixed.is_cpu() || mixed.sym_size(-1) % 64 == 0) return x + at::glu(mixed);
+  if (!mixed.is_cpu() || is_symbolic(mixed) || mixed.sym_size(-1) % 64 == 0)
+    return x + at::glu(mixed);
   // glu would take the sigmoid of each row's last channels one at a time.
   const std::vector<at::Tensor> halves = mixed.chunk(2, -1);
   return at::addcmul(x, halves[0], halves.back().contiguous().sigmoid());

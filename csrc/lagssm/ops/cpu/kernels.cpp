@@ -136,6 +136,7 @@ bool forward_as(const Call& call, const Problem& problem, const Results& out,
 }
 
 Results cpu_forward(const Call& given) {
+  if (given.carrier.defined() || given.dynamics == Dynamics::tables) return without_kernels(given);
   check_call(given);
   const Results results = empty_results(given);
   if (given.u.numel() == 0) {

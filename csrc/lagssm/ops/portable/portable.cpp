@@ -27,18 +27,8 @@ constexpr int64_t kMostInARow = 4;  // chunks: beyond that, pairing them takes f
 constexpr int kLastPairedLevel = 9;
 constexpr int kLongestLevel = 32;
 
-// The first `count` along `dim`. Narrowing would compare symbolic sizes.
-at::Tensor first(const at::Tensor& tensor, int64_t dim, const c10::SymInt& count) {
-  if (const auto known = count.maybe_as_int(); known && tensor.sym_size(dim).maybe_as_int())
-    return tensor.narrow(dim, 0, *known);
-  return tensor.index_select(dim, at::arange(at::Scalar(count), tensor.options().dtype(at::kLong)));
-}
-
-// Zeros at the end of dimension 2, up to `count`.
-at::Tensor padded(const at::Tensor& tensor, const c10::SymInt& count) {
-  std::vector<c10::SymInt> pads(2 * (tensor.dim() - 2), 0);
-  pads.back() = count - tensor.sym_size(2);
-  return pads.back().maybe_as_int() == 0 ? tensor : at::constant_pad_nd_symint(tensor, pads);
+at::Tensor powers_of_two(int count, const at::TensorOptions& options) {
+  return at::pow(2, at::arange(count, options.dtype(at::kLong)));
 }
 
 // What each of some chunks does to the state.
@@ -81,26 +71,29 @@ at::Tensor starts_in_a_row(PortableTables& tables, int level, const Effects& chu
 // no size changes, and each new symbolic size costs an exporter seconds.
 at::Tensor starts_by_doubling(PortableTables& tables, int level, const Effects& chunks,
                               const at::Tensor& initial, const c10::SymInt& count) {
-  tables.prepare(level, kLongestLevel);
+  const int end = tables.end_level().value_or(kLongestLevel);
+  tables.prepare(level, end);
   const at::Tensor listed = first(at::cat({initial.unsqueeze(2), chunks.pushes}, 2), 2, count);
-  at::Tensor starts = listed.flatten(1, 2);
+  at::Tensor starts = merged(listed, 1);
   const at::Tensor row =
       at::arange(at::Scalar(starts.sym_size(1)), starts.options().dtype(at::kLong));
   at::Tensor piece;  // the resets before each state
   if (chunks.resets.defined())
-    piece =
-        first(at::constant_pad_nd(chunks.resets, {0, 0, 1, 0}), 2, count).cumsum(2).flatten(1, 2);
-  const at::Tensor chunk = at::arange(at::Scalar(count), row.options())
-                               .expand_symint({listed.sym_size(1), count})
-                               .reshape_symint({starts.sym_size(1), 1});
-  for (int64_t gap = 1; level < kLongestLevel; ++level, gap *= 2) {
-    const at::Tensor source = (row - gap).clamp_min(0);
-    at::Tensor takes = chunk >= gap;
+    piece = merged(first(at::constant_pad_nd(chunks.resets, {0, 0, 1, 0}), 2, count).cumsum(2), 1);
+  const at::Tensor chunk = reshaped(
+      at::arange(at::Scalar(count), row.options()).expand_symint({listed.sym_size(1), count}),
+      {starts.sym_size(1), 1});
+  const at::Tensor gaps = powers_of_two(end - level, row.options());
+  const at::Tensor sources = (row - gaps.unsqueeze(1)).clamp_min(0);
+  const at::Tensor are_within = chunk >= gaps.view({-1, 1, 1});
+  for (int i = 0; level < end; ++level, ++i) {
+    const at::Tensor source = sources[i];
+    at::Tensor takes = are_within[i];
     if (piece.defined()) takes = takes.logical_and(piece == piece.index_select(1, source));
     starts =
         at::where(takes, tables.advance(level, starts.index_select(1, source), starts), starts);
   }
-  return starts.reshape_symint(listed.sym_sizes());
+  return reshaped(starts, listed.sym_sizes());
 }
 
 at::Tensor starts_of(PortableTables& tables, int level, const Effects& chunks,
@@ -108,19 +101,19 @@ at::Tensor starts_of(PortableTables& tables, int level, const Effects& chunks,
   const std::optional<int64_t> known = count.maybe_as_int();
   if (known && *known <= kMostInARow)
     return starts_in_a_row(tables, level, chunks, initial, *known);
-  if (!known && level == kLastPairedLevel)
+  if (!known && (level == kLastPairedLevel || tables.end_level()))
     return starts_by_doubling(tables, level, chunks, initial, count);
   // Two chunks are one of twice the length. A symbolic count is kept from falling to 1.
   const c10::SymInt pairs = known ? (count + 1) / 2 : count / 2 + 1;
   const std::vector<Effects> halves = chunks.split(3, [&](const at::Tensor& all) {
     const auto sizes = all.sym_sizes();
-    return padded(all, pairs * 2).reshape_symint({sizes[0], sizes[1], pairs, 2, sizes[3]});
+    return reshaped(padded(all, pairs * 2), {sizes[0], sizes[1], pairs, 2, sizes[3]});
   });
   Effects joined{tables.advance(level, halves[1].kept(halves[0].pushes), halves[1].pushes)};
   if (chunks.resets.defined()) joined.resets = halves[0].resets + halves[1].resets;
   const at::Tensor even = starts_of(tables, level + 1, joined, initial, pairs);
   const at::Tensor odd = tables.advance(level, halves[0].kept(even), halves[0].pushes);
-  return first(at::stack({even, odd}, 3).flatten(2, 3), 2, count);
+  return first(merged(at::stack({even, odd}, 3), 2), 2, count);
 }
 
 class PortableCall {
@@ -129,35 +122,34 @@ class PortableCall {
       : call_(call),
         batch_(call.u.sym_size(0)),
         length_(call.u.sym_size(1)),
-        groups_(fixed(call.A.sym_size(0))),
-        size_(fixed(call.A.sym_size(1))),
+        groups_(fixed(call.B.sym_size(0))),
+        size_(fixed(call.B.sym_size(-1))),
         level_(call.request == Request::states ? 0 : level_for(batch_, length_)),
         chunk_(int64_t{1} << level_),
         layout_(fixed(call.u.sym_size(2)), groups_, call.u.device()),
         slots_(groups_ * layout_.per_group()),
         sequences_(batch_ * layout_.per_group()),
-        tables_(PortableTables::for_call(call.A, call.B, level_, call.state.defined(),
-                                         call.u.options().dtype(call.state_type()),
-                                         length_.maybe_as_int())) {
+        tables_(tables_for(call, level_)) {
     const bool is_known = length_.maybe_as_int().has_value();
     chunks_ = is_known ? (length_ + (chunk_ - 1)) / chunk_ : length_ / chunk_ + 2;
     if (call.lengths.defined()) within_ = within_lengths(call.u, call.lengths).unsqueeze(2);
-    signal_ = padded(layout_.to_slots(cleared(call.u).to(call.state_type()).permute({2, 0, 1})),
-                     chunks_ * chunk_)
-                  .contiguous();
+    signal_ =
+        compact(padded(layout_.to_slots(cleared(call.u).to(call.state_type()).permute({2, 0, 1})),
+                       chunks_ * chunk_));
     const at::Tensor initial =
-        call.state.defined() ? layout_.to_slots(call.state.to(call.state_type()).transpose(0, 1))
-                                   .reshape_symint({groups_, sequences_, size_})
-                             : signal_.new_zeros_symint({groups_, sequences_, size_});
+        call.state.defined()
+            ? reshaped(layout_.to_slots(call.state.to(call.state_type()).transpose(0, 1)),
+                       {groups_, sequences_, size_})
+            : signal_.new_zeros_symint({groups_, sequences_, size_});
     if (call.resets.defined()) resets_.emplace(chunked_resets());
     lasting_ = resets_ ? resets_->from_the_last(by_chunk()) : signal_;
-    effects_.pushes = times_table(lasting_.reshape_symint({groups_, sequences_ * chunks_, chunk_}),
-                                  tables_.inputs())
-                          .reshape_symint({groups_, sequences_, chunks_, size_});
+    effects_.pushes = reshaped(
+        times_table(reshaped(lasting_, {groups_, sequences_ * chunks_, chunk_}), tables_.inputs()),
+        {groups_, sequences_, chunks_, size_});
     if (resets_) {
-      effects_.resets = resets_->counts()
-                            .expand_symint({layout_.per_group(), batch_, chunks_})
-                            .reshape_symint({1, sequences_, chunks_, 1});
+      effects_.resets =
+          reshaped(resets_->counts().expand_symint({layout_.per_group(), batch_, chunks_}),
+                   {1, sequences_, chunks_, 1});
     }
     // With chunks of one sample, the states are those before each chunk, and one more.
     const bool one_more = is_known && (call.request == Request::states || chunks_ == 0);
@@ -171,11 +163,10 @@ class PortableCall {
     const auto [T, O] =
         tables_.readout(in_slots(call_.C, {slots_, size_}), in_slots(call_.D, {slots_}));
     const at::Tensor U = by_chunk();
-    const at::Tensor S =
-        first(starts_, 2, chunks_).reshape_symint({slots_, batch_ * chunks_, size_});
+    const at::Tensor S = reshaped(first(starts_, 2, chunks_), {slots_, batch_ * chunks_, size_});
     const at::Tensor Y = resets_ ? resets_->product(U, T) + resets_->before_the_first(S.bmm(O))
                                  : causal_product(U, T) + S.bmm(O);
-    const at::Tensor y = first(Y.reshape_symint(signal_.sym_sizes()), 2, length_);
+    const at::Tensor y = first(reshaped(Y, signal_.sym_sizes()), 2, length_);
     // Adding to zeros of u's layout gives y that layout.
     return at::zeros_like(call_.u) +
            cleared(layout_.to_channels(y).permute({1, 2, 0})).to(call_.u.dtype());
@@ -183,8 +174,8 @@ class PortableCall {
 
   at::Tensor all_states() const {
     const at::Tensor after = first(starts_.slice(2, 1), 2, length_);
-    const at::Tensor by_slot = after.reshape_symint({slots_, batch_, length_, size_});
-    return cleared(layout_.to_channels(by_slot).permute({1, 2, 0, 3})).contiguous();
+    const at::Tensor by_slot = reshaped(after, {slots_, batch_, length_, size_});
+    return compact(cleared(layout_.to_channels(by_slot).permute({1, 2, 0, 3})));
   }
 
   at::Tensor last_state() {
@@ -192,13 +183,21 @@ class PortableCall {
     const bool rows_differ = call_.lengths.defined() || resets_;
     const at::Tensor last =
         known && (!rows_differ || *known == 0) ? state_at(*known) : state_at_ends(ends());
-    return layout_.to_channels(last.reshape_symint({slots_, batch_, size_}))
+    return layout_.to_channels(reshaped(last, {slots_, batch_, size_}))
         .transpose(0, 1)
         .clone(at::MemoryFormat::Contiguous);
   }
 
  private:
   static int64_t fixed(const c10::SymInt& size) { return size.guard_int(__FILE__, __LINE__); }
+
+  static PortableTables tables_for(const Call& call, int level) {
+    if (call.dynamics == Dynamics::tables)
+      return PortableTables::unpacked(call.A, call.B, level, call.state.defined());
+    return PortableTables::for_call(call.A, call.B, level, call.state.defined(),
+                                    call.u.options().dtype(call.state_type()),
+                                    call.u.sym_size(1).maybe_as_int());
+  }
 
   // A channel's tables cost as much as its chunks when it has about chunk^2 samples. And a chunk is
   // no longer than the signal, so that a growing A overflows no sooner than it must.
@@ -216,11 +215,11 @@ class PortableCall {
     return at::where(values.dim() == 4 ? within_.unsqueeze(3) : within_, values, 0);
   }
 
-  at::Tensor by_chunk() const { return signal_.reshape_symint({slots_, batch_ * chunks_, chunk_}); }
+  at::Tensor by_chunk() const { return reshaped(signal_, {slots_, batch_ * chunks_, chunk_}); }
 
   at::Tensor chunked_resets() const {
     const at::Tensor resets = cleared(call_.resets.to(at::kLong).unsqueeze(2)).permute({2, 0, 1});
-    return padded(resets, chunks_ * chunk_).reshape_symint({batch_, chunks_, chunk_});
+    return reshaped(padded(resets, chunks_ * chunk_), {batch_, chunks_, chunk_});
   }
 
   at::Tensor ends() const {
@@ -238,27 +237,27 @@ class PortableCall {
       if ((rest >> level & 1) != 0) state = tables_.advance(level, state);
     }
     const at::Tensor tail = signal_.narrow(2, end - rest, rest);
-    return state + tail.reshape_symint({groups_, sequences_, rest})
+    return state + reshaped(tail, {groups_, sequences_, rest})
                        .bmm(tables_.inputs().narrow(1, chunk_ - rest, rest));
   }
 
   // The same, with an end for each row.
   at::Tensor state_at_ends(const at::Tensor& ends) {
     const at::Tensor end =
-        ends.expand_symint({layout_.per_group(), batch_}).reshape_symint({1, sequences_, 1});
+        reshaped(ends.expand_symint({layout_.per_group(), batch_}), {1, sequences_, 1});
     const at::Tensor whole = at::floor_divide((end - 1).clamp_min(0), chunk_);
     const at::Tensor rest = end - whole * chunk_;
     const at::Tensor kept = resets_ ? effects_.kept(first(starts_, 2, chunks_)) : starts_;
     at::Tensor state =
         kept.gather(2, whole.unsqueeze(3).expand_symint({groups_, sequences_, 1, size_}))
             .squeeze(2);
-    for (int level = 0; level <= level_; ++level) {
-      const at::Tensor has_digit = rest.remainder(2 << level) >= (1 << level);
-      state = at::where(has_digit, tables_.advance(level, state), state);
-    }
+    const at::Tensor places = powers_of_two(level_ + 1, end.options()).view({-1, 1, 1, 1});
+    const at::Tensor digits = rest.remainder(2 * places) >= places;
+    for (int level = 0; level <= level_; ++level)
+      state = at::where(digits[level], tables_.advance(level, state), state);
     const at::Tensor ago = chunk_ - at::arange(chunk_, end.options());
     const at::Tensor tail =
-        lasting_.reshape_symint({groups_, sequences_, chunks_ * chunk_})
+        reshaped(lasting_, {groups_, sequences_, chunks_ * chunk_})
             .gather(2, (end - ago).clamp_min(0).expand_symint({groups_, sequences_, chunk_}));
     return state + at::where(ago <= rest, tail, 0).bmm(tables_.inputs());
   }
@@ -283,9 +282,10 @@ class PortableCall {
   at::Tensor starts_;
 };
 
-// cuBLAS obeys NoTF32Guard, but cuBLASLt reads only the global setting.
+// cuBLAS obeys NoTF32Guard. But cuBLASLt reads only the global setting, and a graph has no guard.
 bool may_round_to_tf32(const Call& call) {
-  if (!call.u.is_cuda() || call.state_type() != at::kFloat) return false;
+  if (!call.u.is_cuda() || call.state_type() != at::kFloat || call.dynamics == Dynamics::tables)
+    return false;
   at::Context& context = at::globalContext();
 #if TORCH_VERSION_MAJOR == 2 && TORCH_VERSION_MINOR < 10
   const bool is_allowed = context.float32Precision("cuda", "matmul") == "tf32";
@@ -294,7 +294,7 @@ bool may_round_to_tf32(const Call& call) {
       context.float32Precision(at::Float32Backend::CUDA, at::Float32Op::MATMUL) ==
       at::Float32Precision::TF32;
 #endif
-  return is_allowed && context.blasPreferredBackend() == at::BlasBackend::Cublaslt;
+  return is_allowed && (is_traced() || context.blasPreferredBackend() == at::BlasBackend::Cublaslt);
 }
 
 Results portable_in_float64(const Call& call) {
@@ -309,7 +309,8 @@ Results portable_in_float64(const Call& call) {
 
 Results portable(const Call& call) {
   check_call(call);
-  LAGSSM_CHECK(call.dynamics == Dynamics::matrices || call.dynamics == Dynamics::kernel,
+  LAGSSM_CHECK(call.dynamics == Dynamics::matrices || call.dynamics == Dynamics::tables ||
+                   call.dynamics == Dynamics::kernel,
                "the portable form needs A and B, but got decays or timescales");
   if (may_round_to_tf32(call)) return portable_in_float64(call);
   if (call.direction == Direction::backward) return by_flipping(portable, call);
@@ -322,6 +323,17 @@ Results portable(const Call& call) {
           call.wants_last_state() ? chunked.last_state() : at::Tensor()};
 }
 
+TensorPair exported_tables(const at::Tensor& A, const at::Tensor& B, at::ScalarType dtype,
+                           std::optional<int64_t> length) {
+  const OutsideAnyMode outside;
+  int end = static_cast<int>(
+      std::bit_width<uint64_t>(std::max<int64_t>(length.value_or(1 << kChunkLevel), 1)));
+  PortableTables tables(A.detach(), B.detach(), std::min(end - 1, kChunkLevel), true,
+                        A.options().dtype(dtype));
+  while (!length && end < kLongestLevel && !tables.has_faded(end)) ++end;
+  return tables.packed(end);
+}
+
 Results portable_for_onnx(const Call& call) {
   if (call.dynamics == Dynamics::timescales)
     return portable(with_matrices(call, exponentiate<flow_by_squaring>));
@@ -332,6 +344,7 @@ Results portable_for_onnx(const Call& call) {
 
 TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
   register_kernels<portable_for_onnx>(library, "_run_for_onnx");
+  library.impl("_exported_tables", &exported_tables);
 }
 
 }  // namespace lagssm::ops

@@ -14,6 +14,14 @@ Results portable(const Call& call);
 /// The same without a matrix exponential or an FFT, which ONNX's exporter cannot write.
 Results portable_for_onnx(const Call& call);
 
+/// What the portable form needs of constant A and B, rounded to `dtype`, so that an exported graph
+/// has no float64. `length` is the signal's, if it is fixed.
+///
+/// The first is (levels, G, N + 1, N): each A^(2^level) less the ones in its last row, transposed.
+/// With no length, it ends where the powers fade. The second is (G, chunk, N): each A^j B.
+TensorPair exported_tables(const at::Tensor& A, const at::Tensor& B, at::ScalarType dtype,
+                           std::optional<int64_t> length);
+
 /// Their part for Dynamics::kernel, on a call that has been checked.
 at::Tensor portable_convolve(const Call& call, bool may_use_fft);
 

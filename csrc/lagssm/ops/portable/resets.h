@@ -5,6 +5,8 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/core/Tensor.h>
 
+#include "lagssm/ops/portable/shapes.h"
+
 namespace lagssm::ops {
 
 /// Signals are (slots, batch * chunks, chunk).
@@ -12,7 +14,7 @@ class PortableResets {
  public:
   /// `resets` is (batch, chunks, chunk), with 1 for a reset, and 0 past each row's end.
   explicit PortableResets(const at::Tensor& resets)
-      : counts_(resets.sum(2)), piece_(resets.cumsum(2).flatten(0, 1).unsqueeze(0)) {}
+      : counts_(resets.sum(2)), piece_(merged(resets.cumsum(2), 0).unsqueeze(0)) {}
 
   /// (batch, chunks): how many each chunk has.
   const at::Tensor& counts() const { return counts_; }
@@ -36,15 +38,15 @@ class PortableResets {
     for (int64_t half = 1; half < chunk; half *= 2) {
       const c10::SymInt blocks = U.sym_size(1) * (chunk / half / 2);
       const auto halves = [&](const at::Tensor& signal) {
-        return signal.reshape_symint({signal.sym_size(0), blocks, 2, half}).unbind(2);
+        return reshaped(signal, {signal.sym_size(0), blocks, 2, half}).unbind(2);
       };
       const std::vector<at::Tensor> piece = halves(piece_);
       const at::Tensor spanning = piece[0].slice(2, -1);
       const at::Tensor sources = at::where(piece[0] == spanning, halves(U)[0], 0);
       const at::Tensor taps = T.narrow(1, 0, half).narrow(2, half, half);
       const at::Tensor given = half == 1 ? sources * taps : sources.bmm(taps);
-      Y = Y + at::constant_pad_nd(at::where(piece[1] == spanning, given, 0), {half, 0})
-                  .reshape_symint(U.sym_sizes());
+      Y = Y + reshaped(at::constant_pad_nd(at::where(piece[1] == spanning, given, 0), {half, 0}),
+                       U.sym_sizes());
     }
     return Y;
   }

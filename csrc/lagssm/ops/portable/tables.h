@@ -10,6 +10,7 @@
 
 #include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/call.h"
+#include "lagssm/ops/portable/shapes.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/plain.h"
 
@@ -73,7 +74,41 @@ class PortableTables {
     inputs_ = rounded(rows);
   }
 
-  /// The same, for a signal of `length`. Those of a constant A and B on the CPU are built once.
+  /// From what `packed` gave, for chunks no longer than it had.
+  static PortableTables unpacked(const at::Tensor& powers, const at::Tensor& inputs, int level,
+                                 bool streams) {
+    PortableTables tables(inputs.options(), level, streams);
+    const int64_t size = powers.size(3);
+    const at::Tensor rests = powers.narrow(2, 0, size);
+    const at::Tensor ones = powers.narrow(2, size, 1);
+    tables.stacked_ = {rests, ones > 0, rests + ones * at::eye(size, powers.options())};
+    tables.inputs_ = inputs.slice(1, -(int64_t{1} << level));
+    tables.powers_.resize(powers.size(0));
+    return tables;
+  }
+
+  /// The powers below `end`, and the inputs. It needs `streams`.
+  TensorPair packed(int end) {
+    prepare(0, end);
+    std::vector<at::Tensor> listed(end);
+    for (int level = 0; level < end; ++level)
+      listed[level] = at::cat({powers_[level].rest, powers_[level].diagonal.to(options_)}, 1);
+    return {at::stack(listed), inputs_};
+  }
+
+  /// Whether A^(2^level) leaves of any state less than rounding does. It reads their values.
+  bool has_faded(int level) {
+    const double negligible = options_.dtype() == at::kDouble ? 1e-18 : 1e-10;
+    return power(level).precise.abs().sum(2).max().item<double>() < negligible;
+  }
+
+  /// If they were unpacked, the level from which the powers have faded.
+  std::optional<int> end_level() const {
+    return stacked_.sums.defined() ? std::optional(static_cast<int>(powers_.size())) : std::nullopt;
+  }
+
+  /// The same as the constructor, for a signal of `length`. Those of a constant A and B on the CPU
+  /// are built once.
   static PortableTables for_call(const at::Tensor& A, const at::Tensor& B, int level, bool streams,
                                  at::TensorOptions options, std::optional<int64_t> length) {
     const auto built = [&] {
@@ -130,15 +165,19 @@ class PortableTables {
   at::Tensor advance(int level, const at::Tensor& states, const at::Tensor& added = {}) {
     const Power& own = power(level);
     if (!own.rest.defined()) prepare(level, level + 1);
-    const at::Tensor rows = states.flatten(1, -2);
+    const auto as_rows = [](const at::Tensor& all) {
+      return all.dim() == 3 ? all : merged(all, 1);
+    };
+    const at::Tensor rows = as_rows(states);
     at::Tensor result = times_table(rows, own.rest);
-    if (added.defined()) result = result + added.flatten(1, -2);
-    if (streams_) result = result + at::where(own.diagonal, rows, 0);
-    return states.dim() == 3 ? result : result.reshape_symint(states.sym_sizes());
+    if (added.defined()) result = result + as_rows(added);
+    if (own.diagonal.defined()) result = result + at::where(own.diagonal, rows, 0);
+    return states.dim() == 3 ? result : reshaped(result, states.sym_sizes());
   }
 
   /// Readies the levels from `begin` up to `end` for `advance`, in fewer calls than one by one.
   void prepare(int begin, int end) {
+    if (stacked_.sums.defined()) return;
     std::vector<at::Tensor> listed;
     for (int level = begin; level < end; ++level) listed.push_back(power(level).precise);
     at::Tensor precise = listed.size() == 1 ? listed[0].unsqueeze(0) : at::stack(listed);
@@ -171,7 +210,23 @@ class PortableTables {
     for (Power& own : powers_) own.precise.reset();
   }
 
+  PortableTables(at::TensorOptions options, int level, bool streams)
+      : options_(options), level_(level), streams_(streams) {}
+
+  // Each ATen call costs an exporter time. A signal that needs a high power is so long that its
+  // rounding cannot add up over a stream, so that is applied whole.
+  Power& unpacked_power(int level) {
+    constexpr int kLastStreamedLevel = 7;
+    Power& own = powers_.at(level);
+    if (own.rest.defined()) return own;
+    const bool is_split = streams_ && level <= kLastStreamedLevel;
+    own.rest = (is_split ? stacked_.rests : stacked_.sums)[level];
+    if (is_split) own.diagonal = stacked_.ones[level];
+    return own;
+  }
+
   Power& power(int level) {
+    if (stacked_.sums.defined()) return unpacked_power(level);
     while (std::ssize(powers_) <= level) {
       const at::Tensor square = powers_.back().precise.bmm(powers_.back().precise);
       // Where a memory's powers underflow in float64. Elsewhere the calls would cost more.
@@ -181,7 +236,8 @@ class PortableTables {
     return powers_[level];
   }
 
-  const at::Tensor& rounded_power(int level) {
+  at::Tensor rounded_power(int level) {
+    if (stacked_.sums.defined()) return stacked_.sums[level].mT();
     Power& own = power(level);
     if (!own.whole.defined()) own.whole = rounded(own.precise);
     return own.whole;
@@ -196,6 +252,11 @@ class PortableTables {
   bool streams_;
   std::deque<Power> powers_;
   at::Tensor inputs_;
+
+  // If they were unpacked: all levels' `rest` and `diagonal`, and their sums.
+  struct {
+    at::Tensor rests, ones, sums;
+  } stacked_;
 };
 
 }  // namespace lagssm::ops

@@ -8,6 +8,7 @@
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/time/learned.h"
 
 namespace lagssm::ops {
 namespace {
@@ -78,14 +79,18 @@ Call with_matrices(Call call, const TensorPair& matrices) {
   std::tie(call.A, call.B) = matrices;
   call.dynamics = Dynamics::matrices;
   call.hold = Hold::zoh;
-  call.log_dt.reset();
+  call.log_dt = call.carrier = call.carrier_shift = at::Tensor();
   return call;
 }
 
 Call with_matrices(const Call& call, decltype(exponentiate<>)* form) {
   check_call(call);
-  return with_matrices(call,
-                       form(call.A, call.B, to_precise(call.log_dt).exp(), hold_name(call.hold)));
+  const at::Tensor dt = to_precise(call.log_dt).exp();
+  if (!call.carrier.defined())
+    return with_matrices(call, form(call.A, call.B, dt, hold_name(call.hold)));
+  at::Tensor carrier = to_precise(call.carrier);
+  if (call.carrier_shift.defined()) carrier = shifted_carriers(carrier, call.carrier_shift, dt);
+  return with_matrices(call, exponentiate_on_carriers(call.A, call.B, dt, carrier, call.hold));
 }
 
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {

@@ -2,8 +2,6 @@
 #pragma once
 
 #include <cmath>
-#include <cstdlib>
-#include <cstring>
 #include <numbers>
 #include <typeinfo>
 
@@ -34,18 +32,8 @@ T* shared_memory() {
 template <typename Arguments>
 void launch_kernel(void (*kernel)(Arguments), unsigned blocks, unsigned threads,
                    size_t shared_bytes, Stream /*stream*/, const Arguments& arguments) {
+  if (emulation::is_sabotaged(typeid(Arguments))) return;
   emulation::run({&typeid(Arguments), blocks, threads, shared_bytes, [&] { kernel(arguments); }});
 }
-
-// NOLINTBEGIN(misc-definitions-in-headers): only launch.cu includes this
-void* allocate_kept(size_t bytes) {
-  if (!emulation::settings.has_memory) return nullptr;
-  ++emulation::settings.kept_allocations;
-  return std::memset(std::aligned_alloc(256, bytes), 0xFF, bytes);
-}
-
-void free_kept(void* memory) { std::free(memory); }
-bool is_capturing(Stream /*stream*/) { return emulation::settings.is_capturing; }
-// NOLINTEND(misc-definitions-in-headers)
 
 }  // namespace lagssm::cuda

@@ -1,0 +1,183 @@
+// One thread's chunk of one sequence, and the recurrence over it in either direction.
+#pragma once
+
+#include "lagssm/cuda/kernels/windows.cuh"
+#include "lagssm/cuda/launch_few.h"
+
+namespace lagssm::cuda {
+
+inline constexpr int kFewThreads = 128;
+
+/// A state, or its gradient. Loops over it are unrolled, which keeps it in registers.
+template <typename T, int Width>
+struct State {
+  T values[Width] = {};
+
+  __device__ T& operator[](int n) { return values[n]; }
+  __device__ T operator[](int n) const { return values[n]; }
+
+  /// From contiguous vectors that may be absent, or shorter than the width.
+  template <typename Stored>
+  static __device__ State load(const Vectors<Stored>& vectors, int64_t index) {
+    State state;
+#pragma unroll
+    for (int n = 0; n < Width; ++n) {
+      if (vectors.data != nullptr && n < vectors.size)
+        state[n] = static_cast<T>(vectors.data[index * vectors.size + n]);
+    }
+    return state;
+  }
+
+  template <typename Stored>
+  __device__ void store(const Vectors<Stored>& vectors, int64_t index) const {
+#pragma unroll
+    for (int n = 0; n < Width; ++n) {
+      if (vectors.data != nullptr && n < vectors.size)
+        vectors.data[index * vectors.size + n] = static_cast<Stored>(values[n]);
+    }
+  }
+
+  __device__ void add(T factor, const State& other) {
+#pragma unroll
+    for (int n = 0; n < Width; ++n) values[n] += factor * other[n];
+  }
+
+  __device__ T dot(const State& other, T sum) const {
+#pragma unroll
+    for (int n = 0; n < Width; ++n) sum += values[n] * other[n];
+    return sum;
+  }
+};
+
+LAGSSM_HOST_DEVICE inline int64_t chunks_in(const Chunking& chunking) {
+  return chunking.items() * chunking.problem.channels;
+}
+
+/// Where the last piece of so many samples starts. It is negative if there are none.
+__device__ inline int last_piece_of(int count) {
+  return (count + kPiece - 1) / kPiece * kPiece - kPiece;
+}
+
+/// A *position* counts the chunk's samples in the order of the pass.
+template <typename T, int Width>
+class FewChunk {
+ public:
+  using Own = State<T, Width>;
+
+  /// `index` counts as (items, channels) do, so neighbouring threads read neighbouring channels.
+  __device__ FewChunk(const FewCall<T, Width>& call, int64_t index)
+      : call_(call), item(index / problem().channels), channel(index % problem().channels) {
+    row_ = static_cast<unsigned>(item) / call.chunking.chunks;
+    count = static_cast<int>(call.chunking.samples_in(row_, start() / kChunk, 1));
+    const auto size = static_cast<int>(problem().size);
+    const int64_t group = problem().group_of(channel);
+#pragma unroll
+    for (int i = 0; i < Width; ++i) {
+#pragma unroll
+      for (int j = 0; j < Width; ++j) {
+        if (i < size && j < size)
+          change_[i][j] = static_cast<T>(call.A[(group * size + i) * size + j] - (i == j ? 1 : 0));
+      }
+    }
+    B = Own::load(Vectors<const double>{call.B, size}, group);
+    C = Own::load(Vectors<const T>{call.C, size}, channel);
+    D = call.D != nullptr ? call.D[channel] : T(0);
+  }
+
+  /// The piece from position `first` on. An absent signal reads as zeros.
+  __device__ Piece<T> read(const Samples& signal, int first) const {
+    if (signal.data == nullptr) return {};
+    return Window(signal, call_.chunking, item, channel).piece<T>(signal, first);
+  }
+
+  __device__ void write(const Samples& signal, int first, const Piece<T>& piece) const {
+    if (signal.data != nullptr)
+      Window(signal, call_.chunking, item, channel).write(signal, first, piece);
+  }
+
+  /// How many positions are within the signal. Those from `count` on are past the row's end.
+  __device__ int extent() const {
+    return static_cast<int>(least<int64_t>(problem().length - start(), kChunk));
+  }
+
+  /// A position's place in a contiguous (batch, length, channels) array.
+  __device__ int64_t place_of(int position) const {
+    return (row_ * problem().length + time_of(position)) * problem().channels + channel;
+  }
+
+  /// Bit i says whether the state is cleared before position first + i.
+  __device__ unsigned resets_from(int first) const {
+    unsigned bits = 0;
+    if (call_.resets == nullptr) return bits;
+    // A reset before a sample is, backwards, one before its predecessor.
+    const int shift = is_reversed() ? 1 : 0;
+    for (int i = 0; i < kPiece && first + i < count; ++i) {
+      const int64_t time = time_of(first + i) + shift;
+      if (time < problem().length_of(row_) && call_.resets[row_ * problem().length + time])
+        bits |= 1U << i;
+    }
+    return bits;
+  }
+
+  /// Runs the piece from position `first` on, and calls visit(i, state before, state after).
+  template <typename Visit>
+  __device__ Own advance(Own state, int first, const Piece<T>& u, const Visit& visit) const {
+    const unsigned resets = resets_from(first);
+#pragma unroll
+    for (int i = 0; i < kPiece; ++i) {
+      if (first + i >= count) break;
+      const Own before = (resets >> i & 1) != 0 ? Own() : state;
+#pragma unroll
+      for (int n = 0; n < Width; ++n)
+        state[n] = before[n] + change_[n].dot(before, B[n] * u.values[i]);
+      visit(i, before, state);
+    }
+    return state;
+  }
+
+  /// The transpose: from the gradient of the state after the piece to that of the state before it.
+  /// It calls visit(i, the whole gradient of the state after sample i).
+  template <typename Visit>
+  __device__ Own retreat(Own gradient, int first, const Piece<T>& grad_y,
+                         const Visit& visit) const {
+    const unsigned resets = resets_from(first);
+    const Vectors<const T> direct{call_.grad_states, static_cast<int>(problem().size)};
+#pragma unroll
+    for (int i = kPiece - 1; i >= 0; --i) {
+      if (first + i >= count) continue;
+      gradient.add(grad_y.values[i], C);
+      if (direct.data != nullptr) gradient.add(1, Own::load(direct, place_of(first + i)));
+      visit(i, gradient);
+      Own step;
+#pragma unroll
+      for (int n = 0; n < Width; ++n) step.add(gradient[n], change_[n]);
+      gradient.add(1, step);
+      if ((resets >> i & 1) != 0) gradient = Own();
+    }
+    return gradient;
+  }
+
+ private:
+  __device__ const Problem& problem() const { return call_.chunking.problem; }
+  __device__ bool is_reversed() const { return call_.u.order == Order::from_end; }
+  __device__ int64_t start() const { return (item - row_ * call_.chunking.chunks) * kChunk; }
+
+  __device__ int64_t time_of(int position) const {
+    const int64_t along = start() + position;
+    return is_reversed() && position < count ? problem().length_of(row_) - 1 - along : along;
+  }
+
+  const FewCall<T, Width>& call_;
+  int64_t row_ = 0;
+  Own change_[Width];  // A - I, since at a small dt float32 cannot hold A itself
+
+ public:
+  int64_t item;
+  int64_t channel;
+  int count = 0;  ///< of the row's samples in this chunk
+  Own B;
+  Own C;
+  T D;
+};
+
+}  // namespace lagssm::cuda

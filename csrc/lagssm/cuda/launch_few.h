@@ -1,0 +1,114 @@
+// The kernels for few states, each as a struct of its arguments.
+//
+// A thread holds one sequence's state in registers, and runs the recurrence over one chunk. It does
+// so twice: from zero, to find what the chunk adds to the state, and then from the true state,
+// which has been carried from chunk to chunk in between. No tables are kept.
+#pragma once
+
+#include "lagssm/cuda/launch.h"
+
+namespace lagssm::cuda {
+
+/// A value that is carried from chunk to chunk: the state, or against time its gradient.
+template <typename T>
+struct Carried {
+  /// (items, channels, width). First what each chunk adds, and then the value that enters it.
+  T* values = {};
+  Vectors<const T> first = {};
+  Vectors<T> last = {};
+};
+
+/// What these kernels see of a call. States are padded with zeros to `Width`.
+template <typename T, int Width>
+struct FewCall {
+  /// A chunk's terms of the gradients of C, D, B and A start at these indices.
+  static constexpr int kOfC = 0, kOfD = Width, kOfB = Width + 1, kOfA = 2 * Width + 1;
+  static constexpr int kTerms = kOfA + Width * Width;
+
+  Chunking chunking;
+  const double* A;
+  const double* B;
+  const T* C;
+  const T* D;
+  Samples u;           ///< its order is that of the pass: forward or from_end
+  const bool* resets;  ///< (batch, length)
+
+  int runs;         ///< threads that share the carrying of one sequence
+  int levels;       ///< of `powers`
+  double* powers;   ///< A^(2^level): (groups, levels, Width, Width)
+  bool* has_reset;  ///< (items)
+  Carried<T> state = {};
+  Carried<T> gradient = {};
+
+  Samples grad_y = {};
+  const T* grad_states = {};  ///< (batch, length, channels, N)
+};
+
+/// Finds what each chunk adds to the carried values. A few more blocks take the powers of A.
+template <typename T, int Width>
+struct FewPush {
+  FewCall<T, Width> call;
+};
+
+/// Carries the values along each sequence, in float64.
+template <typename T, int Width>
+struct FewCarry {
+  FewCall<T, Width> call;
+};
+
+template <typename T, int Width>
+struct FewOutputs {
+  FewCall<T, Width> call;
+  Samples y;
+  T* states;  ///< (batch, length, channels, N)
+};
+
+template <typename T, int Width>
+struct FewGradients {
+  FewCall<T, Width> call;
+  Samples grad_u;
+  bool learns_matrices;
+  T* terms;  ///< (kTerms, items, channels), or without `learns_matrices` only those of C and D
+};
+
+/// Sums the terms over the items, and for A and B over each timescale's channels too.
+template <typename T, int Width>
+struct FewSums {
+  Chunking chunking;
+  const T* terms;
+  T* grad_C;
+  T* grad_D;
+  double* grad_A;
+  double* grad_B;
+};
+
+/// One number for each timescale, in float32 or float64.
+struct Numbers {
+  void* data = nullptr;
+  bool is_double = false;
+};
+
+/// The same three as in ops::Call, or their gradients.
+struct Timing {
+  Numbers log_dt;
+  Numbers carrier;
+  Numbers carrier_shift;
+};
+
+/// From learned timescales and carriers to the matrices of a step; or from the gradients of those
+/// matrices back to `grads`.
+struct Discretize {
+  int64_t groups;
+  int size;        ///< of the generator, which is half the state on carriers
+  int hold_order;  ///< 0 for dirac, 1 for zoh and 2 for foh
+  const double* generator;
+  const double* impulse;
+  Timing timing;
+  double* A = {};
+  double* B = {};
+  const double* grad_A = {};
+  const double* grad_B = {};
+  Timing grads = {};
+};
+
+}  // namespace lagssm::cuda

@@ -1,0 +1,92 @@
+"""Graphs that run without lagssm: ONNX files, and programs that torch alone can load.
+
+Both hold the portable form. Its tables are built from the layer's real tensors, outside the graph.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._buffers import Keeper, keeper_numbered
+from ._convert import precise_device
+from ._tracing import outside_the_graph, writing_a_program
+
+_ops = torch.ops.lagssm
+
+
+def export_program(
+    model: nn.Module,
+    args: tuple[Any, ...],
+    kwargs: Mapping[str, Any] | None = None,
+    dynamic_shapes: Any = None,
+) -> "torch.export.ExportedProgram":
+    """Exports a model with none of lagssm's operators, so that torch alone can load and run it.
+
+    Args:
+        model: any module with lagssm's layers in it. Their `dt` and carriers become constants.
+        args: example inputs, as for `torch.export.export`.
+        kwargs: likewise.
+        dynamic_shapes: likewise.
+
+    Returns:
+        A program for `torch.export.save`. It holds the portable form, which is slower.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    token = writing_a_program.set(True)
+    try:
+        program = torch.export.export(model, args, kwargs, dynamic_shapes=dynamic_shapes)
+        program = program.run_decompositions()
+    finally:
+        writing_a_program.reset(token)
+    for node in program.graph.nodes:
+        if getattr(node.target, "namespace", None) == "lagssm":
+            raise ValueError(
+                f"model calls {node.target}, which torch alone cannot run. Call the layers, "
+                "lag.convolve, or the operators whose names end in _portable"
+            )
+    return program
+
+
+def constant_tables(
+    keeper: Keeper, traced: Mapping[str, Any], u: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """A and B for the dynamics "tables". `traced` has the layer's tensors as the exporter sees them.
+
+    There are none if the graph computes one that they depend on, as under pruning.
+    """
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # slow to import
+
+    if not all([_stands_for(traced.get(name), keeper, name) for name in keeper.sources]):
+        return None
+    length = int(u.shape[1]) if has_static_value(u.shape[1]) else None
+    dtype = torch.promote_types(u.dtype, torch.float32)
+    return outside_the_graph(_built, keeper.number, dtype, length)
+
+
+def _stands_for(traced: Any, keeper: Keeper, name: str) -> bool:
+    if traced is None or torch.compiler.is_dynamo_compiling():
+        return traced is not None
+    if not hasattr(traced, "fake_mode"):  # the exporter does not know of this layer
+        keeper.real[name] = traced
+        return True
+    real = keeper.real.get(name)
+    return real is not None and traced.fake_mode.from_tensor(real, static_shapes=True) is traced
+
+
+def _built(number: int, dtype: torch.dtype, length: int | None) -> tuple[Tensor, Tensor]:
+    keeper = keeper_numbered(number)
+    real = keeper.real
+    with torch.utils._python_dispatch._disable_current_modes(), torch.no_grad():
+        if "A" in keeper.sources:
+            return _ops._exported_tables(real["A"], real["B"], dtype, length)
+        dt, carrier = real.get("dt"), real.get("carrier")
+        if (log_dt := real.get("log_dt")) is not None:
+            dt = log_dt.to(precise_device(log_dt.device)).double().exp()
+        if "carrier_shift" in real:
+            carrier = _ops._shifted_carriers(real["initial_carrier"], real["carrier_shift"], dt)
+        system = real["generator"], real["impulse"]
+        A, B = _ops._learned_matrices(*system, dt, carrier, keeper.arguments[1], *keeper.memory_key)
+        return _ops._exported_tables(A, B, dtype, length)
