@@ -25,6 +25,8 @@ __version__: str = VERSION
 
 @dataclass(frozen=True)
 class BuildInfo:
+    """What `build_info` returns."""
+
     version: str
     torch_version: str
     instruction_set: str

@@ -53,7 +53,7 @@ def export_program(
 def constant_tables(
     keeper: Keeper, traced: Mapping[str, Any], u: Tensor
 ) -> tuple[Tensor, Tensor] | None:
-    """A and B for the dynamics "tables". `traced` has the layer's tensors as the exporter sees them.
+    """A and B for the dynamics "tables". `traced` has the tensors that the exporter sees.
 
     There are none if the graph computes one that they depend on, as under pruning.
     """

@@ -79,7 +79,10 @@ def logarithmic(
     warp: Warp = Exponential(),
     basis: Basis = Legendre(4),
 ) -> Bands:
-    """As many bands in each octave, by default over eight octaves. See `linear` for the rest."""
+    """As many bands in each octave, by default over eight octaves.
+
+    `count`, `sample_rate`, `low`, `high`, `width`, `warp` and `basis` are as in `linear`.
+    """
     return _spaced("logarithmic", count, sample_rate, low, high, width, warp, basis)
 
 
@@ -93,5 +96,8 @@ def mel(
     warp: Warp = Exponential(),
     basis: Basis = Legendre(4),
 ) -> Bands:
-    """Bands of equal width on HTK's mel scale, with limits in Hz. See `linear` for the rest."""
+    """Bands of equal width on HTK's mel scale. Frequencies are in Hz.
+
+    `count`, `sample_rate`, `low`, `high`, `width`, `warp` and `basis` are as in `linear`.
+    """
     return _spaced("mel", count, sample_rate, low, high, width, warp, basis)

@@ -28,7 +28,7 @@ class Basis(ABC):
 
     @abstractmethod
     def evaluate(self, z: Tensor) -> Tensor:
-        """The functions at float64 positions, shaped (size, len(z))."""
+        """The functions at K float64 positions `z`: (size, K)."""
 
     def kinks(self) -> Sequence[float]:
         """Optional: the positions where a function is not smooth."""
@@ -61,7 +61,11 @@ class _BuiltInBasis(Basis):
 @final
 @dataclass(frozen=True)
 class Legendre(_BuiltInBasis):
-    """sqrt(2n + 1) P_n(2z - 1)."""
+    """Polynomials, which suit any warp: sqrt(2n + 1) P_n(2z - 1).
+
+    Args:
+        size: the number of functions, from 1 to 1024.
+    """
 
     size: int = 64
 
@@ -69,7 +73,11 @@ class Legendre(_BuiltInBasis):
 @final
 @dataclass(frozen=True)
 class Fourier(_BuiltInBasis):
-    """1, sqrt(2) cos 2 pi z, sqrt(2) sin 2 pi z, sqrt(2) cos 4 pi z, ..."""
+    """Sinusoids of position: 1, sqrt(2) cos 2 pi z, sqrt(2) sin 2 pi z, sqrt(2) cos 4 pi z, ...
+
+    Args:
+        size: the number of functions, from 1 to 1024.
+    """
 
     size: int
 
@@ -77,7 +85,11 @@ class Fourier(_BuiltInBasis):
 @final
 @dataclass(frozen=True)
 class Laguerre(_BuiltInBasis):
-    """L_n(-ln z). Needs a warp without an end."""
+    """L_n(-ln z). It needs a warp without an end.
+
+    Args:
+        size: the number of functions, from 1 to 1024.
+    """
 
     size: int
 
@@ -85,9 +97,13 @@ class Laguerre(_BuiltInBasis):
 @final
 @dataclass(frozen=True)
 class MultiResolution(_BuiltInBasis):
-    """Fast and slow memory in one state: sizes[i] polynomials in exp(-rates[i] a) for each i.
+    """Fast and slow memory in one state. It needs the exponential warp.
 
-    Needs the exponential warp. `evaluate` gives the functions under a warp of rate 1.
+    `evaluate` gives the functions under a warp of rate 1.
+
+    Args:
+        rates: part i has polynomials in exp(-rates[i] a).
+        sizes: how many each part has.
     """
 
     rates: Sequence[float]
@@ -105,9 +121,13 @@ class MultiResolution(_BuiltInBasis):
 @final
 @dataclass(frozen=True)
 class FrequencyPreserving(_BuiltInBasis):
-    """Sinusoids of age, 1 to `harmonics` cycles a window, then `legendre` decaying polynomials.
+    """Sinusoids of age, which keep sustained tones. It needs the piecewise-linear warp.
 
-    Needs the piecewise-linear warp. These are functions of age: see `Memory.functions`.
+    These are functions of age, and not of position: see `Memory.functions`.
+
+    Args:
+        harmonics: the tones have 1 to this many cycles a window. They take 1 + 2 harmonics states.
+        legendre: how many decaying polynomials follow them.
     """
 
     harmonics: int

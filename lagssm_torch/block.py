@@ -22,13 +22,19 @@ from .layer import LagSSMLayer
 
 
 class LagSSMBlock(nn.Module):
-    """A residual block. It takes LagSSMLayer's arguments, and steps too.
+    """A residual block around a sequence layer.
 
-    `kind="gated"` is x + dropout(GLU(mix(GELU(layer(norm(x)))))). `kind="tanh"` is
-    x + dropout(mix(tanh(layer(x)))), which is cheaper, and keeps the level of a sound.
-
-    Or give it any `layer` that maps `(u, state)` to `(y, state)`, with y shaped like u. That also
-    gets `lengths`, third, and any keywords, whenever the block is called with them.
+    Args:
+        channels: the size of the last dimension of inputs and outputs.
+        *args: `warp`, `basis`, `dt` and `hold`, as for `LagSSMLayer`.
+        layer: any module that maps `(u, state)` to `(y, state)`, with y shaped like u, in place of
+            a `LagSSMLayer`. If the block is called with `lengths` or keywords, it gets them too.
+        dropout: the share of the branch's outputs to drop in training.
+        kind: "gated" is x + dropout(GLU(mix(GELU(layer(norm(x)))))). "tanh" is
+            x + dropout(mix(tanh(layer(x)))), which is cheaper, and keeps the level of a sound.
+        device: where the parameters and buffers live, as in `torch.nn`.
+        dtype: that of the parameters.
+        **options: any other arguments of `LagSSMLayer`.
     """
 
     def __init__(
@@ -79,6 +85,20 @@ class LagSSMBlock(nn.Module):
         return_state: bool = True,
         **options: Any,
     ) -> tuple[Tensor, Any]:
+        """Runs the block over whole sequences.
+
+        Args:
+            x: (batch, length, channels), with any strides. A single sequence may have no batch.
+            state: (batch, channels, N), from an earlier call. None starts from zeros.
+            lengths: (batch,). Each row ends there, and what follows is ignored.
+            steps: (batch, length). The time since the sample before, in units of the usual spacing.
+            resets: (batch, length) of bool. The state is cleared before those samples.
+            return_state: if False, None comes in place of the state, and the call is faster.
+            **options: further keywords for a `layer` of your own.
+
+        Returns:
+            The outputs, shaped like `x` and zero past each row's end, and the layer's last state.
+        """
         lengths = checked_lengths(x, self.channels, lengths)
         if steps is not None:
             options["steps"] = steps
@@ -101,7 +121,18 @@ class LagSSMBlock(nn.Module):
         resets: Tensor | None = None,
         **options: Any,
     ) -> tuple[Tensor, Any]:
-        """One sample, (batch, channels), which submodules and hooks see as a sequence of one."""
+        """Runs one sample, which submodules and hooks see as a sequence of one.
+
+        Args:
+            x: (batch, channels).
+            state: (batch, channels, N), from an earlier call. None starts from zeros.
+            steps: (batch,). The time since the sample before, in units of the usual spacing.
+            resets: (batch,) of bool. Those rows are cleared first.
+            **options: further keywords for a `layer` of your own.
+
+        Returns:
+            The outputs, (batch, channels), and the next state.
+        """
         require_one_way(self.layer, "step")
         x = as_sequence(x, self.channels)
         for name, values in (("steps", steps), ("resets", resets)):

@@ -29,9 +29,12 @@ class CheckpointError(RuntimeError):
 def save_checkpoint(
     model: nn.Module, path: File, extras: Mapping[str, Tensor] | None = None
 ) -> None:
-    """Writes the plain model's tensors, and any `extras`. A crash leaves the previous file whole.
+    """Writes a file that Python and C++ can both load. A crash leaves the previous file whole.
 
-    Under FSDP2, every rank must call it.
+    Args:
+        model: any module. Wrappers such as DDP leave no trace. Under FSDP2, every rank must call.
+        path: a path, or a file that is open for writing bytes.
+        extras: further tensors by name, such as the step or the optimiser's state.
     """
     own = {_trace(model, key)[0]: value for key, value in model.state_dict().items()}
     tensors = _core.sealed(_gathered("model.", own), _gathered("extra.", extras or {}))
@@ -65,9 +68,18 @@ def write_whole(path: File, write: Callable[[IO[bytes]], object]) -> None:
 
 
 def load_checkpoint(model: nn.Module, path: File) -> Tensors:
-    """Checks the whole file against the model, then loads it. Returns the extras.
+    """Checks the whole file against the model, and then loads it.
 
-    Tensors on the meta device come to the CPU. Under FSDP2, every rank must call it.
+    Args:
+        model: any module. Tensors on the meta device come to the CPU. Under FSDP2, every rank
+            must call.
+        path: a path, or a file that is open for reading bytes.
+
+    Returns:
+        The extras that were saved with it.
+
+    Raises:
+        CheckpointError: the file is damaged, or does not suit the model. No weight has changed.
     """
     saved, extras = _read(path)
     own = model.state_dict(keep_vars=True)
@@ -92,7 +104,7 @@ def load_checkpoint(model: nn.Module, path: File) -> Tensors:
 
 
 def read_extras(path: File) -> Tensors:
-    """The extras alone, for when they say which model to build."""
+    """The extras of the checkpoint at `path`, for when they say which model to build."""
     return _read(path)[1]
 
 

@@ -60,11 +60,15 @@ def _times(matrices: Tensor, states: Tensor) -> Tensor:
 
 
 class SequenceParallel(nn.Module):
-    """Runs a layer on a sequence that is split over the ranks of `group`, in rank order.
+    """Runs a layer on one long sequence that is split over several ranks, in rank order.
 
     Neighbours exchange one state each way and nothing else. Stretches may differ in length. Every
     rank must call forward and backward, with the same tensors requiring gradients. Parameter
     gradients cover the rank's own stretch, so sum them over the ranks.
+
+    Args:
+        layer: the same on every rank.
+        group: the ranks; by default, all.
     """
 
     def __init__(self, layer: LagSSMLayer, group: dist.ProcessGroup | None = None) -> None:
@@ -76,7 +80,15 @@ class SequenceParallel(nn.Module):
         self.group = group
 
     def forward(self, u: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """This rank's outputs, and the state at its stretch's end. `state` precedes rank 0."""
+        """Runs this rank's stretch.
+
+        Args:
+            u: (batch, length, channels).
+            state: (batch, channels, N), which comes before the stretch of rank 0.
+
+        Returns:
+            y, shaped like `u`, and the state at the end of this stretch.
+        """
         added = self.layer.encode(u)
         if state is not None and state.shape != added.shape:
             raise ValueError(

@@ -164,16 +164,19 @@ class LagFeatures(base.TransformerMixin, _OnMemories):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draws the bank. `y` is not used."""
+        """Draws the bank for the series `X`. `y` is not used."""
         self._fit_bank(X)
         return self
 
     def transform(self, X: Any) -> Array:
-        """The features: (count, 160 n_memories)."""
+        """The features of the series `X`: (count, 160 n_memories)."""
         return self._features(self._new_series(X))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Such as "share_3_17", for that statistic of readout 3 of memory 17."""
+        """Such as "share_3_17", for that statistic of readout 3 of memory 17.
+
+        `input_features` is not used.
+        """
         check_is_fitted(self)
         names = (
             f"{statistic}_{readout}_{memory}"
@@ -210,7 +213,10 @@ class LagClassifier(base.ClassifierMixin, _RidgeOnMemories):
     """Classifies series by a ridge regression on the features of `LagFeatures`."""
 
     def fit(self, X: Any, y: Any) -> Self:
-        """`y` has a label for each series. The ridge's penalty is chosen by leaving one out."""
+        """Fits the series `X` to the labels `y`, (count,).
+
+        The ridge's penalty is chosen by leaving out each series in turn.
+        """
         labels = utils.column_or_1d(self._checked_targets(y, dtype=None), warn=True)
         check_classification_targets(labels)
         classes, indices = np.unique(labels, return_inverse=True)
@@ -230,17 +236,20 @@ class LagClassifier(base.ClassifierMixin, _RidgeOnMemories):
         return self
 
     def decision_function(self, X: Any) -> Array:
-        """The ridge's scores: (count, classes), or (count,) in favour of the second of two."""
+        """The scores of the series `X`: (count, classes), or (count,) for the second of two."""
         scores = self._outputs(X)
         return (scores[:, 1] - scores[:, 0]) / 2 if len(self.classes_) == 2 else scores
 
     def predict_proba(self, X: Any) -> Array:
-        """(count, classes): a softmax of the scores, calibrated on series that were left out."""
+        """The probabilities for the series `X`: (count, classes).
+
+        They are a softmax of the scores, calibrated on series that were left out.
+        """
         scores = self._outputs(X)
         return softmax(self.sharpness_ * scores, 1)
 
     def predict(self, X: Any) -> Array:
-        """The likeliest label of each series."""
+        """The likeliest label of each of the series `X`: (count,)."""
         best = self._outputs(X).argmax(1)
         return self.classes_[best]
 
@@ -249,7 +258,10 @@ class LagRegressor(base.MultiOutputMixin, base.RegressorMixin, _RidgeOnMemories)
     """Predicts numbers from series by a ridge regression on the features of `LagFeatures`."""
 
     def fit(self, X: Any, y: Any) -> Self:
-        """`y` is (count,) or (count, outputs). The ridge's penalty is chosen by leaving one out."""
+        """Fits the series `X` to `y`, which is (count,) or (count, outputs).
+
+        The ridge's penalty is chosen by leaving out each series in turn.
+        """
         targets = self._checked_targets(y, dtype=np.float64)
         if len(targets) < 2:
             raise ValueError("y has 1 sample, expected two or more")
@@ -258,6 +270,6 @@ class LagRegressor(base.MultiOutputMixin, base.RegressorMixin, _RidgeOnMemories)
         return self
 
     def predict(self, X: Any) -> Array:
-        """Shaped as `y` was."""
+        """The values for the series `X`, shaped as `y` was."""
         outputs = self._outputs(X)
         return outputs.reshape(len(outputs), *self.target_shape_)

@@ -10,9 +10,14 @@ from ._tracing import is_exporting_standalone
 def convolve(u: Tensor, kernel: Tensor, lengths: Lengths = None) -> Tensor:
     """The causal convolution y[b, t, h] = sum over j <= t of kernel[h, j] u[b, t - j, h].
 
-    `u` is (batch, length, channels) or (length, channels). `kernel` is (channels, taps), with any
-    number of taps, or (1, taps) or (taps,) for one that all channels share.
-    `lengths` (batch,) ends rows early: y is zero from there on.
+    Args:
+        u: (batch, length, channels) or (length, channels).
+        kernel: (channels, taps), with any number of taps. All channels share one of (1, taps) or
+            (taps,).
+        lengths: (batch,). Each row ends there.
+
+    Returns:
+        y, shaped like `u` and zero past each row's end. It has gradients for `u` and `kernel`.
     """
     check_tensor("u", u)
     check_tensor("kernel", kernel)

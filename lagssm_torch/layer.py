@@ -37,22 +37,41 @@ _Model = TypeVar("_Model", bound=nn.Module | Sequence[nn.Module])
 
 
 class LagSSMLayer(TimedModule):
-    """c[k] = A c[k-1] + B u[k] and y[k] = C . c[k] + D u[k], for each channel.
+    """A state space layer: c[k] = A c[k-1] + B u[k] and y[k] = C . c[k] + D u[k].
 
-    A and B come from the warp, the basis and the hold, and stay in float64. `dt` is a number, or
-    G <= channels numbers of which channel h uses entry h * G // channels; by default up to 16,
-    from 1e-3 to 1e-1. With `learn_dt`, `log_dt` is a parameter beside C and D.
+    Each channel is a system of its own, with a state of N numbers. A and B follow from the
+    memory, and C and D are learned.
 
-    `carrier` moves the memory to a band around each of those frequencies, from 0 to 0.5 cycles a
-    sample: one for each of `dt`, or one for all. N doubles. `lag.bands` spaces them. With
-    `learn_carrier`, the parameter `carrier_shift` moves them.
+    Args:
+        channels: the size of the last dimension of inputs and outputs.
+        warp: how the memory weighs the past. See `lag.warps`.
+        basis: the functions that describe the past. See `lag.bases`. N is their number.
+        dt: the age of one sample, so the memory reaches back about 1 / dt samples. It is a number,
+            or G <= channels numbers, of which channel h uses entry h * G // channels. By default
+            there are up to 16, from 1e-3 to 1e-1.
+        hold: what the signal does between samples: "zoh" (stays level), "foh" (changes linearly,
+            which adds 1 to N) or "dirac" (is an impulse).
+        learn_dt: whether to learn dt, through the parameter `log_dt`.
+        carrier: moves the memory to a band around this frequency, from 0 to 0.5 cycles a sample,
+            and doubles N. Give one number, or one for each dt. `lag.bands` spaces them.
+        learn_carrier: whether to learn the carriers, through the parameter `carrier_shift`.
+        bidirectional: adds a pass from each row's end to its start, which the parameter
+            `C_reverse` reads out. The layer then takes no state, and cannot step.
+        device: where the parameters and buffers live, as in `torch.nn`.
+        dtype: that of the parameters.
 
-    Inputs are (batch, length, channels), with any strides, and states (batch, channels, N).
-    `lengths` (batch,) ends rows early. `steps` (batch, length) multiplies `dt` sample by sample.
-    `resets` (batch, length), of bool, clears the state before those samples.
+    Attributes:
+        C: (channels, N), a parameter, drawn from N(0, 1). Under "dirac" it is scaled by dt.
+        D: (channels,), a parameter, drawn from N(0, 1).
+        A: (G, N, N). Like `B` (G, N), `dt` (G,) and `carrier` (G,), it stays float64 under casts.
+        memory: the `Memory` of the warp and the basis.
+        state_size: N.
 
-    `bidirectional` adds a pass from each row's end to its start, read out by `C_reverse`. Returned
-    states then have a leading 2, and the layer cannot take one, or step.
+    Example:
+        >>> layer = LagSSMLayer(8)
+        >>> y, state = layer(torch.randn(2, 100, 8))
+        >>> y.shape, state.shape
+        (torch.Size([2, 100, 8]), torch.Size([2, 8, 64]))
     """
 
     _FIXED = (*TimedModule._FIXED, "hold", "learn_dt", "learn_carrier", "bidirectional")
@@ -111,9 +130,19 @@ class LagSSMLayer(TimedModule):
         return_state: bool = True,
         _for: Request | None = None,
     ) -> tuple[Tensor, Any]:
-        """The outputs, in the shape and memory order of `u`, and the last state.
+        """Runs the recurrence over whole sequences.
 
-        With `return_state=False` that is None, and the call is faster.
+        Args:
+            u: (batch, length, channels), with any strides. A single sequence may have no batch.
+            state: (batch, channels, N), from an earlier call. None starts from zeros.
+            lengths: (batch,). Each row ends there, and what follows is ignored.
+            steps: (batch, length). The time since the sample before, in units of the usual spacing.
+            resets: (batch, length) of bool. The state is cleared before those samples.
+            return_state: if False, None comes in place of the state, and the call is faster.
+
+        Returns:
+            y, shaped like `u` and zero past each row's end, and the last state. That is
+            (batch, channels, N), or if the layer is bidirectional, (2, batch, channels, N).
         """
         if _for is not None:
             return self._run_for_hooks(_for, u, state, lengths, steps, resets)
@@ -126,7 +155,10 @@ class LagSSMLayer(TimedModule):
         return results[0], results[1] if return_state else None
 
     def kernel(self, length: int) -> Tensor:
-        """The impulse response, (channels, length), with D at lag 0. It has gradients."""
+        """The impulse response over `length` samples: (channels, length).
+
+        It has D at lag 0, and has gradients.
+        """
         require_one_way(self, "give one causal kernel")
         if not isinstance(length, torch.SymInt) and whole_number("length", length) < 0:
             raise ValueError(f"length must be at least 0, got {length}")
@@ -139,7 +171,7 @@ class LagSSMLayer(TimedModule):
         return y[0].T.contiguous()
 
     def frequency_response(self, frequencies: Points) -> Tensor:
-        """The gain and phase at K frequencies, in cycles a sample: (channels, K), complex.
+        """The gain and phase at K `frequencies`, in cycles a sample: (channels, K), complex.
 
         It is the Fourier transform of `kernel`, with D, and has gradients.
         """
@@ -159,7 +191,17 @@ class LagSSMLayer(TimedModule):
         steps: Tensor | None = None,
         resets: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """One sample, (batch, channels). `steps` and `resets` are (batch,)."""
+        """Runs one sample.
+
+        Args:
+            u: (batch, channels).
+            state: (batch, channels, N), from an earlier call. None starts from zeros.
+            steps: (batch,). The time since the sample before, in units of the usual spacing.
+            resets: (batch,) of bool. Those rows are cleared first.
+
+        Returns:
+            y, (batch, channels), and the next state.
+        """
         if self.bidirectional:
             require_one_way(self, "step")
         is_hooked = needs_a_call(self, LagSSMLayer.forward)
@@ -186,7 +228,10 @@ class LagSSMLayer(TimedModule):
         steps: Tensor | None = None,
         resets: Tensor | None = None,
     ) -> Tensor:
-        """Every state: (batch, length, channels, N)."""
+        """The state after every sample: (batch, length, channels, N).
+
+        `u`, `state`, `lengths`, `steps` and `resets` are as in `forward`.
+        """
         if needs_a_call(self, LagSSMLayer.forward):
             return call_module(self, u, state, lengths, steps=steps, resets=resets, _for="states")[
                 1
@@ -202,7 +247,10 @@ class LagSSMLayer(TimedModule):
         steps: Tensor | None = None,
         resets: Tensor | None = None,
     ) -> Tensor:
-        """The last state alone."""
+        """The last state alone: (batch, channels, N).
+
+        `u`, `state`, `lengths`, `steps` and `resets` are as in `forward`.
+        """
         if needs_a_call(self, LagSSMLayer.forward):
             return call_module(self, u, state, lengths, steps=steps, resets=resets, _for="encode")[
                 1
@@ -305,9 +353,13 @@ def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:
 
 
 def resampled(model: _Model, factor: float) -> _Model:
-    """A copy of the model whose LagSSMLayers suit data sampled `factor` times as often.
+    """A copy of a model, for data sampled `factor` times as often.
 
     A channel whose carrier would pass 0.5 cycles a sample is silenced: its row of C becomes zero.
+
+    Args:
+        model: any module with LagSSMLayers in it, or a list of modules.
+        factor: the new sample rate over the old one.
     """
     if not 0 < real_number("factor", factor) < math.inf:
         raise ValueError(f"factor must be positive and finite, got {factor}")
@@ -318,7 +370,11 @@ def resampled(model: _Model, factor: float) -> _Model:
 
 
 def frozen(model: _Model) -> _Model:
-    """A copy of the model whose LagSSMLayers have fixed their learned timescales and carriers."""
+    """A copy of a model in which learned timescales and carriers are fixed, which is faster.
+
+    Args:
+        model: any module with LagSSMLayers in it, or a list of modules.
+    """
     model, layers = _copy_with_layers(model)
     for layer in layers:
         _copies.freeze(layer)

@@ -20,10 +20,17 @@ from .stack import LagSSMStack, States
 
 
 class LagSSMModel(nn.Module):
-    """A linear `encoder`, a `stack` and a linear `head`.
+    """A linear `encoder`, a `stack` and a linear `head`. `lag.export` writes it for the C runtime.
 
-    It maps (batch, length, inputs) to (batch, length, outputs). The other arguments are those of
-    LagSSMStack. It is called as the stack is, and its states are the stack's.
+    Args:
+        inputs: the number of features in each input sample.
+        outputs: the number in each output sample.
+        channels: the width of the stack.
+        depth: its number of blocks.
+        *args: `warp`, `basis`, `dt` and `hold`, as for `LagSSMLayer`.
+        device: where the parameters and buffers live, as in `torch.nn`.
+        dtype: that of the parameters.
+        **options: any other arguments of `LagSSMStack`.
     """
 
     def __init__(
@@ -55,7 +62,19 @@ class LagSSMModel(nn.Module):
         resets: Tensor | None = None,
         return_state: bool = True,
     ) -> tuple[Tensor, Any]:
-        """The outputs, and the last states. With `return_state=False` those are None."""
+        """Runs the model over whole sequences.
+
+        Args:
+            x: (batch, length, inputs), with any strides. A single sequence may have no batch.
+            states: (depth, batch, channels, N), or a list with one for each block. None is zeros.
+            lengths: (batch,). Each row ends there, and what follows is ignored.
+            steps: (batch, length). The time since the sample before, in units of the usual spacing.
+            resets: (batch, length) of bool. The state is cleared before those samples.
+            return_state: if False, None comes in place of the state, and the call is faster.
+
+        Returns:
+            The outputs, (batch, length, outputs), and the stack's last states.
+        """
         lengths = checked_lengths(x, self.inputs, lengths, "inputs")
         x = self.encoder(padding_cleared(x, lengths))
         x, last = self.stack(
@@ -71,7 +90,17 @@ class LagSSMModel(nn.Module):
         steps: Tensor | None = None,
         resets: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """One sample, (batch, inputs), which submodules and hooks see as a sequence of one."""
+        """Runs one sample, which submodules and hooks see as a sequence of one.
+
+        Args:
+            x: (batch, inputs).
+            states: (depth, batch, channels, N), or a list with one for each block. None is zeros.
+            steps: (batch,). The time since the sample before, in units of the usual spacing.
+            resets: (batch,) of bool. Those rows are cleared first.
+
+        Returns:
+            The outputs, (batch, outputs), and the next states.
+        """
         require_one_way(self.stack, "step")
         x = as_sequence(x, self.inputs, "inputs")
         steps, resets = as_sequence_of("steps", steps, x), as_sequence_of("resets", resets, x)

@@ -29,7 +29,13 @@ def _age_axes(ax: Axes | None) -> Axes:
 
 
 def plot_measure(memory: Memory, horizon: float | None = None, ax: Axes | None = None) -> Axes:
-    """How much each age matters, by default as far back as holds 95% of the measure."""
+    """Draws how much each age matters.
+
+    Args:
+        memory: such as `layer.memory`.
+        horizon: the oldest age to draw; by default, that within which 95% of the measure lies.
+        ax: the axes to draw in; by default, new ones.
+    """
     ax, ages = _age_axes(ax), _ages(memory, horizon)
     ax.plot(ages, memory.measure(ages))
     ax.set_ylabel("measure")
@@ -42,7 +48,14 @@ def plot_basis(
     horizon: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Basis functions of age, by default the first five."""
+    """Draws basis functions against age.
+
+    Args:
+        memory: such as `layer.memory`.
+        indices: which functions; by default, the first five.
+        horizon: the oldest age to draw; by default, that within which 95% of the measure lies.
+        ax: the axes to draw in; by default, new ones.
+    """
     ax, ages = _age_axes(ax), _ages(memory, horizon)
     functions = memory.functions(ages)
     for n in range(min(5, memory.size)) if indices is None else indices:
@@ -54,7 +67,15 @@ def plot_basis(
 def plot_reconstruction(
     memory: Memory, signal: Tensor, dt: float, hold: str = "zoh", ax: Axes | None = None
 ) -> Axes:
-    """A one-dimensional signal, and what the state after its last sample remembers of it."""
+    """Draws a signal, and what the state after its last sample remembers of it.
+
+    Args:
+        memory: such as `layer.memory`.
+        signal: (length,).
+        dt: the age of one sample.
+        hold: "zoh", "foh" or "dirac".
+        ax: the axes to draw in; by default, new ones.
+    """
     if signal.dim() != 1:
         raise ValueError(f"signal must have one dimension, got shape {tuple(signal.shape)}")
     signal = signal.detach().to("cpu", torch.float64)
@@ -81,10 +102,15 @@ def plot_bands(
     sample_rate: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each channel's gain as a ridge, scaled to its peak, with its carrier as a dot.
+    """Draws each channel's gain as a ridge, scaled to its peak, with its carrier as a dot.
 
-    D is left out, since it adds the same at every frequency. `before`, such as a copy of the layer
-    from before training, is drawn in grey. With a `sample_rate`, frequencies are in Hz.
+    D is left out, since it adds the same at every frequency.
+
+    Args:
+        layer: the layer to draw.
+        before: another to draw in grey, such as a copy from before training.
+        sample_rate: if given, frequencies are in Hz.
+        ax: the axes to draw in; by default, new ones.
     """
     if before is not None and before.channels != layer.channels:
         raise ValueError(f"before must have {layer.channels} channels too, got {before.channels}")

@@ -40,9 +40,16 @@ def states_by_block(states: States, depth: int, ndim: int = 4) -> Sequence[Tenso
 
 
 class LagSSMStack(nn.Module):
-    """`depth` blocks in a row, each built from the other arguments. It is called as nn.LSTM is.
+    """Several `LagSSMBlock`s in a row, in `blocks`. It is called as `nn.LSTM` is.
 
-    Its states are the blocks', stacked: (depth, batch, channels, N). It takes a list of them too.
+    Gated blocks normalise their inputs and not their outputs, so put a LayerNorm before your head.
+
+    Args:
+        channels: the size of the last dimension of inputs and outputs.
+        depth: the number of blocks.
+        *args: `warp`, `basis`, `dt` and `hold`, as for `LagSSMLayer`.
+        dropout: that of each block.
+        **options: any other arguments of `LagSSMBlock`, but for `layer`.
     """
 
     def __init__(
@@ -62,10 +69,12 @@ class LagSSMStack(nn.Module):
 
     @property
     def depth(self) -> int:
+        """The number of blocks."""
         return len(self.blocks)
 
     @property
     def bidirectional(self) -> bool:
+        """Whether any block reads later samples."""
         layers = (getattr(block, "layer", None) for block in self.blocks)
         return any([getattr(layer, "bidirectional", False) for layer in layers])
 
@@ -79,7 +88,20 @@ class LagSSMStack(nn.Module):
         resets: Tensor | None = None,
         return_state: bool = True,
     ) -> tuple[Tensor, Any]:
-        """The outputs, and the last states. With `return_state=False` those are None."""
+        """Runs the blocks over whole sequences.
+
+        Args:
+            x: (batch, length, channels), with any strides. A single sequence may have no batch.
+            states: (depth, batch, channels, N), or a list with one for each block. None is zeros.
+            lengths: (batch,). Each row ends there, and what follows is ignored.
+            steps: (batch, length). The time since the sample before, in units of the usual spacing.
+            resets: (batch, length) of bool. The state is cleared before those samples.
+            return_state: if False, None comes in place of the state, and the call is faster.
+
+        Returns:
+            The outputs, shaped like `x`, and the last states, (depth, batch, channels, N). If the
+            blocks are bidirectional, those are (depth, 2, batch, channels, N).
+        """
         lengths = checked_lengths(x, self.channels, lengths)
         if states is not None:
             require_one_way(self, "take a state")
@@ -100,7 +122,17 @@ class LagSSMStack(nn.Module):
         steps: Tensor | None = None,
         resets: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """One sample, (batch, channels), which blocks and hooks see as a sequence of one."""
+        """Runs one sample, which blocks and hooks see as a sequence of one.
+
+        Args:
+            x: (batch, channels).
+            states: (depth, batch, channels, N), or a list with one for each block. None is zeros.
+            steps: (batch,). The time since the sample before, in units of the usual spacing.
+            resets: (batch,) of bool. Those rows are cleared first.
+
+        Returns:
+            The outputs, (batch, channels), and the next states.
+        """
         require_one_way(self, "step")
         x = as_sequence(x, self.channels)
         steps, resets = as_sequence_of("steps", steps, x), as_sequence_of("resets", resets, x)

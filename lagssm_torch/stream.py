@@ -18,11 +18,15 @@ _Samples = TypeVar("_Samples", Tensor, np.ndarray[Any, Any])
 
 
 class Stream:
-    """Runs a model, a stack, a block, a layer or a list of blocks on the CPU, a piece at a time.
+    """Runs a trained model on the CPU in real time, a piece at a time.
 
-    It copies the weights, adds no delay, and gives the outputs of one long call, as in eval mode.
-    One thread at a time may use a stream. `copy.copy` gives one that shares the tables, with a
-    state of its own.
+    It adds no delay, and gives the outputs of one long call in eval mode. One thread at a time may
+    use a stream. `copy.copy` gives one that shares the tables, with a state of its own.
+
+    Args:
+        module: a model, a stack, a block, a layer or a list of blocks. Its weights are copied, so
+            after more training, make a new stream.
+        batch: the number of rows, each with its own state.
     """
 
     __slots__ = ("_array_type", "_batch", "_depth", "_is_list", "_native", "_sizes")
@@ -39,33 +43,39 @@ class Stream:
 
     @property
     def batch(self) -> int:
+        """The number of rows."""
         return self._batch
 
     @property
     def channels(self) -> int:
+        """The width of its layers."""
         return self._sizes[1]
 
     @property
     def inputs(self) -> int:
-        """Those of a model. For any other module, they are its channels."""
+        """The features in an input sample. Unless it runs a `LagSSMModel`, its channels."""
         return self._sizes[0]
 
     @property
     def outputs(self) -> int:
-        """Likewise."""
+        """The features in an output sample, likewise."""
         return self._sizes[2]
 
     def __call__(self, u: _Samples) -> _Samples:
-        """From the next (batch, length, inputs) to (batch, length, outputs).
+        """Runs the next piece of the signal.
 
-        A batch of 1 may be left out. A NumPy array of any floating dtype gives one of that dtype.
+        Args:
+            u: (batch, length, inputs), of any length. A batch of 1 may be left out.
+
+        Returns:
+            (batch, length, outputs). A NumPy array of any floating dtype gives one of that dtype.
         """
         if isinstance(u, np.ndarray):
             return self._on_array(self._native.run, u)
         return self._native.run(u)
 
     def step(self, u: _Samples) -> _Samples:
-        """The same for the next sample, (batch, inputs)."""
+        """Runs the next sample: from `u` (batch, inputs) to (batch, outputs)."""
         if isinstance(u, np.ndarray):
             return self._on_array(self._native.step, u)
         return self._native.step(u)
@@ -83,7 +93,10 @@ class Stream:
 
     @property
     def state(self) -> Any:
-        """A copy of it, as the module would have returned it; for a list, a list of those."""
+        """A copy of the state, shaped as the module returns it. You can assign it too.
+
+        For a list of blocks, it is a list.
+        """
         states = self._native.states()
         if self._depth is not None:
             return torch.stack(states)
@@ -109,10 +122,12 @@ class Stream:
     def reset(
         self, rows: int | Iterable[int] | Tensor | None = None, *, settled: bool = False
     ) -> None:
-        """Forgets the past of every row, or of `rows`: their numbers, or a mask of (batch,).
+        """Forgets the past.
 
-        The state is then zeros. With `settled`, it is that after endless silence, so that a model's
-        biases cause no thump.
+        Args:
+            rows: their numbers, or a mask of (batch,). By default, all.
+            settled: if False, the state becomes zeros, as in training. If True, it becomes that
+                after endless silence, so that a model's biases cause no thump.
         """
         if not isinstance(settled, (bool, np.bool_)):
             raise TypeError(f"settled must be True or False, got {settled!r}")

@@ -23,12 +23,19 @@ Start = int | Tensor | None
 
 
 class TimeVaryingLayer(MemoryModule):
-    """c[k] = A_k c[k-1] + B_k u[k], where sample k is held from time k dt to (k + 1) dt.
+    """A layer whose warp changes with time: c[k] = A_k c[k-1] + B_k u[k].
 
     The default is the original HiPPO-LegS, which never forgets, on a fast kernel. Other warps
-    integrate new matrices for each sample. To continue a stream, pass `start` with the state:
-    how many samples it has seen, as one number or one per row. At each of `resets` the state is
-    cleared, and the count starts again.
+    integrate new matrices for each sample. The state does not hold the time, so to continue a
+    sequence, pass `start` with it. At each reset the count starts again.
+
+    Args:
+        channels: the size of the last dimension of inputs and outputs.
+        warp: a `TimeWarp`.
+        basis: the functions that describe the past. N is their number.
+        dt: sample k is held from time k dt to (k + 1) dt.
+        device: where the parameters and buffers live, as in `torch.nn`.
+        dtype: that of the parameters.
     """
 
     def __init__(
@@ -60,6 +67,19 @@ class TimeVaryingLayer(MemoryModule):
         return_state: bool = True,
         _for: Request | None = None,
     ) -> tuple[Tensor, Any]:
+        """Runs the recurrence over whole sequences.
+
+        Args:
+            u: (batch, length, channels), with any strides. A single sequence may have no batch.
+            state: (batch, channels, N), from an earlier call. None starts from zeros.
+            lengths: (batch,). Each row ends there, and what follows is ignored.
+            start: how many samples `state` has seen, as a number or (batch,).
+            resets: (batch, length) of bool. The state is cleared before those samples.
+            return_state: if False, None comes in place of the state, and the call is faster.
+
+        Returns:
+            y, shaped like `u` and zero past each row's end, and the last state.
+        """
         if _for is not None:
             return self._run_for_hooks(_for, u, state, lengths, start, resets)
         results = self._run("ssm" if return_state else "outputs", u, state, lengths, start, resets)
@@ -73,6 +93,17 @@ class TimeVaryingLayer(MemoryModule):
         start: Start = None,
         resets: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
+        """Runs one sample.
+
+        Args:
+            u: (batch, channels).
+            state: (batch, channels, N), from an earlier call. None starts from zeros.
+            start: how many samples `state` has seen, as a number or (batch,).
+            resets: (batch,) of bool. Those rows are cleared first.
+
+        Returns:
+            y, (batch, channels), and the next state.
+        """
         u = as_sequence(u, self.channels)
         resets = as_sequence_of("resets", resets, u)
         if needs_a_call(self, TimeVaryingLayer.forward):
@@ -90,6 +121,10 @@ class TimeVaryingLayer(MemoryModule):
         start: Start = None,
         resets: Tensor | None = None,
     ) -> Tensor:
+        """The state after every sample: (batch, length, channels, N).
+
+        `u`, `state`, `lengths`, `start` and `resets` are as in `forward`.
+        """
         if needs_a_call(self, TimeVaryingLayer.forward):
             return call_module(self, u, state, lengths, start=start, resets=resets, _for="states")[
                 1
@@ -105,6 +140,10 @@ class TimeVaryingLayer(MemoryModule):
         start: Start = None,
         resets: Tensor | None = None,
     ) -> Tensor:
+        """The last state alone: (batch, channels, N).
+
+        `u`, `state`, `lengths`, `start` and `resets` are as in `forward`.
+        """
         if needs_a_call(self, TimeVaryingLayer.forward):
             return call_module(self, u, state, lengths, start=start, resets=resets, _for="encode")[
                 1

@@ -21,15 +21,18 @@ from ._convert import (
 
 
 class Warp(ABC):
-    """Maps an age to a position that falls from 1 to 0. Methods use float64 tensors."""
+    """Maps an age to a position that falls from 1 to 0. Subclass it for a warp of your own.
+
+    Methods take and return float64 tensors of shape (K,).
+    """
 
     @abstractmethod
     def position(self, ages: Tensor) -> Tensor:
-        """z(a), never below 0."""
+        """z(a) at each of `ages`. It is never below 0."""
 
     @abstractmethod
     def measure(self, ages: Tensor) -> Tensor:
-        """w(a) = -z'(a). It must not grow with age."""
+        """w(a) = -z'(a) at each of `ages`. It must not grow with age."""
 
     def kinks(self) -> Sequence[float]:
         """Optional: the ages where the measure is not smooth."""
@@ -40,7 +43,7 @@ class Warp(ABC):
         return 0.0
 
     def age(self, z: Tensor) -> Tensor:
-        """Optional: the inverse of `position`. Bisection by default."""
+        """Optional: the age at each position `z`. By default it is found by bisection."""
         return to_tensor(self._native().age(to_array("z", z)))
 
     def _native(self) -> Any:
@@ -74,7 +77,11 @@ class _BuiltInWarp(Warp):
 @final
 @dataclass(frozen=True)
 class Exponential(_BuiltInWarp):
-    """z = exp(-rate a)."""
+    """Detail that fades steadily: z = exp(-rate a).
+
+    Args:
+        rate: 95% of the measure is in the last 3 / (rate dt) samples.
+    """
 
     rate: float = 1.0
 
@@ -82,7 +89,11 @@ class Exponential(_BuiltInWarp):
 @final
 @dataclass(frozen=True)
 class Window(_BuiltInWarp):
-    """z = 1 - a / length, and nothing older."""
+    """Even detail, and nothing older: z = 1 - a / length.
+
+    Args:
+        length: the window holds the last length / dt samples.
+    """
 
     length: float = 1.0
 
@@ -93,7 +104,12 @@ class Window(_BuiltInWarp):
 @final
 @dataclass(frozen=True)
 class PowerLaw(_BuiltInWarp):
-    """z = (1 + a / scale) ** -exponent: a heavy tail."""
+    """A heavy tail: z = (1 + a / scale) ** -exponent.
+
+    Args:
+        exponent: the smaller, the heavier the tail.
+        scale: the age at which the tail sets in.
+    """
 
     exponent: float = 1.0
     scale: float = 1.0
@@ -102,9 +118,12 @@ class PowerLaw(_BuiltInWarp):
 @final
 @dataclass(frozen=True)
 class PiecewiseLinear(_BuiltInWarp):
-    """Window n = 1, 2, ... gets a share proportional to ratio ** n or to n ** -power.
+    """A row of windows n = 1, 2, ..., each with even detail and a smaller share than the last.
 
-    With neither, the ratio is 0.5.
+    Args:
+        window: the length of each, which is window / dt samples.
+        ratio: the shares are proportional to ratio ** n. It is 0.5 if there is no `power`.
+        power: instead, they are proportional to n ** -power.
     """
 
     window: float = 1.0
@@ -125,15 +144,18 @@ class PiecewiseLinear(_BuiltInWarp):
 
 
 class TimeWarp(ABC):
-    """A warp that changes with time. Moments at a position of 0 or less are forgotten."""
+    """A warp that changes with time. Moments at a position of 0 or less are forgotten.
+
+    Methods take and return float64 tensors of shape (K,).
+    """
 
     @abstractmethod
     def position(self, time: float, moments: Tensor) -> Tensor:
-        """sigma_t(s): it rises with the moment s, to 1 at s = time."""
+        """sigma_t(s) at t = `time`, for each s of `moments`. It rises with s, to 1 at s = t."""
 
     @abstractmethod
     def measure(self, time: float, moments: Tensor) -> Tensor:
-        """The derivative of `position` in s."""
+        """The derivative of `position` in s, at `time` and for each of `moments`."""
 
     def _native(self) -> Any:
         return _core.CallbackTimeWarp(

@@ -73,7 +73,8 @@ def test_launches_and_traffic_with_four_states(counted, layer):
 NO_WAITS = """
 import torch, lagssm_torch as lag
 
-layer = lag.LagSSMLayer(4, **lag.bands.linear(4), learn_dt=True, learn_carrier=True, bidirectional=True)
+options = {"learn_dt": True, "learn_carrier": True, "bidirectional": True}
+layer = lag.LagSSMLayer(4, **lag.bands.linear(4), **options)
 u, resets = torch.randn(2, 300, 4), torch.rand(2, 300) < 0.1
 layer(u)
 with torch.profiler.profile() as calls:
