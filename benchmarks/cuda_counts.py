@@ -19,7 +19,7 @@ import lagssm_torch as lag
 
 # These launch nothing. Any other ATen call counts as a launch.
 FREE = {"empty", "empty_like", "empty_strided", "new_empty", "select", "as_strided", "detach"}
-LAYERS = ("default", "few", "resets", "learn-dt", "carriers", "bidirectional")
+LAYERS = ("default", "few", "resets", "learn-dt", "carriers")
 
 
 class Launch(NamedTuple):
@@ -49,8 +49,7 @@ def layer_for(name: str, channels: int) -> lag.LagSSMLayer:
     if name == "carriers":
         bands = lag.bands.linear(channels, basis=lag.bases.Legendre(2))
         return lag.LagSSMLayer(channels, **bands, learn_dt=True, learn_carrier=True)
-    options = {"learn_dt": name == "learn-dt", "bidirectional": name == "bidirectional"}
-    return lag.LagSSMLayer(channels, basis=lag.bases.Legendre(4), **options)  # type: ignore[arg-type]
+    return lag.LagSSMLayer(channels, basis=lag.bases.Legendre(4), learn_dt=name == "learn-dt")
 
 
 def counts(name: str, shape: list[int], return_state: bool) -> dict[str, list[Launch]]:

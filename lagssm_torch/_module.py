@@ -54,8 +54,11 @@ class MemoryModule(nn.Module):
             self._settle(lenient=True)
             if is_writing_standalone() and not has_no_data(self.signature):
                 own = {**self._parameters, **self._buffers}
-                names = own.keys() & self._keeper.sources
-                self._keeper.real = {name: own[name] for name in names if own[name] is not None}
+                self._keeper.real = {
+                    name: tensor
+                    for name in self._keeper.sources
+                    if (tensor := own.get(name)) is not None
+                }
         return super().named_modules(*args, **kwargs)
 
     def _mark_timing(self) -> None:

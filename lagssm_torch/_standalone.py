@@ -3,7 +3,8 @@
 Both hold the portable form. Its tables are built from the layer's real tensors, outside the graph.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -50,20 +51,25 @@ def export_program(
     return program
 
 
-def constant_tables(
-    keeper: Keeper, traced: Mapping[str, Any], u: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """A and B for the dynamics "tables". `traced` has the tensors that the exporter sees.
+def are_constant(keeper: Keeper, traced: Mapping[str, Any]) -> bool:
+    """Whether A and B follow from the layer's own tensors, as the exporter sees them in `traced`.
 
-    There are none if the graph computes one that they depend on, as under pruning.
+    They do not if the graph computes one of those, as under pruning.
     """
+    return all([_stands_for(traced.get(name), keeper, name) for name in keeper.sources])
+
+
+def constant_matrices(keeper: Keeper) -> tuple[Tensor, Tensor]:
+    return outside_the_graph(_matrices, keeper.number)
+
+
+def constant_tables(keeper: Keeper, u: Tensor) -> tuple[Tensor, Tensor]:
+    """A and B for the dynamics "tables"."""
     from torch.fx.experimental.symbolic_shapes import has_static_value  # slow to import
 
-    if not all([_stands_for(traced.get(name), keeper, name) for name in keeper.sources]):
-        return None
     length = int(u.shape[1]) if has_static_value(u.shape[1]) else None
-    dtype = torch.promote_types(u.dtype, torch.float32)
-    return outside_the_graph(_built, keeper.number, dtype, length)
+    dtype = torch.float64 if u.dtype == torch.float64 else torch.float32
+    return outside_the_graph(_tables, keeper.number, dtype, length)
 
 
 def _stands_for(traced: Any, keeper: Keeper, name: str) -> bool:
@@ -76,17 +82,28 @@ def _stands_for(traced: Any, keeper: Keeper, name: str) -> bool:
     return real is not None and traced.fake_mode.from_tensor(real, static_shapes=True) is traced
 
 
-def _built(number: int, dtype: torch.dtype, length: int | None) -> tuple[Tensor, Tensor]:
+@contextmanager
+def _untraced() -> Iterator[None]:
+    with torch.utils._python_dispatch._disable_current_modes(), torch.no_grad():
+        yield
+
+
+@_untraced()
+def _matrices(number: int) -> tuple[Tensor, Tensor]:
     keeper = keeper_numbered(number)
     real = keeper.real
-    with torch.utils._python_dispatch._disable_current_modes(), torch.no_grad():
-        if "A" in keeper.sources:
-            return _ops._exported_tables(real["A"], real["B"], dtype, length)
-        dt, carrier = real.get("dt"), real.get("carrier")
-        if (log_dt := real.get("log_dt")) is not None:
-            dt = log_dt.to(precise_device(log_dt.device)).double().exp()
-        if "carrier_shift" in real:
-            carrier = _ops._shifted_carriers(real["initial_carrier"], real["carrier_shift"], dt)
-        system = real["generator"], real["impulse"]
-        A, B = _ops._learned_matrices(*system, dt, carrier, keeper.arguments[1], *keeper.memory_key)
-        return _ops._exported_tables(A, B, dtype, length)
+    if "A" in real:
+        return real["A"], real["B"]
+    dt, carrier = real.get("dt"), real.get("carrier")
+    if (log_dt := real.get("log_dt")) is not None:
+        dt = log_dt.to(precise_device(log_dt.device)).double().exp()
+    if "carrier_shift" in real:
+        carrier = _ops._shifted_carriers(real["initial_carrier"], real["carrier_shift"], dt)
+    system = real["generator"], real["impulse"]
+    A, B = _ops._learned_matrices(*system, dt, carrier, keeper.arguments[1], *keeper.memory_key)
+    return A.clone(), B.clone()  # those may belong to the cache
+
+
+@_untraced()
+def _tables(number: int, dtype: torch.dtype, length: int | None) -> tuple[Tensor, Tensor]:
+    return _ops._exported_tables(*_matrices(number), dtype, length)

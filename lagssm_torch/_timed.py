@@ -12,6 +12,7 @@ from ._buffers import Keeper
 from ._convert import precise_device
 from ._inputs import Device
 from ._module import LEARNED_TIMING, MemoryModule
+from ._standalone import are_constant, constant_matrices
 from ._tracing import after, is_exporting_standalone, outside_the_graph
 from .memory import Memory
 
@@ -123,10 +124,18 @@ class TimedModule(MemoryModule):
             "hold": self.hold,
         }
 
+    def _exports_constants(self, buffers: Mapping[str, Any]) -> bool:
+        """Whether a graph that runs without lagssm is being traced, and gets A and B ready made."""
+        return is_exporting_standalone() and are_constant(
+            self._keeper, {**self._parameters, **buffers}
+        )
+
     def _matrices(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
         """Those of a layer that learns may belong to the cache, so nobody may write to them."""
         if not self._learns:
             return self._pair(buffers, "A", "B")
+        if self._exports_constants(buffers):
+            return constant_matrices(self._keeper)
         system, (dt, carrier) = self._pair(buffers, "generator", "impulse"), self._bands(buffers)
         if is_exporting_standalone():
             if carrier is not None or not self.memory.is_exact:

@@ -27,7 +27,7 @@ from ._module import placed_like
 from ._standalone import constant_tables
 from ._timed import TimedModule
 from ._timing import group_of_channels
-from ._tracing import after, has_no_data, is_exporting_standalone
+from ._tracing import after, has_no_data
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -270,10 +270,9 @@ class LagSSMLayer(TimedModule):
             )
         u, lengths = call.u, call.lengths
         buffers = self._current_buffers(self._ignores_edits(steps))
-        if steps is None and is_exporting_standalone():
-            tables = constant_tables(self._keeper, {**self._parameters, **buffers}, u)
-            if tables is not None:
-                return call._replace(dynamics="tables", A=tables[0], B=tables[1])
+        if steps is None and self._exports_constants(buffers):
+            A, B = constant_tables(self._keeper, u)
+            return call._replace(dynamics="tables", A=A, B=B)
         if steps is None and self._kernels_discretize(u):
             return call._replace(dynamics="timescales", **self._timescales(buffers))
         if steps is None:

@@ -61,6 +61,22 @@ def test_tensors_that_the_model_swaps_in_are_obeyed():
     assert error(lag.export_program(model, (u,)).module()(u), model(u)) < 2e-5
 
 
+def test_a_module_may_pass_learned_matrices_to_the_portable_operator():
+    def own(layer, u):
+        return torch.ops.lagssm.outputs_portable(u, layer.A, layer.B, layer.C)
+
+    model, u = Calling(own, dt=0.1, carrier=0.2, learn_carrier=True), torch.randn(1, 9, 2)
+    assert error(lag.export_program(model, (u,)).module()(u), model(u)) < 2e-5
+
+
+def test_a_strict_export_to_onnx_gets_constants_too(monkeypatch):
+    monkeypatch.setattr(torch.onnx, "is_in_onnx_export", lambda: True)
+    layer, u = lag.LagSSMLayer(2, basis=SMALL, learn_dt=True), torch.randn(1, 9, 2)
+    program = torch.export.export(layer, (u,), strict=True)
+    assert "'tables'" in program.graph_module.code
+    assert error(program.module()(u)[0], layer(u)[0]) < 2e-5
+
+
 def test_an_operator_with_a_kernel_is_refused():
     model = Calling(lambda layer, u: torch.ops.lagssm.outputs(u, layer.A, layer.B, layer.C))
     with pytest.raises(ValueError, match=r"lagssm\._run.*end in _portable"):
