@@ -106,10 +106,11 @@ void autograd_forward(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
 
 }  // namespace
 
-Floats gradients_by_autograd(ForwardFunction forward, Call call, const Results& grads,
+Floats gradients_by_autograd(ForwardFunction forward, const Call& given, const Results& grads,
                              Wanted wanted) {
   const bool create_graph = at::GradMode::is_enabled();
   const at::AutoGradMode record(true);
+  Call call = given;
   variable_list inputs;
   for (size_t i = 0; i < kFloats.size(); ++i) {
     if (!wanted[i]) continue;

@@ -33,7 +33,7 @@ Results without_kernels(const Call& call);
 Results in_plain_aten(const Call& given);
 
 /// The gradients of what `forward` computes, by autograd. In grad mode they have a graph.
-Floats gradients_by_autograd(ForwardFunction forward, Call call, const Results& grads,
+Floats gradients_by_autograd(ForwardFunction forward, const Call& given, const Results& grads,
                              Wanted wanted);
 
 /// Splits a call that has parts into simpler ones, has `forward` run each, and joins their results.

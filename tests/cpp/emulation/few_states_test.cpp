@@ -80,7 +80,7 @@ TEST(FewStates, LearnedTimescalesAndCarriersUnderEveryHold) {
         expect_matches_loop({.batch = 2,
                              .length = 140,
                              .channels = 5,
-                             .size = functions * (on_carriers ? 2 : 1) + previous,
+                             .size = int64_t{functions} * (on_carriers ? 2 : 1) + previous,
                              .groups = 4,
                              .dtype = dtype,
                              .uneven = true,

@@ -58,12 +58,12 @@ class TableStrip {
   /// Rows from `first` on of the powers after `from_level`, up to `to_level`.
   __device__ void build_powers(int first, int from_level, int to_level) {
     const int rows = least(kStripRows, size_ - first);  // none, in the padding
-    load(factor_ + first * size_, rows);
+    load(factor_ + int64_t{first} * size_, rows);
     if (from_level == 0) round_power(0, first, rows);
     for (int exponent = 2, level = from_level + 1; level <= to_level; ++exponent) {
       multiply(size_, 1);
       if (exponent < 1 << (level - from_level)) continue;
-      store(precise_power(level) + first * size_, rows);
+      store(precise_power(level) + int64_t{first} * size_, rows);
       round_power(level++, first, rows);
     }
   }
@@ -72,11 +72,11 @@ class TableStrip {
   __device__ void build_responses(int first, int gap, int end) {
     const int rows = least(kStripRows, gap - first);
     double* const responses = tables_.precise_responses + group_ * kChunk * size_;
-    load(responses + first * size_, rows);
+    load(responses + int64_t{first} * size_, rows);
     if (gap == 1) round_responses(0, rows);
     for (int lag = first + gap; lag < end; lag += gap) {
       multiply(1, size_);
-      store(responses + lag * size_, rows);
+      store(responses + int64_t{lag} * size_, rows);
       round_responses(lag, rows);
     }
   }
@@ -142,7 +142,7 @@ class TableStrip {
   int size_;
   const double* factor_;
   double* strip_ = shared_memory<double>();
-  double* spare_ = strip_ + kStripRows * size_;
+  double* spare_ = strip_ + int64_t{kStripRows} * size_;
 };
 
 /// For each timescale: those of the powers, then those of the responses that are known so far.

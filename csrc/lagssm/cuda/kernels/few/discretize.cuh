@@ -60,7 +60,7 @@ class Discretizer {
     for (int i = 0; i < side_ * side_; ++i) norm += operand()[i];
     int halvings = 0;
     double scale = 1;
-    for (; norm * scale > kLargestNorm && halvings < kMostHalvings; scale /= 2) ++halvings;
+    for (; norm * scale > kLargestNorm && halvings < kMostHalvings; ++halvings) scale /= 2;
     share(operand(), entry * scale);
     share(result(), 0);
     for (int term = kTerms; term > 0; --term)
@@ -131,7 +131,7 @@ class Discretizer {
 
   // Two matrices in shared memory, of which each thread writes its own entry.
   static __device__ double* operand() { return shared_memory<double>(); }
-  __device__ double* result() const { return operand() + side_ * side_; }
+  __device__ double* result() const { return operand() + block_size(); }
 
   static __device__ void share(double* matrix, double entry) {
     __syncthreads();

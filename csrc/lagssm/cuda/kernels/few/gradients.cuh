@@ -142,7 +142,7 @@ Geometry geometry(const FewSums<T, Width>& args) {
   const int64_t longest =
       learns_matrices ? chunks_in(args.chunking) / problem.groups : args.chunking.items();
   int threads = 32;
-  while (threads < 256 && threads * 16 < longest) threads *= 2;
+  while (threads < 256 && threads < longest / 16) threads *= 2;
   return {(problem.size + 1) *
               (problem.channels + (learns_matrices ? problem.groups * problem.size : 0)),
           threads, sizeof(double) * threads};

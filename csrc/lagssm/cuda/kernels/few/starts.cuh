@@ -14,7 +14,7 @@ __device__ void take_powers(const FewCall<T, Width>& call, int64_t group) {
   double* power = call.powers + group * call.levels * Width * Width;
   if (i < Width)
     power[i * Width + j] = i < size && j < size ? call.A[(group * size + i) * size + j] : 0;
-  for (int level = 1; level < call.levels; ++level, power += Width * Width) {
+  for (int level = 1; level < call.levels; ++level, power += int64_t{Width} * Width) {
     __syncthreads();
     if (i >= Width) continue;
     double sum = 0;
@@ -123,7 +123,7 @@ class FewRun {
     const int column_stride = is_gradient_ ? Width : 1;
     for (int64_t digits =
              call_.chunking.samples_in(row_, is_gradient_ ? chunks() - end : begin, end - begin);
-         digits != 0; digits /= 2, power += Width * Width) {
+         digits != 0; digits /= 2, power += int64_t{Width} * Width) {
       if (digits % 2 == 0) continue;
       Precise next;
 #pragma unroll
