@@ -71,7 +71,9 @@ def test_the_c_snippet_builds_in_a_project_of_c_alone(is_installed, tmp_path):
     )
 
 
-@pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("benchmarks/results/*.md")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, *ROOT.glob("benchmarks/results/*.md")], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
     for name, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
         target = page.parent / name if name else page
