@@ -62,8 +62,7 @@ SHARED_ROUNDS: list[Round] = [
     lambda best: [replace(best, rate=factor * best.rate) for factor in (0.6, 1.6)],
     _values("skip_scale", 0.0),
 ]
-# What suits a model may change once D starts at zero.
-LAST_ROUNDS: dict[str, list[Round]] = {
+LATER_ROUNDS: dict[str, list[Round]] = {
     CARRIERS: [
         _each({"top": 0.25}, {"spacing": "mel"}),
         _each({"readout_scale": 3.0}, {"channels": 40}),
@@ -73,12 +72,15 @@ LAST_ROUNDS: dict[str, list[Round]] = {
         _each({"readout_scale": 0.5}, {"channels": 28, "size": 88}),
     ],
 }
-FINAL_ROUNDS: list[Round] = [
-    lambda best: [
-        replace(best, later_dt_min=2e-3, later_dt_max=2e-2),
-        replace(best, rate=2 * best.rate),
-    ]
-]
+# As long as the final runs, since longer training can cost accuracy at half the rate.
+LONG_ROUND: dict[str, Round] = {
+    CARRIERS: _each({}, {"skip_scale": 0.0}, {"skip_scale": 0.0, "top": 0.25}),
+    "s4d": _each({}, {"dt_min": 2e-2, "dt_max": 7e-2}, {"s4d_dynamics_share": 0.1}),
+}
+
+
+def _last_short_round(best: Settings) -> list[Settings]:
+    return [replace(best, later_dt_min=2e-3, later_dt_max=2e-2), replace(best, rate=2 * best.rate)]
 
 
 def tuning(model: str, scale: float, done: Done) -> tuple[list[Trial], Trial | None]:
@@ -86,7 +88,11 @@ def tuning(model: str, scale: float, done: Done) -> tuple[list[Trial], Trial | N
         "tune", TIMED_SPEECH, model, TUNING_SEED, 0, STARTS[model], scale * TUNING_MINUTES
     )
     rounds = [_values("rate", 0.01, 0.03), *OWN_ROUNDS[model], *SHARED_ROUNDS]
-    return tuned(first, [*rounds, *LAST_ROUNDS[model], *FINAL_ROUNDS], done)
+    short, best = tuned(first, [*rounds, *LATER_ROUNDS[model], _last_short_round], done)
+    if best is None:
+        return short, None
+    long, best = tuned(replace(best, minutes=scale * MINUTES), [LONG_ROUND[model]], done)
+    return short + long, best
 
 
 def trials(task: str, scale: float, done: Done) -> Iterator[Trial]:
