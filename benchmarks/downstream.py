@@ -20,13 +20,14 @@ from study import (
     signals,
     signals_plan,
     speech_plan,
+    speech_report,
     step_times,
     systems,
     systems_report,
     tables,
     tasks,
 )
-from study.plan import ALL_TASKS, TASKS, Plan
+from study.plan import TASKS, Plan
 
 import lagssm_torch as lag
 
@@ -39,7 +40,7 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
     add(
         "--tasks",
         nargs="+",
-        choices=ALL_TASKS,
+        choices=TASKS,
         default=argparse.SUPPRESS,
         help="which to run; by default all, but for systems without data",
     )
@@ -94,7 +95,9 @@ def main(arguments: list[str] | None = None) -> None:
             sample_times.measure(done, flags.out)
         if times := sample_times.read(flags.out):
             systems_report.error_against_cost(done, times).savefig(flags.out / "amp.png", dpi=110)
-    print("", *tables.all_tables(plan, done), *systems_report.all_tables(done, times), sep="\n\n")
+    printed = [*speech_report.main_tables(done), *tables.main_tables(done)]
+    printed += [*tables.further_tables(plan, done), *speech_report.tuning_tables(plan.scale, done)]
+    print("", *printed, *systems_report.all_tables(done, times), sep="\n\n")
     print(f"\nNothing is left to run in {flags.out}. Give another --out to measure afresh.")
 
 

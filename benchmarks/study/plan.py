@@ -30,8 +30,7 @@ RECIPES = {
     IMAGES: Recipe(0.12, 0.2, pool=4, segments=7),
     SPEECH: Recipe(1.0, 2.0, pool=32),
 }
-TASKS = [*RECIPES, *signals_plan.TASKS, PERMUTED, *systems_plan.TASKS]
-ALL_TASKS = [*TASKS, *speech_plan.TASKS]
+TASKS = [*RECIPES, *signals_plan.TASKS, PERMUTED, *speech_plan.TASKS, *systems_plan.TASKS]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from classifier.data import DataError
 
 from . import records, system_training
 from .baselines import BASELINES, score_baseline
-from .plan import ALL_TASKS, Plan
+from .plan import TASKS, Plan
 from .rounds import Done
 from .systems import System
 from .tasks import Task
@@ -56,7 +56,7 @@ def _checkpoint(folder: Path, trial: Trial) -> Path:
 
 
 def _check_resumable(plan: Plan, loaders: Loaders, folder: Path, done: Done) -> None:
-    foreign = done.keys() - replace(plan, tasks=tuple(ALL_TASKS)).trials(done)
+    foreign = done.keys() - replace(plan, tasks=tuple(TASKS)).trials(done)
     if foreign:
         raise DataError(
             f"{folder} holds {len(foreign)} trials that a run with --scale {plan.scale:g} "

@@ -1,4 +1,4 @@
-"""The tables of docs/tasks.md: the mean and standard deviation over seeds."""
+"""The tables of docs/tasks.md and results/downstream.md, as means and deviations over seeds."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -144,16 +144,24 @@ def permuted_tuning_table(plan: Plan, done: Done) -> str:
     )
 
 
-def all_tables(plan: Plan, done: Done) -> list[str]:
-    """Those that have results."""
+def main_tables(done: Done) -> list[str]:
+    """Those of docs/tasks.md that have results."""
+    tables = [
+        permuted_table(done),
+        score_table(done, LAYERS, [IMAGES]),
+        signals_table(done, ""),
+        signals_table(done, signals_plan.DEEP),
+    ]
+    return [table for table in tables if table]
+
+
+def further_tables(plan: Plan, done: Done) -> list[str]:
+    """Those of results/downstream.md that have results."""
     full_speech, speech = (
         [task + end for end in SPEECH_HEADINGS] for task in (SPEECH, SHORT_SPEECH)
     )
     tables = [
-        permuted_table(done),
-        score_table(done, LAYERS, [IMAGES, *full_speech]),
-        signals_table(done, ""),
-        signals_table(done, signals_plan.DEEP),
+        score_table(done, LAYERS, full_speech),
         score_table(done, [*LAYERS, *BASELINES], [SHORT_IMAGES, *speech[:2], FORECAST]),
         score_table(done, ["lag-legs", "lag-legs-foh", "lag-legs-dirac"], speech),
         variation_table(plan, done),

@@ -10,7 +10,9 @@ import peers
 import pytest
 import soundfile
 import torch
+import train
 from classifier.data import DataError, Examples
+from classifier.flags import parse_flags, pool_for
 from oracle import ROOT, error
 from scipy.signal import lfilter, periodogram
 from study import (
@@ -21,12 +23,14 @@ from study import (
     records,
     signals,
     signals_plan,
+    speech_plan,
+    speech_report,
     systems_plan,
     tables,
     tasks,
     training,
 )
-from study.layers import ALL_LAYERS, LAYERS, S4DFront, at_half_rate
+from study.layers import ALL_LAYERS, CARRIERS, LAYERS, S4DFront, at_half_rate
 from study.trial import Outcome, Settings, Trial
 
 WHOLE = plan.Plan(tuple(plan.TASKS))
@@ -181,7 +185,8 @@ def test_the_plan_chooses_by_validation_with_equal_effort():
         efforts.setdefault((trial.task, trial.stage), {}).setdefault(effort, set()).add(trial.model)
     for (task, stage), by_effort in efforts.items():
         assert stage == "hold" or all("s4d" in names for names in by_effort.values()), task
-        assert len(by_effort) == 1 + (stage == "tune" and task in plan.FULL_RUNS)
+        has_long_tuning = task in (*plan.FULL_RUNS, tasks.TIMED_SPEECH)
+        assert len(by_effort) == 1 + (stage == "tune" and has_long_tuning)
     tested = Counter((r["task"], r["model"], r["seed"]) for r in records.scores(done))
     assert set(tested.values()) == {1}
 
@@ -293,5 +298,57 @@ def test_the_docs_report_the_committed_results():
     assert done.keys() == set(WHOLE.trials(done))
     assert json.loads((RESULTS / "downstream.json").read_text()) == records.scores(done)
     page = (ROOT / "docs/tasks.md").read_text()
-    for table in tables.all_tables(WHOLE, done):
+    for table in [*tables.main_tables(done), *speech_report.main_tables(done)]:
         assert table in page
+    page = (RESULTS / "downstream.md").read_text()
+    for table in [*tables.further_tables(WHOLE, done), *speech_report.tuning_tables(1, done)]:
+        assert table in page
+
+
+def test_on_speech_ours_had_no_more_trials_time_or_parameters_than_s4d():
+    done = {t: o for t, o in records.read_trials(RESULTS).items() if t.task in speech_plan.TASKS}
+    ours, theirs = ([t for t in done if t.model == model] for model in speech_plan.MODELS)
+    efforts = [Counter((t.task, t.stage, t.seed, t.minutes) for t in own) for own in (ours, theirs)]
+    assert efforts[0] <= efforts[1]  # a trial that two rounds ask for runs once
+    assert all(done[t].seconds == pytest.approx(60 * t.minutes, abs=1) for t in done)
+    assert max(done[t].parameters for t in ours) <= min(done[t].parameters for t in theirs)
+
+
+def test_the_examples_default_for_sound_is_what_the_study_chose(tmp_path):
+    _, best = speech_plan.tuning(CARRIERS, 1, records.read_trials(RESULTS))
+    examples = Examples(torch.randn(10, 20, 1), torch.arange(10))
+    task = tasks.Task(examples, examples, examples, batch_size=8)
+    studied = models.build_model(task, ALL_LAYERS[CARRIERS], best.settings, 0)
+    flags = parse_flags(["--data", str(tmp_path)])
+    flags.pool = pool_for(8000, flags.depth)
+    example = train.build_model(flags, 1, 10, rate=8000)
+    assert (str(example), example.pool) == (str(studied), studied.pool)
+    for own, other in zip(example.blocks, studied.blocks, strict=True):
+        for name in ("dt", "carrier"):
+            assert torch.equal(getattr(own.layer, name), getattr(other.layer, name))
+        assert own.layer.C.std().item() == pytest.approx(best.settings.readout_scale, rel=0.2)
+    assert best.settings.skip_scale == 1
+    assert (flags.rate, flags.timing_share) == (
+        best.settings.rate,
+        best.settings.s4d_dynamics_share,
+    )
+
+
+def test_a_speaker_who_is_left_out_is_heard_in_the_test_set_alone(tmp_path):
+    for speaker in range(6):  # who each say their own number
+        for take in (0, 5, 10):
+            soundfile.write(tmp_path / f"{speaker}_s{speaker}_{take}.wav", np.full(40, 0.1), 8000)
+    for speaker, name in enumerate(tasks.BY_SPEAKER):
+        task = tasks.spoken_digits(tmp_path, name)
+        assert task.test.labels.tolist() == [speaker] * 3
+        assert speaker not in [*task.training.labels, *task.validation.labels]
+        assert (len(task.training), len(task.validation)) == (10, 5)
+
+
+@pytest.mark.parametrize("model", speech_plan.MODELS)
+def test_half_rate_validation_counts_for_half(model, toy):
+    built = models.build_model(toy, ALL_LAYERS[model], speech_plan.STARTS[model], 0)
+    other = replace(toy.validation, labels=(toy.validation.labels + 1) % 3)
+    both = training.evaluate(built, toy.validation), training.evaluate(at_half_rate(built), other)
+    scores = training.on_validation(built, replace(toy, half_rate_validation=other))
+    assert scores == pytest.approx(np.mean(both, 0))
