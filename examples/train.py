@@ -13,7 +13,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from classifier import carriers, data
-from classifier.flags import BUILT_IN, as_tensor, epochs_for, parse_flags, table_hints
+from classifier.flags import BUILT_IN, as_tensor, epochs_for, parse_flags, pool_for, table_hints
 from classifier.front import Front
 from classifier.model import BASES, WARPS, Classifier
 from classifier.own_data import own_examples
@@ -81,6 +81,8 @@ def build_model(
         )
         for block in range(flags.depth)
     ]
+    for block in blocks:
+        block.layer.C.detach().mul_(flags.kernel_scale)
     front = None
     if flags.front_size:
         stride = flags.front_stride or ONE_READ
@@ -164,10 +166,11 @@ def run_network(
     flags: argparse.Namespace, training: data.Data, held_out: data.Data, classes: int
 ) -> float:
     flags.epochs = flags.epochs or epochs_for(len(training), flags.batch_size)
+    rate = training.rate if isinstance(training, data.Clips) else None
+    flags.pool = flags.pool or pool_for(rate or carriers.ASSUMED_RATE, flags.depth)
     description = remembered(flags, training, classes)
     training, held_out = for_network(training), for_network(held_out)
     span = int(data.lengths_of(training).max())
-    rate = training.rate if isinstance(training, data.Clips) else None
     model = build_model(flags, training.feature_count, classes, span, rate or carriers.ASSUMED_RATE)
     first_layer = model.get_submodule("blocks.0.layer")
     untrained = lag.frozen(first_layer) if flags.carrier else None

@@ -23,7 +23,7 @@ EPOCHS, FEWEST_STEPS = 7, 300  # by default; the steps are for a user's own data
 
 # Where the data is, and how to read it. These are remembered, but free to change.
 PLACES = ("data", "data_dir", "layout", "label_column", "id_column", "time_column", "decimal")
-NETWORK = (
+MEMORY = (
     "warp",
     "basis",
     "hold",
@@ -34,12 +34,16 @@ NETWORK = (
     "band_width",
     "band_top",
     "learn_carrier",
+    "front_size",
+)
+NETWORK = (
+    *MEMORY,
+    "kernel_scale",
     "timing_share",
     "channels",
     "depth",
     "pool",
     "segments",
-    "front_size",
     "front_stride",
     "front_dropout",
     "dropout",
@@ -66,6 +70,23 @@ PRESETS: dict[str, dict[str, Any]] = {
         "epochs": 100,
     },
 }
+# For a folder of sound, unless a flag chooses the memory. It was tuned on spoken digits at 8 kHz.
+SOUND: dict[str, Any] = {
+    "warp": "window",
+    "size": 4,
+    "carrier": "linear",
+    "learn_dt": True,
+    "learn_carrier": True,
+    "dt_range": [5e-3, 5e-2],
+    "kernel_scale": 3.0,
+    "timing_share": 0.1,
+    "channels": 32,
+    "depth": 3,
+    "pool": None,  # which waits for the sample rate
+    "batch_size": 8,
+    "rate": 1e-2,
+}
+POOLED_SECONDS = 0.004
 
 
 def count(text: str) -> int:
@@ -106,7 +127,7 @@ def device(text: str) -> torch.device:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description="Trains a sequence classifier.",
-        epilog=f"Some data have defaults of their own: {PRESETS}",
+        epilog=f"Some data have defaults of their own: {PRESETS}. A folder of sound has {SOUND}",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add = parser.add_argument
@@ -146,6 +167,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--band-width", type=positive, default=2.0, help="of those bands, over their spacing")
     add("--band-top", type=positive, default=0.5, help="where they end, in cycles a sample")
     add("--learn-carrier", action="store_true", help="learn where the bands lie")
+    add("--kernel-scale", type=positive, default=1.0, help="of each layer's C at the start")
     add(
         "--timing-share",
         type=positive,
@@ -209,6 +231,13 @@ def _refuse_network_flags(parser: argparse.ArgumentParser, flags: argparse.Names
         parser.error(f"--{name.replace('_', '-')} is for --model network, but got the estimator")
 
 
+def _preset(flags: argparse.Namespace, arguments: list[str] | None) -> dict[str, Any]:
+    if flags.data in BUILT_IN or flags.model == "estimator" or not Path(flags.data).is_dir():
+        return PRESETS.get(flags.data, {})
+    given = _parser().parse_args(arguments, argparse.Namespace(**dict.fromkeys(MEMORY)))
+    return SOUND if all(getattr(given, name) is None for name in MEMORY) else {}
+
+
 def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
     parser = _parser()
     flags = parser.parse_args(arguments)
@@ -228,7 +257,7 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
                     f"but {flags.checkpoint} has {saved[name]}"
                 )
     else:
-        parser.set_defaults(**PRESETS.get(flags.data, {}), checkpoint=flags.checkpoint)
+        parser.set_defaults(**_preset(flags, arguments), checkpoint=flags.checkpoint)
         flags = parser.parse_args(arguments)
     is_series_file = Path(flags.data).suffix.lower() in SERIES_SUFFIXES
     flags.model = flags.model or ("estimator" if is_series_file else "network")
@@ -243,7 +272,7 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
         parser.error(
             f"--front-stride is {flags.front_stride}, which needs a --front-size; got none"
         )
-    if flags.pool > 1 and flags.depth == 1:
+    if (flags.pool or 1) > 1 and flags.depth == 1:
         parser.error(f"--pool is {flags.pool}, which needs a --depth of 2 or more; got 1")
     flags.warp = flags.warp or natural_warp(flags.basis)
     return flags
@@ -255,6 +284,10 @@ def table_hints(flags: argparse.Namespace) -> Hints:
 
 def epochs_for(examples: int, batch_size: int) -> int:
     return max(EPOCHS, math.ceil(FEWEST_STEPS / math.ceil(examples / batch_size)))
+
+
+def pool_for(sample_rate: int, depth: int) -> int:
+    return max(1, round(POOLED_SECONDS * sample_rate)) if depth > 1 else 1
 
 
 def encoded(value: Any) -> Tensor:

@@ -237,3 +237,14 @@ def test_the_package_needs_no_scikit_learn_until_the_estimators_do():
     result = run("-c", script, check=False, cwd=ROOT)
     assert result.stdout == "imported\n"
     assert "pip install 'scikit-learn>=1.6'" in result.stderr
+
+
+def test_an_estimator_that_version_0_2_0_pickled_gives_the_same_answers():
+    folder = ROOT / "tests/fixtures/0.2.0"
+    model, saved = (
+        pickle.loads((folder / "estimator.pickle").read_bytes()),
+        np.load(folder / "series.npz"),
+    )
+    assert model.predict_proba(saved["sequences"]) == pytest.approx(
+        saved["probabilities"], abs=1e-3
+    )

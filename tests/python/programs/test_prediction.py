@@ -8,6 +8,7 @@ import soundfile
 import torch
 import train
 from classifier.data import DataError
+from classifier.flags import decoded, parse_flags
 from classifier.model import Classifier
 from oracle import ROOT, error
 
@@ -138,3 +139,31 @@ def test_one_long_clip_does_not_pad_the_others(tmp_path):
     scores = model(clips.sequences, clips.lengths)
     assert sum(computed) == clips.lengths.sum()
     assert error(scores, torch.cat([model(wave[None]) for wave in clips.waves])) < 1e-4
+
+
+@pytest.mark.parametrize(("rate", "flags", "pool"), [(16000, [], 64), (8000, ["--depth", "1"], 1)])
+def test_a_folder_of_sound_gets_carriers_by_default(rate, flags, pool, tmp_path, capsys):
+    for name, pitch in PITCHES.items():
+        for number in range(10):
+            write_tone(tmp_path / f"data/{name}/{number}.wav", pitch, 300 + number, rate)
+    common = ["--out", str(tmp_path), "--epochs", "40", *flags]
+    train.main(["--data", str(tmp_path / "data"), *common, "--stop-after", "5"])
+    train.main([*common, "--resume"])
+    assert "on learned carriers" in capsys.readouterr().out
+    assert decoded(lag.read_extras(tmp_path / "checkpoint.pt")["flags"])["pool"] == pool
+    write_tone(tmp_path / "new.wav", 1.2, 300, rate)
+    assert predicted(capsys, tmp_path, tmp_path / "new.wav")[0][1] == "high pitch"
+
+
+@pytest.mark.parametrize("flag", ["--size=64", "--learn-dt", "--warp=exponential"])
+def test_a_flag_for_the_memory_turns_that_default_off(flag, tmp_path):
+    flags = parse_flags(["--data", str(tmp_path), flag])
+    assert (flags.carrier, flags.size, flags.channels, flags.pool) == (None, 64, 48, 1)
+
+
+@pytest.mark.parametrize("model", ["estimator", "sound"])
+def test_a_checkpoint_of_version_0_2_0_labels_new_series(model, tmp_path, capsys):
+    fixtures = ROOT / "tests/fixtures/0.2.0"
+    shutil.copy(fixtures / f"example-{model}.checkpoint.pt", tmp_path / "checkpoint.pt")
+    lines = predicted(capsys, tmp_path, fixtures / "series.npz")
+    assert [name for _, name, _ in lines] == ["0", "1", "0", "1"]
