@@ -27,10 +27,6 @@ constexpr int64_t kMostInARow = 4;  // chunks: beyond that, pairing them takes f
 constexpr int kLastPairedLevel = 9;
 constexpr int kLongestLevel = 32;
 
-at::Tensor powers_of_two(int count, const at::TensorOptions& options) {
-  return at::pow(2, at::arange(count, options.dtype(at::kLong)));
-}
-
 // What each of some chunks does to the state.
 struct Effects {
   at::Tensor pushes;    ///< what it adds
@@ -77,21 +73,22 @@ at::Tensor starts_by_doubling(PortableTables& tables, int level, const Effects& 
   at::Tensor starts = merged(listed, 1);
   const at::Tensor row =
       at::arange(at::Scalar(starts.sym_size(1)), starts.options().dtype(at::kLong));
-  at::Tensor piece;  // the resets before each state
-  if (chunks.resets.defined())
-    piece = merged(first(at::constant_pad_nd(chunks.resets, {0, 0, 1, 0}), 2, count).cumsum(2), 1);
   const at::Tensor chunk = reshaped(
       at::arange(at::Scalar(count), row.options()).expand_symint({listed.sym_size(1), count}),
       {starts.sym_size(1), 1});
   const at::Tensor gaps = powers_of_two(end - level, row.options());
   const at::Tensor sources = (row - gaps.unsqueeze(1)).clamp_min(0);
-  const at::Tensor are_within = chunk >= gaps.view({-1, 1, 1});
+  at::Tensor takes = chunk >= gaps.view({-1, 1, 1});
+  if (chunks.resets.defined()) {
+    const at::Tensor piece =  // the resets before each state
+        reshaped(first(at::constant_pad_nd(chunks.resets, {0, 0, 1, 0}), 2, count).cumsum(2),
+                 {1, starts.sym_size(1)});
+    const at::Tensor at_source = piece.expand_symint(sources.sym_sizes()).gather(1, sources);
+    takes = takes.logical_and((piece == at_source).unsqueeze(2));
+  }
   for (int i = 0; level < end; ++level, ++i) {
-    const at::Tensor source = sources[i];
-    at::Tensor takes = are_within[i];
-    if (piece.defined()) takes = takes.logical_and(piece == piece.index_select(1, source));
-    starts =
-        at::where(takes, tables.advance(level, starts.index_select(1, source), starts), starts);
+    const at::Tensor taken = tables.advance(level, starts.index_select(1, sources[i]), starts);
+    starts = at::where(takes[i], taken, starts);
   }
   return reshaped(starts, listed.sym_sizes());
 }

@@ -5,6 +5,8 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/core/Tensor.h>
 
+#include <bit>
+
 #include "lagssm/ops/portable/shapes.h"
 
 namespace lagssm::ops {
@@ -35,23 +37,31 @@ class PortableResets {
   at::Tensor product(const at::Tensor& U, const at::Tensor& T) const {
     const int64_t chunk = T.size(1);
     at::Tensor Y = U * T.narrow(1, 0, 1).narrow(2, 0, 1);
-    for (int64_t half = 1; half < chunk; half *= 2) {
+    const at::Tensor spans = spanning(chunk);
+    for (int64_t half = 1, level = 0; half < chunk; half *= 2, ++level) {
+      const at::Tensor mask = spans.select(2, level);
       const c10::SymInt blocks = U.sym_size(1) * (chunk / half / 2);
-      const auto halves = [&](const at::Tensor& signal) {
-        return reshaped(signal, {signal.sym_size(0), blocks, 2, half}).unbind(2);
-      };
-      const std::vector<at::Tensor> piece = halves(piece_);
-      const at::Tensor spanning = piece[0].slice(2, -1);
-      const at::Tensor sources = at::where(piece[0] == spanning, halves(U)[0], 0);
-      const at::Tensor taps = T.narrow(1, 0, half).narrow(2, half, half);
+      const at::Tensor sources =
+          reshaped(at::where(mask, U, 0), {U.sym_size(0), blocks, 2 * half}).slice(2, 0, half);
+      const at::Tensor taps = T.slice(1, 0, half).slice(2, half, 2 * half);
       const at::Tensor given = half == 1 ? sources * taps : sources.bmm(taps);
-      Y = Y + reshaped(at::constant_pad_nd(at::where(piece[1] == spanning, given, 0), {half, 0}),
-                       U.sym_sizes());
+      Y = Y + at::where(mask, reshaped(at::constant_pad_nd(given, {half, 0}), U.sym_sizes()), 0);
     }
     return Y;
   }
 
  private:
+  // (1, batch * chunks, levels, chunk): whether a sample is in the piece that ends the first half
+  // of its block. All levels go at once, since each call adds to an export's time.
+  at::Tensor spanning(int64_t chunk) const {
+    const int levels = std::countr_zero(static_cast<uint64_t>(chunk));
+    const at::Tensor half = powers_of_two(levels, piece_.options()).unsqueeze(1);
+    const at::Tensor sample = at::arange(chunk, piece_.options());
+    const at::Tensor middle = sample - sample.remainder(2 * half) + (half - 1);
+    return piece_.unsqueeze(2) == reshaped(piece_.index_select(2, middle.flatten()),
+                                           {1, piece_.sym_size(1), levels, chunk});
+  }
+
   at::Tensor counts_;
   at::Tensor piece_;  // (1, batch * chunks, chunk): the resets in its chunk, up to each sample
 };

@@ -47,4 +47,8 @@ inline at::Tensor padded(const at::Tensor& tensor, const c10::SymInt& count) {
   return pads.back().maybe_as_int() == 0 ? tensor : at::constant_pad_nd_symint(tensor, pads);
 }
 
+inline at::Tensor powers_of_two(int count, const at::TensorOptions& options) {
+  return at::pow(2, at::arange(count, options.dtype(at::kLong)));
+}
+
 }  // namespace lagssm::ops
