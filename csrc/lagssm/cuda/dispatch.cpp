@@ -10,6 +10,7 @@ namespace lagssm::cuda {
 namespace {
 
 ops::Results forward_on_device(const ops::Call& call) {
+  if (ops::is_cuda_portable()) return ops::without_kernels(call);
   if (!call.u.is_cuda()) ops::check_call(call);  // names the operand that is on another device
   if (!ops::has_cuda_kernels(call)) return ops::without_kernels(call);
   const c10::cuda::CUDAGuard guard(call.u.device());

@@ -26,6 +26,9 @@ int64_t most_few_states(at::Device device, at::ScalarType dtype);
 /// Whether an environment variable is 1. It may also be 0, or unset.
 bool is_switched_on(const char* variable);
 
+/// Whether LAGSSM_CUDA_PORTABLE is on.
+bool is_cuda_portable();
+
 /// Runs a call that has no kernels. Differentiable.
 Results without_kernels(const Call& call);
 

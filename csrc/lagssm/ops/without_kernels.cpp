@@ -9,11 +9,6 @@
 namespace lagssm::ops {
 namespace {
 
-bool is_cuda_portable() {
-  static const bool is_set = is_switched_on("LAGSSM_CUDA_PORTABLE");
-  return is_set;
-}
-
 bool takes_cuda_kernels(at::Device device) {
   return device.type() == device_of_cuda_kernels && !is_cuda_portable();
 }
@@ -45,6 +40,11 @@ bool is_switched_on(const char* variable) {
   LAGSSM_CHECK(value.empty() || value == "0" || value == "1", variable,
                " must be 1, 0 or unset, got '", value, "'");
   return value == "1";
+}
+
+bool is_cuda_portable() {
+  static const bool is_set = is_switched_on("LAGSSM_CUDA_PORTABLE");
+  return is_set;
 }
 
 int64_t most_few_states(at::Device device, at::ScalarType dtype) {

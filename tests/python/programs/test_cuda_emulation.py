@@ -125,6 +125,11 @@ def test_sound_kernels_give_no_warning(emulated):
     assert json.loads(emulated("-c", WITH_A_FAULT, "")) == [True, []]
 
 
+def test_a_variable_keeps_calls_from_the_kernels(emulated):
+    switches = {"LAGSSM_CUDA_SKIP_CHECK": "1", "LAGSSM_CUDA_PORTABLE": "1"}
+    assert json.loads(emulated("-c", WITH_A_FAULT, "Output", **switches)) == [True, []]
+
+
 def test_a_variable_skips_the_check(emulated):
     printed = emulated("-c", WITH_A_FAULT, "Output", LAGSSM_CUDA_SKIP_CHECK="1")
     assert json.loads(printed) == [False, []]
