@@ -17,7 +17,7 @@ CHANGED_CPP = $(filter %.c %.cpp %.h %.cu %.cuh,$(CHANGED))
 CHANGED_PYTHON = $(filter %.py %.pyi,$(CHANGED))
 # The library's own tests need neither the examples nor other libraries.
 OWN_TESTS := --ignore tests/python/programs --ignore tests/python/libraries
-PYTEST_FLAGS := -q -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
+PYTEST_FLAGS := -q --dist worksteal -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
 export PATH := $(BIN):$(PATH)
 # Tests run side by side, so idle threads must not spin.
 check test test-cuda test-sanitize test-arm test-clang test-oldest: export OMP_WAIT_POLICY := PASSIVE
