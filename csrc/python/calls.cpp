@@ -59,7 +59,11 @@ py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_bu
 }  // namespace
 
 void bind_calls(py::module_& module) {
-  const py::enum_<Hold> hold(module, "Hold");
+  // Its values also keep the type alive at exit, where torch 2.9's pybind11 crashes in freeing it.
+  py::enum_<Hold>(module, "Hold")
+      .value("zoh", Hold::zoh)
+      .value("foh", Hold::foh)
+      .value("dirac", Hold::dirac);
   module.def("parse_hold", &parse_hold);
   module.def("rate_for_steps", &detail::rate_for_steps);
   module.def("choices_for_steps", &detail::choices_for_steps);
