@@ -20,8 +20,11 @@ for path in sys.argv[2:]:
     numpy.savez(path, *session.run(None, dict(numpy.load(path))))
 """
 NAMES = ["u", "state", "lengths"]
+IS_TORCH_2_9 = torch.__version__.startswith("2.9.")
+# Its exporter builds in an example's size of 1, for torch's own modules too.
+FEWEST_ROWS = 2 if IS_TORCH_2_9 else 1
 # A Dim also forbids any guard on the size, and torch 2.9's own operators add one that it is not 1.
-DIMENSION = str if torch.__version__.startswith("2.9.") else torch.export.Dim
+DIMENSION = str if IS_TORCH_2_9 else torch.export.Dim
 BATCH, LENGTH = DIMENSION("batch"), DIMENSION("length")
 
 
@@ -114,13 +117,19 @@ def test_carriers(warp, learns, tmp_path):
 @pytest.mark.parametrize(
     ("length", "batch"), [(1, "batch"), (32, "batch"), (32, BATCH), (300, BATCH), (LENGTH, BATCH)]
 )
-def test_an_example_with_one_row_serves_any_batch(length, batch, tmp_path):
+def test_an_example_with_the_fewest_rows_serves_any_batch(length, batch, tmp_path):
     block = lag.LagSSMBlock(2, basis=bases.Legendre(4))
     is_fixed = isinstance(length, int)
-    sizes = [(rows, length if is_fixed else 50 * rows) for rows in (1, 3)]
+    sizes = [(rows, length if is_fixed else 50 * rows) for rows in (FEWEST_ROWS, 3, 1)]
     calls = [(torch.randn(*size, 2), torch.randn(size[0], 2, 4)) for size in sizes]
     shapes = ({0: batch} if is_fixed else {0: batch, 1: length}, {0: batch})
     assert_as_eager(block, calls, through_onnx(block, calls, shapes, tmp_path))
+
+
+def test_an_example_with_one_row_is_warned_of_where_it_may_fail(recwarn):
+    layer, example = lag.LagSSMLayer(2, basis=bases.Legendre(2)).eval(), (torch.ones(1, 3, 2),)
+    torch.onnx.export(layer, example, dynamic_shapes=({0: "batch"},), verbose=False)
+    assert any("at least 2 rows" in str(each.message) for each in recwarn) == IS_TORCH_2_9
 
 
 def test_a_whole_model_that_learned_its_window(tmp_path):
@@ -129,7 +138,7 @@ def test_a_whole_model_that_learned_its_window(tmp_path):
     )
     for parameter in model.parameters():
         parameter.detach().sub_(0.3)
-    calls = [(torch.randn(*size, 2),) for size in ((1, 20), (4, 700))]
+    calls = [(torch.randn(*size, 2),) for size in ((FEWEST_ROWS, 20), (4, 700))]
     assert_as_eager(model, calls, through_onnx(model, calls, ({0: BATCH, 1: LENGTH},), tmp_path))
 
 
