@@ -20,7 +20,7 @@ OWN_TESTS := --ignore tests/python/programs --ignore tests/python/libraries
 PYTEST_FLAGS := -q --dist worksteal -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
 export PATH := $(BIN):$(PATH)
 # Tests run side by side, so idle threads must not spin.
-check test test-cuda test-sanitize test-arm test-clang test-oldest: export OMP_WAIT_POLICY := PASSIVE
+check test test-cuda test-newest test-sanitize test-arm test-clang test-oldest: export OMP_WAIT_POLICY := PASSIVE
 # Environments install uncompiled, so Python must be free to cache the few modules that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 # Lets ccache serve any checkout.
@@ -39,7 +39,7 @@ define environment
 	touch $(1)/ready
 endef
 
-.PHONY: setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig check check-build lint-changed test test-cuda emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream series paper googletest
+.PHONY: setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig check check-build lint-changed test test-cuda test-newest gpu-bundle emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream series paper googletest
 
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
@@ -142,13 +142,25 @@ test-sanitize: .venv/ready googletest
 	cmake --build build/sanitize -j $(JOBS)
 	ctest --test-dir build/sanitize -j $(JOBS) --output-on-failure
 
-# Builds the CUDA kernels and runs the library's tests on that build: on a GPU too, if there is one.
+# Builds the CUDA kernels, and runs the tests that are about them: on a GPU, if there is one.
 test-cuda: .venv/ready .venv-cuda/ready
 	$(call package,cuda,$(CUDA_BIN)/python,-DLAGSSM_CUDA=1 -DLAGSSM_FORBID_SPILLS=ON)
 	python .ci/tidy.py build/cuda 1 lagssm/cuda/dispatch.cpp
 	PYTHONPATH=$(CURDIR)/build/cuda/site $(CUDA_BIN)/python -P -m lagssm_torch | grep 'cuda: True'
-	PYTHONPATH=$(CURDIR)/build/cuda/site $(CUDA_BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS)
-	PYTHONPATH=$(CURDIR)/build/cuda/site $(CUDA_BIN)/python benchmarks/speed.py --device cuda --cases headline signals memories step varying --out runs/bench-cuda
+	PYTHONPATH=$(CURDIR)/build/cuda/site $(CUDA_BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS) -k 'cuda or gpu'
+
+# The rest of the library's tests, against that build's torch.
+test-newest: test-cuda
+	PYTHONPATH=$(CURDIR)/build/cuda/site $(CUDA_BIN)/pytest $(PYTEST_FLAGS) $(OWN_TESTS) -k 'not (cuda or gpu)'
+
+# The sources, and the headers of Eigen and zlib, for a machine with a GPU and no network.
+gpu-bundle:
+	rm -rf build/gpu-bundle && mkdir -p build/gpu-bundle/source build/gpu-bundle/deps/include
+	test -d build/headers || $(PYTHON) -m pip install --quiet --no-deps --target build/headers $$(grep cmeel requirements-test.txt)
+	cp -r build/headers/cmeel.prefix/include/* build/gpu-bundle/deps/include
+	tar -c $(addprefix --exclude=,__pycache__ '*.so' _build_info.py lagssm_torch/lib lagssm_torch/include benchmarks/results) \
+	  CMakeLists.txt LICENSE pyproject.toml benchmarks cmake csrc lagssm_torch tests | tar -x -C build/gpu-bundle/source
+	cp tools/gpu_run.py build/gpu-bundle/run
 
 emulation: setup googletest
 	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)

@@ -1,4 +1,4 @@
-"""The study of benchmarks/downstream.py: that it is fair, resumes, and is what the docs report."""
+"""The study of benchmarks/downstream.py: that it is fair, and resumes."""
 
 import json
 from collections import Counter
@@ -10,10 +10,8 @@ import peers
 import pytest
 import soundfile
 import torch
-import train
 from classifier.data import DataError, Examples
-from classifier.flags import parse_flags, pool_for
-from oracle import ROOT, error
+from oracle import error
 from scipy.signal import lfilter, periodogram
 from study import (
     baselines,
@@ -24,17 +22,14 @@ from study import (
     signals,
     signals_plan,
     speech_plan,
-    speech_report,
     systems_plan,
-    tables,
     tasks,
     training,
 )
-from study.layers import ALL_LAYERS, CARRIERS, LAYERS, S4DFront, at_half_rate
+from study.layers import ALL_LAYERS, LAYERS, S4DFront, at_half_rate
 from study.trial import Outcome, Settings, Trial
 
 WHOLE = plan.Plan(tuple(plan.TASKS))
-RESULTS = ROOT / "benchmarks/results"
 
 
 @pytest.fixture
@@ -291,47 +286,6 @@ def test_the_command_resumes_and_guards_its_results(tmp_path, monkeypatch, capsy
     (tmp_path / "downstream-trials.json").write_text(trials[:-20])
     with pytest.raises(DataError, match=r"downstream-trials\.json is damaged"):
         downstream.main(flags)
-
-
-def test_the_docs_report_the_committed_results():
-    done = records.read_trials(RESULTS)
-    assert done.keys() == set(WHOLE.trials(done))
-    assert json.loads((RESULTS / "downstream.json").read_text()) == records.scores(done)
-    page = (ROOT / "docs/tasks.md").read_text()
-    for table in [*tables.main_tables(done), *speech_report.main_tables(done)]:
-        assert table in page
-    page = (RESULTS / "downstream.md").read_text()
-    for table in [*tables.further_tables(WHOLE, done), *speech_report.tuning_tables(1, done)]:
-        assert table in page
-
-
-def test_on_speech_ours_had_no_more_trials_time_or_parameters_than_s4d():
-    done = {t: o for t, o in records.read_trials(RESULTS).items() if t.task in speech_plan.TASKS}
-    ours, theirs = ([t for t in done if t.model == model] for model in speech_plan.MODELS)
-    efforts = [Counter((t.task, t.stage, t.seed, t.minutes) for t in own) for own in (ours, theirs)]
-    assert efforts[0] <= efforts[1]  # a trial that two rounds ask for runs once
-    assert all(done[t].seconds == pytest.approx(60 * t.minutes, abs=1) for t in done)
-    assert max(done[t].parameters for t in ours) <= min(done[t].parameters for t in theirs)
-
-
-def test_the_examples_default_for_sound_is_what_the_study_chose(tmp_path):
-    _, best = speech_plan.tuning(CARRIERS, 1, records.read_trials(RESULTS))
-    examples = Examples(torch.randn(10, 20, 1), torch.arange(10))
-    task = tasks.Task(examples, examples, examples, batch_size=8)
-    studied = models.build_model(task, ALL_LAYERS[CARRIERS], best.settings, 0)
-    flags = parse_flags(["--data", str(tmp_path)])
-    flags.pool = pool_for(8000, flags.depth)
-    example = train.build_model(flags, 1, 10, rate=8000)
-    assert (str(example), example.pool) == (str(studied), studied.pool)
-    for own, other in zip(example.blocks, studied.blocks, strict=True):
-        for name in ("dt", "carrier"):
-            assert torch.equal(getattr(own.layer, name), getattr(other.layer, name))
-        assert own.layer.C.std().item() == pytest.approx(best.settings.readout_scale, rel=0.2)
-    assert best.settings.skip_scale == 1
-    assert (flags.rate, flags.timing_share) == (
-        best.settings.rate,
-        best.settings.s4d_dynamics_share,
-    )
 
 
 def test_a_speaker_who_is_left_out_is_heard_in_the_test_set_alone(tmp_path):

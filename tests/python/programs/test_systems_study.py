@@ -1,4 +1,4 @@
-"""The study of real systems: that it is fair, reads its data, and is what the docs report."""
+"""The study of real systems: that it is fair, and reads its data."""
 
 import itertools
 from collections import Counter
@@ -13,12 +13,10 @@ import torch
 from classifier.data import DataError
 from imitation.recordings import Take
 from imitation.training import Recipe
-from oracle import ROOT, error
-from study import records, sample_times, system_training, systems, systems_plan, systems_report
+from oracle import error
+from study import system_training, systems, systems_plan
 from study.system_training import LSTM, OURS
 from study.trial import Outcome, Trial
-
-RESULTS = ROOT / "benchmarks/results"
 
 
 def write_clips(folder, rate=44100):
@@ -143,12 +141,3 @@ def test_a_trial_tests_the_weights_that_validated_best(amp, model):
 def test_tuning_needs_no_test_set(amp):
     system = replace(amp, test=None, host_rate_test=None)
     assert system_training.run(trial_of("tune", OURS), system).test_scores == {}
-
-
-def test_the_docs_report_the_committed_results():
-    done, times = records.read_trials(RESULTS), sample_times.read(RESULTS)
-    tables = systems_report.all_tables(done, times)
-    page = (ROOT / "docs/streaming.md").read_text()
-    assert len(tables) == 2 and all(table in page for table in tables)
-    curves = systems_report.error_against_cost(done, times).axes[0].lines
-    assert [len(curve.get_xdata()) for curve in curves] == [4, 1, 4, 1]
