@@ -49,8 +49,9 @@ add_library(lagssm_internal INTERFACE)
 target_link_libraries(lagssm_internal INTERFACE lagssm_headers ZLIB::ZLIB)
 lagssm_room(ops lagssm_headers)
 lagssm_room(nn lagssm_headers ZLIB::ZLIB)
+lagssm_room(stored lagssm_headers)
 target_sources(lagssm_internal INTERFACE ${lagssm_core_objects} $<TARGET_OBJECTS:lagssm_ops>
-                                         $<TARGET_OBJECTS:lagssm_nn>)
+                                         $<TARGET_OBJECTS:lagssm_nn> $<TARGET_OBJECTS:lagssm_stored>)
 target_compile_definitions(lagssm_ops PRIVATE LAGSSM_VERSION="${PROJECT_VERSION}"
                                               LAGSSM_WITH_CUDA=$<BOOL:${LAGSSM_WITH_CUDA}>)
 

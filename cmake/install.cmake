@@ -7,7 +7,7 @@ install(TARGETS lagssm DESTINATION lib)
 foreach(header lagssm export ops/ops
         memory/bases memory/basis memory/carriers memory/hold memory/memory memory/time_varying memory/types
         memory/warp memory/warp_survey memory/warps
-        nn/block nn/checkpoint nn/export_model nn/layer nn/memory_module nn/model nn/recurrent_layer nn/sequence_layer
+        nn/block nn/buffers/module nn/checkpoint nn/export_model nn/layer nn/memory_module nn/model nn/recurrent_layer nn/sequence_layer
         nn/stack nn/stream
         nn/tensors nn/time_varying_layer)
   cmake_path(GET header PARENT_PATH room)

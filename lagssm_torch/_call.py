@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ._tracing import is_exporting_standalone, warn_of_a_dynamic_size_of_one
+from ._tracing import is_exporting_standalone, refuse_a_dynamic_size_of_one
 
 Request = Literal["ssm", "outputs", "states", "encode"]
 _RUN = torch.ops.lagssm._run.default
@@ -43,5 +43,5 @@ def run(call: Call) -> list[Tensor]:
         raise NotImplementedError(
             "steps and TimeVaryingLayer cannot be exported to ONNX, or by export_program"
         )
-    warn_of_a_dynamic_size_of_one(call.u)
+    refuse_a_dynamic_size_of_one(call.u)
     return torch.ops.lagssm._run_for_onnx.default(*call)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import operator
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -30,19 +29,17 @@ def real_number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if isinstance(value, Tensor):
-        warn_of_parameters(name, value)
-        value = value.detach()
+        require_constant(name, value)
     return float(value)
 
 
-def warn_of_parameters(name: str, value: Any) -> None:
-    """For what is read once, as plain numbers, if it is or holds a tensor that wants a gradient."""
+def require_constant(name: str, value: Any) -> None:
+    """For what is read once, as plain numbers."""
     if _wants_a_gradient(value, depth=4):
-        warnings.warn(
+        raise ValueError(
             f"{name} is or holds a tensor that requires a gradient, but it is read as a constant, "
-            "and will get none. To learn timescales or carriers, construct the layer with "
-            "learn_dt=True or learn_carrier=True",
-            stacklevel=3,
+            "and would get none. Detach it. To learn timescales or carriers, construct the layer "
+            "with learn_dt=True or learn_carrier=True"
         )
 
 

@@ -58,13 +58,13 @@ def freeze(layer: "LagSSMLayer") -> None:
         _plain_parameter(layer, name, "frozen")
     dt, carrier = layer.dt, layer.carrier
     fixed = {"A": layer.A, "B": layer.B, "dt": dt, "carrier": carrier}
-    for name in learned + layer._keeper.names()[1:]:  # all but the signature
+    for name in learned + layer._checker.buffer_names[1:]:  # all but the signature
         delattr(layer, name)
     vars(layer).update(learn_dt=False, learn_carrier=False)
     layer._initial_dt = dt.tolist()
     layer._initial_carrier = [] if carrier is None else carrier.tolist()
-    layer._keeper = layer._new_keeper()
+    layer._checker = layer._new_checker()
     for name, value in fixed.items():
         if value is not None:
             layer.register_buffer(name, value.detach())
-    layer._keeper.accept(layer._buffers)
+    layer._checker.accept(layer._buffers)

@@ -4,8 +4,8 @@ Pruning, FSDP and offloading all supply a module's parameters from hooks. So whe
 these methods go by way of a call to the module.
 """
 
-import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -14,9 +14,23 @@ from torch.nn.utils import prune
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-_CALL = nn.Module.__call__.__code__
+_being_called: ContextVar[tuple[int, ...]] = ContextVar("being_called", default=())
 # These only supply parameters.
 PARAMETER_HOOKS = (prune.BasePruningMethod, SpectralNorm, WeightNorm)
+
+
+class HookedModule(nn.Module):
+    """Notes that its hooks are running, so that one which calls `states` is not run again."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        has_hooks = self._forward_hooks or self._forward_pre_hooks
+        if not has_hooks or torch.compiler.is_dynamo_compiling():
+            return super().__call__(*args, **kwargs)
+        token = _being_called.set((*_being_called.get(), id(self)))
+        try:
+            return super().__call__(*args, **kwargs)
+        finally:
+            _being_called.reset(token)
 
 
 def call_module(module: nn.Module, *args: Any, **kwargs: Any) -> Any:
@@ -35,7 +49,7 @@ def needs_a_call(module: nn.Module, forward: Callable[..., Any]) -> bool:
         or "forward" in module.__dict__  # as accelerate attaches its own
     ):
         return False
-    if not torch.compiler.is_dynamo_compiling() and _is_being_called(module):
+    if not torch.compiler.is_dynamo_compiling() and id(module) in _being_called.get():
         return False
     if type(module).forward is forward:
         return True
@@ -44,11 +58,3 @@ def needs_a_call(module: nn.Module, forward: Callable[..., Any]) -> bool:
         if isinstance(hook, PARAMETER_HOOKS):
             hook(module, ())
     return False
-
-
-def _is_being_called(module: nn.Module) -> bool:
-    """As when a hook asks for the module's `states`. A flag would tax every call, hooked or not."""
-    frame = inspect.currentframe()
-    while frame and not (frame.f_code is _CALL and frame.f_locals["self"] is module):
-        frame = frame.f_back
-    return frame is not None

@@ -1,24 +1,20 @@
-"""What the layers share: a readout, and buffers that stay exact and true to the memory."""
+"""What the layers share: a readout, and how they build a call."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from . import _core
-from ._buffers import Keeper, drops_values, traced_buffers
+from ._buffered import LEARNED_TIMING, BufferedModule
 from ._call import Call, Request, run
-from ._convert import precise_device
+from ._checker import BufferChecker
+from ._hooks import HookedModule
 from ._inputs import Device, Lengths, check_tensor, checked_lengths, with_batch
-from ._tracing import has_no_data, is_writing_standalone
-
-LEARNED_TIMING = ("log_dt", "carrier_shift")
+from ._stored import restore_layer
 
 
-class MemoryModule(nn.Module):
-    signature: Tensor
-    _keeper: Keeper
+class MemoryModule(BufferedModule, HookedModule):
     _FIXED: ClassVar[tuple[str, ...]] = ("channels", "state_size", "memory")
 
     def __init__(self, channels: int, size: int, device: Device, dtype: torch.dtype | None) -> None:
@@ -38,27 +34,19 @@ class MemoryModule(nn.Module):
             )
         super().__setattr__(name, value)
 
-    def _new_keeper(self, was_filled: bool = False) -> Keeper:
+    def _new_checker(self, was_filled: bool = False) -> BufferChecker:
         raise NotImplementedError
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_keeper" not in state:  # pickled by 0.1.0
-            self._keeper = self._new_keeper(was_filled=True)
+        if "_checker" not in state:
+            restore_layer(self)
         self._mark_timing()
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
-        """A model's `parameters()` and `buffers()` pass through here, so torch.export does too."""
+        """A model's `parameters()` passes through here."""
         if not torch.compiler.is_dynamo_compiling():
             self._mark_timing()
-            self._settle(lenient=True)
-            if is_writing_standalone() and not has_no_data(self.signature):
-                own = {**self._parameters, **self._buffers}
-                self._keeper.real = {
-                    name: tensor
-                    for name in self._keeper.sources
-                    if (tensor := own.get(name)) is not None
-                }
         return super().named_modules(*args, **kwargs)
 
     def _mark_timing(self) -> None:
@@ -66,65 +54,6 @@ class MemoryModule(nn.Module):
         for name in LEARNED_TIMING:
             if (parameter := self._parameters.get(name)) is not None:
                 parameter._no_weight_decay = True  # type: ignore[attr-defined]
-
-    def _allocate_buffers(
-        self, device: Device, shape_of: Callable[[str], Sequence[int]] = lambda _: ()
-    ) -> None:
-        self._keeper = self._new_keeper()
-        # As bytes in a tensor, so that every checkpoint format can carry it.
-        length = self._keeper.signature_length()
-        self.register_buffer("signature", torch.empty(length, device=device, dtype=torch.uint8))
-        for name in self._keeper.names()[1:]:
-            empty = torch.empty(
-                shape_of(name), device=precise_device(self.C.device), dtype=torch.float64
-            )
-            self.register_buffer(name, empty)
-
-    @torch.no_grad()
-    def _fill_buffers(self, timing: Sequence[float] = (), only: Sequence[str] = ()) -> None:
-        if has_no_data(self.C):
-            return
-        for name, value in self._keeper.built(timing).items():
-            own = self._buffers.get(name)
-            if own is None or (only and name not in only):  # None if it was made a parameter
-                continue
-            if (own.shape, own.dtype) == (value.shape, value.dtype) and not own.is_meta:
-                own.copy_(value)
-            else:
-                self._buffers[name] = value.to(precise_device(self.C.device))
-        self._keeper.accept(self._buffers)
-
-    def _settle(self, lenient: bool = False) -> None:
-        """Mends the buffers after whatever was done to them. If it cannot, it raises, unless
-        `lenient`."""
-        if torch.compiler.is_dynamo_compiling() or self._keeper.is_settled(self._buffers):
-            return
-        current = self._keeper.current(self._buffers, lenient)
-        new = {name: own for name, own in current.items() if own is not self._buffers[name]}
-        for name, buffer in new.items():
-            vars(buffer).update(vars(self._buffers[name]))  # loaders mark what they have filled
-        if new:
-            self._buffers.update(new)
-            self._keeper.accept(self._buffers)
-
-    def _current_buffers(self, unedited_for: str = "") -> Mapping[str, Any]:
-        """The buffers for a call to run on.
-
-        `unedited_for` names an action that would ignore edits of A and B, and so refuses them.
-        """
-        if torch.compiler.is_compiling():
-            return traced_buffers(self._keeper, self._buffers, unedited_for)
-        self._settle()
-        if unedited_for:
-            self._keeper.require_unedited(self._buffers, unedited_for)
-        return self._buffers
-
-    def _lend_dt(self) -> None:
-        """Whoever is given dt or carrier can edit it through `.data`. On a GPU that leaves no trace
-        but its values, so the next call reads them."""
-        dt = self._buffers.get("dt")
-        if dt is not None and not dt.is_cpu and not torch.compiler.is_dynamo_compiling():
-            self._keeper.doubt()
 
     def _run(
         self,
@@ -176,80 +105,9 @@ class MemoryModule(nn.Module):
             "can load, use lag.export_program. To run without torch, use lag.export or ONNX"
         )
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Lets `.to()`, `.half()` and the like move the buffers, but never round them."""
-        self._settle(lenient=True)
-        before = dict(self._buffers)
-        exact = {id(buffer) for buffer in before.values()} | self._ids_of("A", "B")
-        at_least_single = self._ids_of(*LEARNED_TIMING)
-
-        def convert(tensor: Tensor) -> Tensor:
-            if id(tensor) in exact and tensor.dtype == torch.float64:
-                place = fn(tensor.new_empty(0, dtype=torch.float32)).device
-                if precise_device(place) != place:
-                    return (
-                        torch.empty_like(tensor, device="cpu") if tensor.is_meta else tensor.cpu()
-                    )
-            converted = fn(tensor)
-            if converted.dtype == tensor.dtype:
-                return converted
-            if id(tensor) in exact:
-                return tensor.to(converted.device)
-            if id(tensor) in at_least_single and converted.element_size() < 4:
-                return tensor.to(converted.device, torch.float32)
-            return converted
-
-        super()._apply(convert, recurse)
-        if self.signature is not before["signature"] and drops_values(fn):
-            # Fresh memory may still hold a deleted layer's buffers, and so pass for filled.
-            for name in before.keys() & self._keeper.names():
-                self.get_buffer(name).zero_()
-        self._mark_timing()
-        self._settle(lenient=True)
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        super()._apply(*args, **kwargs)._mark_timing()
         return self
-
-    def _ids_of(self, *names: str) -> set[int]:
-        """Of these tensors and their gradients, also if they are pruned or parametrised."""
-        return {
-            id(each)
-            for key, tensor in (*self.named_parameters(), *self.named_buffers())
-            if key.removeprefix("parametrizations.").partition(".")[0].removesuffix("_orig")
-            in names
-            for each in (tensor, tensor.grad if isinstance(tensor, nn.Parameter) else None)
-        }
-
-    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        is_real = not torch.compiler.is_dynamo_compiling()
-        if is_real and not self._keeper.is_signed(self.signature):  # calls do not read it
-            self._keeper.doubt()
-        self._settle(lenient=True)
-        super()._save_to_state_dict(*args, **kwargs)
-        self._lend_dt()
-
-    def _loadable(self, saved: Mapping[str, Any], prefix: str) -> dict[str, Tensor]:
-        """This layer's saved buffers, mended if need be. Raises if they cannot be loaded."""
-        own = {**self._parameters, **self._buffers}
-        given = {name: saved[prefix + name] for name in own if prefix + name in saved}
-        buffers = {name: value for name, value in given.items() if name in self._buffers}
-        mended = self._keeper.loadable(buffers, prefix)
-        for name, value in (given | mended).items():
-            if (expected := own[name]) is not None and isinstance(value, Tensor):
-                _core.check_saved_shape(prefix + name, value, expected.shape)
-        return mended
-
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        self._settle(lenient=True)  # a compiled call mends copies, and leaves the buffers
-        mended = self._loadable(state_dict, prefix)
-        for name, value in mended.items():
-            state_dict[prefix + name] = value  # torch passes us a copy of the user's dict
-            own = self.get_buffer(name)
-            if own.dtype != value.dtype:  # or copying into it would round the values again
-                self._buffers[name] = own.to(value.dtype)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        if len(mended) == len(self._keeper.names()):
-            self._keeper.accept(self._buffers)
 
 
 def placed_like(parameter: Tensor, values: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """From the forms that users give series in, to a list of (length, features) arrays with no gaps."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -75,7 +74,7 @@ def _without_padding(index: int, series: Series) -> Series:
     return series[: present[-1] + 1 if len(present) else 0]
 
 
-def as_series(X: Any, layout: str | None, warns: bool = False) -> list[Series]:
+def as_series(X: Any, layout: str | None, is_fitting: bool = False) -> list[Series]:
     """Each series as (length, features), without the NaN that pads its end."""
     if layout not in (None, *LAYOUTS):
         raise ValueError(f"layout must be None or one of {LAYOUTS}, got {layout!r}")
@@ -96,11 +95,10 @@ def as_series(X: Any, layout: str | None, warns: bool = False) -> list[Series]:
         if rows[-1].size == 0:
             raise ValueError(f"X[{index}] is empty or all NaN, expected at least one sample")
     steps, features = max(map(len, rows)), rows[0].shape[1]
-    if warns and layout is None and features > steps:
-        warnings.warn(
-            f"X is read as series of {steps} steps with {features} features a step. {advice}; "
-            'if this is right, pass layout="steps_first"',
-            stacklevel=4,
+    if is_fitting and layout is None and features > steps:
+        raise ValueError(
+            f"X could be series of {steps} steps with {features} features a step, or the reverse. "
+            f'{advice}; otherwise pass layout="steps_first"'
         )
     return rows
 

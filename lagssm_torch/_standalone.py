@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._buffers import Keeper, keeper_numbered
+from ._buffered import LEARNED_TIMING
+from ._checker import BufferChecker, checkers
 from ._convert import precise_device
 from ._tracing import outside_the_graph, writing_a_program
 
@@ -51,34 +52,40 @@ def export_program(
     return program
 
 
-def are_constant(keeper: Keeper, traced: Mapping[str, Any]) -> bool:
+def are_constant(checker: BufferChecker, traced: Mapping[str, Any]) -> bool:
     """Whether A and B follow from the layer's own tensors, as the exporter sees them in `traced`.
 
     They do not if the graph computes one of those, as under pruning.
     """
-    return all([_stands_for(traced.get(name), keeper, name) for name in keeper.sources])
+    learned = [
+        name for name, learns in zip(LEARNED_TIMING, checker.form[::2], strict=True) if learns
+    ]
+    sources = checker.buffer_names[1:] + learned
+    return all([_stands_for(traced.get(name), checker, name) for name in sources])
 
 
-def constant_matrices(keeper: Keeper) -> tuple[Tensor, Tensor]:
-    return outside_the_graph(_matrices, keeper.number)
+def constant_matrices(checker: BufferChecker) -> tuple[Tensor, Tensor]:
+    return outside_the_graph(_matrices, checker.number)
 
 
-def constant_tables(keeper: Keeper, u: Tensor) -> tuple[Tensor, Tensor]:
+def constant_tables(checker: BufferChecker, u: Tensor) -> tuple[Tensor, Tensor]:
     """A and B for the dynamics "tables"."""
     from torch.fx.experimental.symbolic_shapes import has_static_value  # slow to import
 
     length = int(u.shape[1]) if has_static_value(u.shape[1]) else None
     dtype = torch.float64 if u.dtype == torch.float64 else torch.float32
-    return outside_the_graph(_tables, keeper.number, dtype, length)
+    return outside_the_graph(_tables, checker.number, dtype, length)
 
 
-def _stands_for(traced: Any, keeper: Keeper, name: str) -> bool:
+def _stands_for(traced: Any, checker: BufferChecker, name: str) -> bool:
     if traced is None or torch.compiler.is_dynamo_compiling():
         return traced is not None
-    if not hasattr(traced, "fake_mode"):  # the exporter does not know of this layer
-        keeper.real[name] = traced
+    if not hasattr(
+        traced, "fake_mode"
+    ):  # a replacement, or the exporter does not know of this layer
+        checker.real[name] = traced
         return True
-    real = keeper.real.get(name)
+    real = checker.real.get(name)
     return real is not None and traced.fake_mode.from_tensor(real, static_shapes=True) is traced
 
 
@@ -90,8 +97,9 @@ def _untraced() -> Iterator[None]:
 
 @_untraced()
 def _matrices(number: int) -> tuple[Tensor, Tensor]:
-    keeper = keeper_numbered(number)
-    real = keeper.real
+    checker = checkers[number]
+    with torch._C.DisableTorchFunction():
+        real = checker.real | checker.checked(checker.real)
     if "A" in real:
         return real["A"], real["B"]
     dt, carrier = real.get("dt"), real.get("carrier")
@@ -100,7 +108,7 @@ def _matrices(number: int) -> tuple[Tensor, Tensor]:
     if "carrier_shift" in real:
         carrier = _ops._shifted_carriers(real["initial_carrier"], real["carrier_shift"], dt)
     system = real["generator"], real["impulse"]
-    A, B = _ops._learned_matrices(*system, dt, carrier, keeper.arguments[1], *keeper.memory_key)
+    A, B = _ops._learned_matrices(*system, dt, carrier, checker.hold, *checker.memory_key)
     return A.clone(), B.clone()  # those may belong to the cache
 
 

@@ -1,6 +1,5 @@
 """What moves a LagSSMLayer's state: dt and the carriers, and the A and B that follow from them."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from . import _timing
-from ._buffers import Keeper
+from ._buffered import LEARNED_TIMING, TrackedTensor
+from ._checker import BufferChecker
 from ._convert import precise_device
-from ._inputs import Device
-from ._module import LEARNED_TIMING, MemoryModule
+from ._module import MemoryModule
 from ._standalone import are_constant, constant_matrices
-from ._tracing import after, is_exporting_standalone, outside_the_graph
+from ._tracing import after, has_no_data, is_exporting_standalone, outside_the_graph
 from .memory import Memory
 
 _ops = torch.ops.lagssm
@@ -27,15 +26,6 @@ def _buffer(buffers: Mapping[str, Any], name: str) -> Tensor:
 
 def _most_few_states(device: torch.device, dtype: torch.dtype) -> int:
     return _ops._most_few_states(device, dtype)
-
-
-def _warn_of_rounding(dtype: torch.dtype) -> bool:
-    warnings.warn(
-        f"log_dt was rounded to {dtype}, which moves each dt by up to 3%. Cast with .to(), which "
-        "spares it. Under FSDP2, first call fully_shard on each LagSSMLayer with no param_dtype",
-        stacklevel=1,
-    )
-    return True
 
 
 class TimedModule(MemoryModule):
@@ -69,31 +59,38 @@ class TimedModule(MemoryModule):
     @property
     def dt(self) -> Tensor:
         """(G,), float64. Assigning or editing it rebuilds A and B."""
-        self._settle(lenient=True)
-        self._lend_dt()
-        return self._learned_dt() if self.learn_dt else _buffer(self._buffers, "dt")
+        return self._learned_dt() if self.learn_dt else self._timing("dt")
 
     @property
     def carrier(self) -> Tensor | None:
         """(G,), float64, in cycles a sample, or None. Assigning or editing it rebuilds A and B."""
-        self._settle(lenient=True)
-        self._lend_dt()
         if self.learn_carrier:
+            self._correct_buffers()
             return self._bands(self._buffers)[1]
-        return _buffer(self._buffers, "carrier") if self._initial_carrier else None
+        return self._timing("carrier") if self._initial_carrier else None
+
+    def _timing(self, name: str) -> Tensor:
+        """The buffer dt or carrier, for a user who may edit it."""
+        if torch.compiler.is_compiling():
+            return _buffer(self._buffers, name)
+        self._correct_buffers(only_for=name, reads_values=self._checker.are_broadcast)
+        own = _buffer(self._buffers, name)
+        return own if own.is_cpu or has_no_data(own) else own.as_subclass(TrackedTensor)
 
     def _ignores_edits(self, steps: Tensor | None = None) -> str:
         """What in a call works from the memory itself, and not from the buffers. May be empty."""
         if steps is not None and (self._legs_rate or not self._learns):
             return "steps"
-        return "learning" if self._learns and not self.memory.is_exact else ""
+        # A saved compiled graph keeps only attributes that it read, and the checker needs `memory`.
+        return "learning" if not self.memory.is_exact and self._learns else ""
 
     def _bands(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor | None]:
         """The current dt and carrier."""
         dt = self._learned_dt() if self.learn_dt else _buffer(buffers, "dt")
         if not self.learn_carrier:
             return dt, buffers.get("carrier")
-        return dt, _ops._shifted_carriers(buffers["initial_carrier"], self.carrier_shift, dt)
+        shift = self._unrounded("carrier_shift")
+        return dt, _ops._shifted_carriers(buffers["initial_carrier"], shift, dt)
 
     def _pair(self, buffers: Mapping[str, Any], first: str, second: str) -> tuple[Tensor, Tensor]:
         """Two of the buffers, or the parameters or parametrisations that took their place."""
@@ -118,16 +115,16 @@ class TimedModule(MemoryModule):
         return {
             "A": A,
             "B": B,
-            "log_dt": self._log_dt() if self.learn_dt else buffers["dt"].log(),
+            "log_dt": self._unrounded("log_dt") if self.learn_dt else buffers["dt"].log(),
             "carrier": buffers.get("initial_carrier" if self.learn_carrier else "carrier"),
-            "carrier_shift": self.carrier_shift if self.learn_carrier else None,
+            "carrier_shift": self._unrounded("carrier_shift") if self.learn_carrier else None,
             "hold": self.hold,
         }
 
     def _exports_constants(self, buffers: Mapping[str, Any]) -> bool:
         """Whether a graph that runs without lagssm is being traced, and gets A and B ready made."""
         return is_exporting_standalone() and are_constant(
-            self._keeper, {**self._parameters, **buffers}
+            self._checker, {**self._parameters, **buffers}
         )
 
     def _matrices(self, buffers: Mapping[str, Any]) -> tuple[Tensor, Tensor]:
@@ -135,7 +132,7 @@ class TimedModule(MemoryModule):
         if not self._learns:
             return self._pair(buffers, "A", "B")
         if self._exports_constants(buffers):
-            return constant_matrices(self._keeper)
+            return constant_matrices(self._checker)
         system, (dt, carrier) = self._pair(buffers, "generator", "impulse"), self._bands(buffers)
         if is_exporting_standalone():
             if carrier is not None or not self.memory.is_exact:
@@ -146,24 +143,29 @@ class TimedModule(MemoryModule):
             return _ops._exponentiate_portable(*system, dt, self.hold)
         if not self.memory.is_exact:  # whose generator is not used
             dt = after(dt, buffers["signature"])
-        return _ops._learned_matrices(*system, dt, carrier, self.hold, *self._keeper.memory_key)
+        return _ops._learned_matrices(*system, dt, carrier, self.hold, *self._checker.memory_key)
 
     def _matrix(self, name: str) -> Tensor:
-        """A or B for a user, who may be about to fill it, so unsound buffers are no error."""
-        self._settle(lenient=True)
+        """A or B for a user, who may be about to fill it, so unusable buffers are no error."""
+        self._correct_buffers(only_for="" if self._learns else name)
         buffers = self._current_buffers() if torch.compiler.is_compiling() else self._buffers
         if self._learns:
             return self._matrices(buffers)["AB".index(name)].clone()
         return _buffer(buffers, name)
 
-    def _log_dt(self) -> Tensor:
-        log_dt = self.log_dt
-        if log_dt.element_size() < 4:
-            outside_the_graph(_warn_of_rounding, log_dt.dtype)
-        return log_dt
+    def _unrounded(self, name: str) -> Tensor:
+        """The parameter log_dt or carrier_shift. In a half type, dt would move by up to 3%."""
+        parameter: Tensor = getattr(self, name)
+        if parameter.element_size() < 4:
+            raise RuntimeError(
+                f"{name} was rounded to {parameter.dtype}, expected float32 or float64. Load with no "
+                "dtype and then cast with .to(), which spares it. Under FSDP2, first call "
+                "fully_shard on each LagSSMLayer with no param_dtype"
+            )
+        return parameter
 
     def _learned_dt(self) -> Tensor:
-        log_dt = self._log_dt()
+        log_dt = self._unrounded("log_dt")
         return log_dt.to(precise_device(log_dt.device)).double().exp()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -174,7 +176,7 @@ class TimedModule(MemoryModule):
             return
         if name == "carrier" and not self._initial_carrier:
             raise AttributeError("this layer has no carrier; construct another with carrier=")
-        if name not in self._keeper.names():
+        if name not in self._checker.buffer_names:
             from_dt = name != "carrier" and self.learn_dt
             source, flag = ("log_dt", "dt") if from_dt else ("carrier_shift", "carrier")
             raise AttributeError(
@@ -182,15 +184,19 @@ class TimedModule(MemoryModule):
             )
         if name in ("dt", "carrier"):
             value = self._as_timing(name, value)
-        elif isinstance(value, Tensor) and value.element_size() == 2 and not value.requires_grad:
-            value = value.double()  # marks it as meant, whereas a loader's half type is refused
+        elif isinstance(value, Tensor) and not (
+            value.requires_grad or isinstance(value, nn.Parameter)
+        ):
+            value = value.double()  # marks it as meant, whereas a loader's narrow type is refused
         super().__setattr__(name, value)
         if name in ("dt", "carrier"):  # now, since the shapes of A and B follow its length
-            self._settle(lenient=True)
+            self._correct_buffers()
 
     def _as_timing(self, name: str, value: Any) -> Tensor:
         own = _buffer(self._buffers, name)
         read = _timing.timescales if name == "dt" else _timing.carriers
+        if isinstance(value, TrackedTensor):  # as after `layer.dt *= 2`
+            value = value.detach()
         if not isinstance(value, Tensor):
             value = own.new_tensor(read(value, self.channels), dtype=torch.float64)
         elif value.requires_grad or isinstance(value, nn.Parameter):
@@ -212,11 +218,11 @@ class TimedModule(MemoryModule):
         """The numbers of the buffers dt and carrier, as far as the layer has them."""
         return ([] if self.learn_dt else self._initial_dt) + self._initial_carrier
 
-    def _new_keeper(self, was_filled: bool = False) -> Keeper:
+    def _new_checker(self, was_filled: bool = False) -> BufferChecker:
         form = bool(self.learn_dt), bool(self._initial_carrier), self.learn_carrier
-        return Keeper(self.memory, self.hold, self._initial_timing(), was_filled, form)
+        return BufferChecker(self.memory, self.hold, self._initial_timing(), was_filled, form)
 
-    def _allocate_timescales(self, device: Device) -> None:
+    def _allocate_timescales(self) -> None:
         groups, size = len(self._initial_dt), self.memory.size
         dtype = torch.promote_types(self.C.dtype, torch.float32)
         for name, learns in zip(LEARNED_TIMING, (self.learn_dt, self.learn_carrier), strict=True):
@@ -224,4 +230,5 @@ class TimedModule(MemoryModule):
                 setattr(self, name, nn.Parameter(self.C.new_empty(groups, dtype=dtype)))
         shapes = {"A": (groups, *2 * [self.state_size]), "B": (groups, self.state_size)}
         shapes |= {"generator": (size, size), "impulse": (size,)}
-        self._allocate_buffers(device, lambda name: shapes.get(name, (groups,)))
+        shapes |= dict.fromkeys(("dt", "carrier", "initial_carrier"), (groups,))
+        self._allocate_buffers(self._new_checker(), shapes)

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from . import _core
-from ._convert import real_number, warn_of_parameters
+from ._convert import real_number, require_constant
 from ._inputs import Device
 from .memory import Memory
 
 
 def _numbers(name: str, given: Any) -> list[float]:
     if isinstance(given, Tensor | np.ndarray):
-        warn_of_parameters(name, given)
+        require_constant(name, given)
         given = given.tolist()
     several = isinstance(given, Iterable) and not isinstance(given, str)
     return [real_number(name, value) for value in (given if several else [given])]

@@ -1,7 +1,6 @@
 """What the layers do differently while they are traced."""
 
 import sys
-import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
@@ -55,15 +54,14 @@ def is_writing_standalone() -> bool:
     )
 
 
-def warn_of_a_dynamic_size_of_one(u: torch.Tensor) -> None:
+def refuse_a_dynamic_size_of_one(u: torch.Tensor) -> None:
     """Torch 2.9's ONNX exporter marks such a size as dynamic, and then builds the 1 in."""
     if torch.compiler.is_dynamo_compiling() or writing_a_program.get():
         return
     shape: tuple[object, ...] = u.shape
     sizes = [size.node.hint for size in shape if isinstance(size, torch.SymInt)]
     if 1 in sizes and torch.__version__.startswith("2.9."):
-        warnings.warn(
-            "a dynamic size of the example is 1, so torch 2.9 may write an ONNX file that fails at "
-            "any other size; give an example with at least 2 rows and samples, or upgrade torch",
-            stacklevel=2,
+        raise ValueError(
+            "a dynamic size of the example is 1, so torch 2.9 would write an ONNX file that fails "
+            "at any other size; give an example with at least 2 rows and samples, or upgrade torch"
         )

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ._convert import real_number
-from ._hooks import call_module, needs_a_call
+from ._hooks import HookedModule, call_module, needs_a_call
 from ._inputs import (
     Device,
     Lengths,
@@ -18,10 +18,11 @@ from ._inputs import (
     padding_cleared,
     require_one_way,
 )
+from ._stored import restore_block
 from .layer import LagSSMLayer
 
 
-class LagSSMBlock(nn.Module):
+class LagSSMBlock(HookedModule):
     """A residual block around a sequence layer.
 
     Args:
@@ -70,9 +71,8 @@ class LagSSMBlock(nn.Module):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"dropout": 0.0, "kind": "gated", **state})
-        if "channels" not in state:  # pickled by 0.1.0, which had neither
-            self.channels = self.mix.in_features
+        super().__setstate__(state)
+        restore_block(self)
 
     def forward(
         self,

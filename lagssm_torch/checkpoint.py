@@ -1,8 +1,6 @@
 """Checkpoints that Python and C++ both read and write. docs/deployment.md has the format."""
 
-import io
 import os
-import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +13,7 @@ from torch.utils.serialization import config
 
 from . import _core
 from ._module import placed_like
+from ._stored import with_plain_record_names
 
 FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
@@ -42,7 +41,12 @@ def save_checkpoint(
     def write(file: IO[bytes]) -> None:
         # The C++ reader needs the archive's own CRCs.
         with config.patch("save.compute_crc32", True):  # type: ignore[attr-defined]
-            torch.save(tensors, file)
+            try:
+                torch.save(tensors, file)
+            except RuntimeError as error:  # torch's writer fails again while it closes
+                if isinstance(error.__context__, OSError):
+                    raise error.__context__ from None
+                raise
 
     write_whole(path, write)
 
@@ -189,7 +193,7 @@ def _unpickled(file: IO[bytes], name: str) -> Tensors:
         if isinstance(error, MemoryError) or "allocate memory" in str(error):
             raise
         file.seek(start)
-        if (renamed := _with_plain_record_names(file)) is not None:
+        if (renamed := with_plain_record_names(file)) is not None:
             return _unpickled(renamed, name)
         raise CheckpointError(_core.foreign_file(name)) from error
     if not isinstance(tensors, dict) or not all(
@@ -197,21 +201,6 @@ def _unpickled(file: IO[bytes], name: str) -> Tensors:
     ):
         raise CheckpointError(_core.foreign_file(name))
     return tensors
-
-
-def _with_plain_record_names(file: IO[bytes]) -> IO[bytes] | None:
-    """A copy, if a C++ program numbered the records in its locale, as in "data/1,000"."""
-    if not zipfile.is_zipfile(file):
-        return None
-    archive, copy = zipfile.ZipFile(file, metadata_encoding="latin-1"), io.BytesIO()
-    names = {name: re.sub(r"(?<=\d)[^\d/](?=\d+$)", "", name) for name in archive.namelist()}
-    if all(old == new for old, new in names.items()):
-        return None
-    with zipfile.ZipFile(copy, "w") as plain:
-        for old, new in names.items():
-            plain.writestr(new, archive.read(old))
-    copy.seek(0)
-    return copy
 
 
 def _is_damaged(file: IO[bytes]) -> bool:

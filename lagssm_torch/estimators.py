@@ -44,7 +44,7 @@ _ARGUMENTS = """
         memories: the kinds that take turns in the bank, as `lag.Memory` of 2 to 10 states. By
             default, a window and HiPPO-LegS with 8 each.
         layout: "features_first" if each series is (features, length), as in aeon and sktime. None
-            means "steps_first", but warns of series with more features than steps.
+            means "steps_first", but refuses series with more features than steps.
         time_feature: the index of a feature that holds time stamps, in any one unit.
         random_state: a seed or a `numpy.random.RandomState`. The same seed gives the same model.
     """
@@ -126,7 +126,7 @@ class _OnMemories(base.BaseEstimator):
 
     def _fit_bank(self, X: Any, targets: Array | None = None) -> list[Series]:
         """Returns the series of X."""
-        kinds, rows = self._checked_kinds(), _series.as_series(X, self.layout, warns=True)
+        kinds, rows = self._checked_kinds(), _series.as_series(X, self.layout, is_fitting=True)
         if targets is not None and len(targets) != len(rows):
             raise ValueError(f"X has {len(rows)} series, but y has {len(targets)} entries")
         for name in [name for name in vars(self) if name.endswith("_")]:

@@ -110,14 +110,10 @@ class LagSSMLayer(TimedModule):
         # Not 0 where `steps` has its fast kernel.
         self._legs_rate = _core.rate_for_steps(memory._native, *form)
         self._initial_dt, self._initial_carrier = initial
-        self._allocate_timescales(device)
+        self._allocate_timescales()
         if bidirectional:
             self.C_reverse = nn.Parameter(torch.empty_like(self.C))
         self.reset_parameters()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        newer = {"bidirectional": False, "learn_carrier": False, "_initial_carrier": []}
-        super().__setstate__(newer | state)  # earlier releases lack those
 
     def forward(
         self,
@@ -148,7 +144,7 @@ class LagSSMLayer(TimedModule):
             return self._run_for_hooks(_for, u, state, lengths, steps, resets)
         is_plain = lengths is None and steps is None and resets is None and not self.bidirectional
         if is_plain and not torch.compiler.is_compiling():
-            own = self._keeper, self._buffers, self._parameters
+            own = self._checker, self._buffers, self._parameters
             if short := _core.short_forward(*own, u, state, return_state):
                 return short
         results = self._run("ssm" if return_state else "outputs", u, state, lengths, steps, resets)
@@ -207,7 +203,7 @@ class LagSSMLayer(TimedModule):
         is_hooked = needs_a_call(self, LagSSMLayer.forward)
         if steps is None and resets is None and not is_hooked and not torch.compiler.is_compiling():
             results = _core.short_step(
-                self._keeper, self._buffers, self._parameters, u, state, True
+                self._checker, self._buffers, self._parameters, u, state, True
             )
             if results is not None:
                 return results
@@ -271,7 +267,7 @@ class LagSSMLayer(TimedModule):
         u, lengths = call.u, call.lengths
         buffers = self._current_buffers(self._ignores_edits(steps))
         if steps is None and self._exports_constants(buffers):
-            A, B = constant_tables(self._keeper, u)
+            A, B = constant_tables(self._checker, u)
             return call._replace(dynamics="tables", A=A, B=B)
         if steps is None and self._kernels_discretize(u):
             return call._replace(dynamics="timescales", **self._timescales(buffers))
@@ -290,7 +286,7 @@ class LagSSMLayer(TimedModule):
             self.memory._native,
             _core.parse_hold(self.hold),
             learned,
-            self._keeper.key(),
+            self._checker.key(),
             dt,
             carrier,
             steps,
@@ -347,7 +343,8 @@ def _copy_with_layers(model: _Model) -> tuple[_Model, list[LagSSMLayer]]:
     # A ModuleList names each module once, however often it is shared.
     layers = [each for each in nn.ModuleList(parts).modules() if isinstance(each, LagSSMLayer)]
     for layer in layers:
-        layer._settle()
+        layer._correct_buffers()
+        layer._current_buffers()
     return model, layers
 
 

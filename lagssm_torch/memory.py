@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, serialization
 
 from . import _core, bases, warps
-from ._convert import Points, precise_device, real_number, to_array, to_tensor, warn_of_parameters
+from ._convert import Points, precise_device, real_number, require_constant, to_array, to_tensor
 from .bases import Basis
 from .warps import TimeWarp, Warp
 
@@ -13,7 +13,7 @@ from .warps import TimeWarp, Warp
 def _checked(name: str, value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__} instance, got {value!r}")
-    warn_of_parameters(name, value)
+    require_constant(name, value)
     return value
 
 

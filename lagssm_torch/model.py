@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._hooks import call_module, needs_a_call
+from ._hooks import HookedModule, call_module, needs_a_call
 from ._inputs import (
     Device,
     Lengths,
@@ -19,7 +19,7 @@ from ._inputs import (
 from .stack import LagSSMStack, States
 
 
-class LagSSMModel(nn.Module):
+class LagSSMModel(HookedModule):
     """A linear `encoder`, a `stack` and a linear `head`. `lag.export` writes it for the C runtime.
 
     Args:

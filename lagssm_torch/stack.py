@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._convert import whole_number
-from ._hooks import call_module, needs_a_call
+from ._hooks import HookedModule, call_module, needs_a_call
 from ._inputs import (
     Lengths,
     as_sequence,
@@ -39,7 +39,7 @@ def states_by_block(states: States, depth: int, ndim: int = 4) -> Sequence[Tenso
     return stacked.unbind()
 
 
-class LagSSMStack(nn.Module):
+class LagSSMStack(HookedModule):
     """Several `LagSSMBlock`s in a row, in `blocks`. It is called as `nn.LSTM` is.
 
     Gated blocks normalise their inputs and not their outputs, so put a LayerNorm before your head.

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from . import _core
-from ._buffers import Keeper
 from ._call import Call, Request
+from ._checker import BufferChecker
 from ._convert import real_number, whole_number
 from ._hooks import call_module, needs_a_call
 from ._inputs import Device, Lengths, as_sequence, as_sequence_of, checked_channels
@@ -53,7 +53,7 @@ class TimeVaryingLayer(MemoryModule):
         self.memory = memory
         self.dt = dt
         self._is_scaled_legendre = memory._is_scaled_legendre
-        self._allocate_buffers(device)
+        self._allocate_buffers(self._new_checker(), {})
         self.reset_parameters()
 
     def forward(
@@ -164,11 +164,11 @@ class TimeVaryingLayer(MemoryModule):
             raise ValueError(f"dt must be positive and finite, got {value}")
         super().__setattr__(name, value)
         if name == "dt" and "signature" in self._buffers:  # which names dt
-            self._allocate_buffers(self.signature.device)
+            self._allocate_buffers(self._new_checker(), {})
             self._fill_buffers()
 
-    def _new_keeper(self, was_filled: bool = False) -> Keeper:
-        return Keeper(f"{self.memory}, dt={self.dt:g}")
+    def _new_checker(self, was_filled: bool = False) -> BufferChecker:
+        return BufferChecker(f"{self.memory}, dt={self.dt:g}")
 
     def _with_dynamics(self, call: Call, start: Start) -> Call:
         signature = self._current_buffers()["signature"]

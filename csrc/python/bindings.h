@@ -2,7 +2,7 @@
 
 #include <pybind11/pybind11.h>
 
-#include "lagssm/nn/buffers/keeper.h"
+#include "lagssm/nn/buffers/checker.h"
 
 namespace lagssm::python {
 
@@ -15,6 +15,6 @@ void bind_stream(py::module_& module);
 void bind_checkpoints(py::module_& module);
 
 /// Those of a module's dict. What is missing, as after a user made A a parameter, stays undefined.
-detail::Buffers buffers_in(const detail::BufferKeeper& keeper, const py::dict& tensors);
+detail::Buffers buffers_in(const detail::BufferChecker& checker, const py::dict& tensors);
 
 }  // namespace lagssm::python

@@ -1,36 +1,16 @@
-// The buffer keeper, over the dicts in which a Python module holds its tensors.
-#include <ATen/PythonTorchFunctionTLS.h>
-#include <torch/csrc/Exceptions.h>
+// The buffers' checker, over the dicts in which a Python module holds its tensors.
 #include <torch/csrc/utils/pybind.h>
 
-#include "lagssm/memory/memory.h"
 #include "python/bindings.h"
 
 namespace lagssm::python {
 
-using detail::BufferKeeper, detail::Buffers;
+using detail::BufferChecker, detail::Buffers;
 
-namespace {
-
-// While it lives, an exporter does not record what a warp or a basis written in Python does.
-class Untraced {
- public:
-  Untraced() { Tls::set_disabled_state(at::impl::TorchFunctionDisabledState::ALL_DISABLED); }
-  ~Untraced() { Tls::set_disabled_state(before_); }
-  Untraced(const Untraced&) = delete;
-  Untraced& operator=(const Untraced&) = delete;
-
- private:
-  using Tls = at::impl::PythonTorchFunctionTLS;
-  at::impl::TorchFunctionDisabledState before_ = Tls::get_disabled_state();
-};
-
-}  // namespace
-
-Buffers buffers_in(const BufferKeeper& keeper, const py::dict& tensors) {
+Buffers buffers_in(const BufferChecker& checker, const py::dict& tensors) {
   Buffers buffers;
   for (const auto& [key, value] : tensors) {  // every call comes here, so it makes no strings
-    for (const auto& [name, member] : keeper.slots()) {
+    for (const auto& [name, member] : checker.slots) {
       if (PyUnicode_CompareWithASCIIString(key.ptr(), name) != 0) continue;
       py::detail::make_caster<at::Tensor> caster;
       if (caster.load(value, false)) buffers.*member = std::move(static_cast<at::Tensor&>(caster));
@@ -41,61 +21,44 @@ Buffers buffers_in(const BufferKeeper& keeper, const py::dict& tensors) {
 }
 
 void bind_buffers(py::module_& module) {
+  using Self = BufferChecker&;
   using Dict = const py::dict&;
   using Text = const std::string&;
-  // Wrapped, so that their warnings reach Python's.
-  const auto current = [](BufferKeeper& self, Dict own, bool lenient) {
-    return self.by_name(self.current(buffers_in(self, own), lenient));
+  using Numbers = const std::vector<double>&;
+  static constexpr auto by_name = [](Self self, const Buffers& buffers) {
+    py::dict named;
+    for (const auto& [name, member] : self.slots) {
+      if ((buffers.*member).defined()) named[name] = buffers.*member;
+    }
+    return named;
   };
-  const auto copies_of_current = [](BufferKeeper& self, Dict own, Text unedited_for) {
-    return self.by_name(self.copies_of_current(buffers_in(self, own), unedited_for));
-  };
-  py::class_<ops::MemoryKey>(module, "MemoryKey")
-      .def_readonly("description", &ops::MemoryKey::description)
-      .def_readonly("number", &ops::MemoryKey::number);
-  py::class_<BufferKeeper>(module, "BufferKeeper")
-      .def(py::init([](const Memory& memory, Text hold, std::vector<double> timing, bool was_filled,
-                       bool learns_dt, bool has_carrier, bool learns_carrier) {
-        return std::make_unique<BufferKeeper>(
-            memory, parse_hold(hold), detail::LayerForm{learns_dt, has_carrier, learns_carrier},
-            detail::History{std::move(timing), was_filled});
+  py::class_<BufferChecker>(module, "BufferChecker")
+      .def(py::init([](const Memory& memory, Text hold, Numbers timing, std::array<bool, 3> has) {
+        const detail::LayerForm form(memory, parse_hold(hold), has[0], has[1], has[2]);
+        return std::make_unique<BufferChecker>(memory, form, timing);
       }))
-      .def(py::init<std::string>())
-      .def("current", torch::wrap_pybind_function(current))
-      .def("copies_of_current", torch::wrap_pybind_function(copies_of_current))
-      .def("doubt", &BufferKeeper::doubt)
-      .def("check_last_seen", &BufferKeeper::check_last_seen, py::call_guard<Untraced>())
-      .def("key", &BufferKeeper::key)
+      .def(py::init([](Text own) { return new BufferChecker(own, {}, {}); }))
+      .def_readonly("signature", &BufferChecker::signature)
+      .def_readonly("timing", &BufferChecker::timing)
+      .def_readonly("are_broadcast", &BufferChecker::are_broadcast)
+      .def_readwrite("was_filled", &BufferChecker::was_filled)
+      .def("key", [](Self self) { return self.form.key; })
       .def("names",
-           [](const BufferKeeper& self) {
-             std::vector<std::string> names;
-             for (const auto& slot : self.slots()) names.emplace_back(slot.name);
-             return names;
+           [](Self self) {
+             return py::list(py::make_key_iterator(self.slots.begin(), self.slots.end()));
            })
-      .def("signature_length", [](const BufferKeeper& self) { return self.signature().length(); })
-      .def("history",
-           [](const BufferKeeper& self) {
-             const detail::History history = self.history();
-             return std::pair(history.timing, history.was_filled);
-           })
-      .def("built",
-           [](const BufferKeeper& self, const std::vector<double>& timing) {
-             return self.by_name(self.built(timing));
-           })
-      .def("is_settled", [](const BufferKeeper& self,
-                            Dict own) { return self.is_settled(buffers_in(self, own)); })
-      .def("is_signed",
-           [](const BufferKeeper& self, const at::Tensor& signature) {
-             const ops::OutsideAnyMode outside;
-             return !ops::is_plain(signature) || self.signature().is_exactly(signature);
-           })
-      .def("accept", [](BufferKeeper& self, Dict own) { self.accept(buffers_in(self, own)); })
-      .def("loadable",
-           [](const BufferKeeper& self, Dict saved, Text prefix) {
-             return self.by_name(self.loadable(buffers_in(self, saved), self.history(), prefix));
-           })
-      .def("require_unedited", [](const BufferKeeper& self, Dict own, Text action) {
-        self.require_unedited(buffers_in(self, own), action);
+      .def("built", [](Self self, Numbers timing) { return by_name(self, self.built(timing)); })
+      .def("accept", [](Self self, Dict own) { self.accept(buffers_in(self, own)); })
+      .def(
+          "checked",
+          [](Self self, Dict own, Text unedited_for, bool reads_values) {
+            const Buffers right = self.checked(buffers_in(self, own), reads_values);
+            if (!unedited_for.empty()) self.require_unedited(right, unedited_for);
+            return by_name(self, right);
+          },
+          py::arg("own"), py::arg("unedited_for") = "", py::arg("reads_values") = false)
+      .def("loadable", [](Self self, Dict saved, Text prefix) {
+        return by_name(self, self.loadable(buffers_in(self, saved), prefix));
       });
 }
 

@@ -7,6 +7,7 @@
 
 #include "lagssm/nn/choices.h"
 #include "lagssm/nn/inputs.h"
+#include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/support/plain.h"
 #include "python/bindings.h"
 
@@ -23,7 +24,7 @@ at::Tensor usual_tensor(PyObject* object) {
 // y, and the last state or None. For whatever is unusual or wrong it returns None instead, and
 // Python builds the call.
 template <bool is_step>
-py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_buffers,
+py::object short_call(detail::BufferChecker& checker, const py::dict& own_buffers,
                       const py::dict& parameters, py::handle u, py::handle state,
                       bool return_state) {
   const auto parameter = [&](const char* name) {
@@ -33,18 +34,17 @@ py::object short_call(const detail::BufferKeeper& keeper, const py::dict& own_bu
                   .C = parameter("C"),
                   .D = parameter("D"),
                   .state = usual_tensor(state.ptr())}};
-  const detail::Buffers buffers = buffers_in(keeper, own_buffers);
+  const detail::Buffers buffers = buffers_in(checker, own_buffers);
   const at::Tensor log_dt = buffers.dt.defined() ? at::Tensor() : parameter("log_dt");
-  const bool is_usual = call.u.dim() == (is_step ? 2 : 3) && call.C.dim() == 2 &&
-                        call.u.size(-1) == call.C.size(0) && call.D.defined() &&
-                        (call.state.defined() || state.is_none()) && buffers.A.defined() &&
-                        buffers.B.defined() &&
-                        (buffers.dt.defined() || (log_dt.defined() && log_dt.element_size() > 2));
-  if (!is_usual || !keeper.runs_directly() || at::impl::torch_function_mode_enabled() ||
-      !keeper.is_settled(buffers))
+  const bool is_usual =
+      call.u.dim() == (is_step ? 2 : 3) && call.C.dim() == 2 && call.u.size(-1) == call.C.size(0) &&
+      call.D.defined() && (call.state.defined() || state.is_none()) &&
+      detail::are_constant(buffers) && buffers.A.defined() && buffers.B.defined() &&
+      (buffers.dt.defined() || (log_dt.defined() && log_dt.element_size() > 2));
+  if (!is_usual || !checker.form.runs_directly() || at::impl::torch_function_mode_enabled())
     return py::none();
   if (!return_state) call.request = ops::Request::outputs;
-  keeper.set_dynamics(call, buffers, log_dt);
+  checker.form.set_dynamics(call, checker.checked(buffers), log_dt);
 
   ops::Results results;
   {
@@ -64,6 +64,10 @@ void bind_calls(py::module_& module) {
       .value("zoh", Hold::zoh)
       .value("foh", Hold::foh)
       .value("dirac", Hold::dirac);
+  py::class_<ops::MemoryKey>(module, "MemoryKey")
+      .def_readonly("description", &ops::MemoryKey::description)
+      .def_readonly("number", &ops::MemoryKey::number);
+  module.def("unchanging_copies", &ops::unchanging_copies);
   module.def("parse_hold", &parse_hold);
   module.def("rate_for_steps", &detail::rate_for_steps);
   module.def("choices_for_steps", &detail::choices_for_steps);

@@ -196,16 +196,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--rate", type=positive, default=2e-2, help="the peak learning rate")
     add("--seed", type=int, default=0, help="for the weights and the order of examples")
     add("--device", type=device, default="cpu", help="such as cuda or cuda:1")
-    # Scripts use these abbreviations, which newer flags would make ambiguous.
-    for short, name, kind in (
-        ("--se", "seed", int),
-        ("--de", "depth", count),
-        ("--p", "pool", count),
-        ("--c", "channels", count),
-    ):
-        add(short, dest=name, type=kind, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
-    shorts = ("--le", "--lea", "--lear", "--learn", "--learn-")
-    add(*shorts, dest="learn_dt", action="store_true", help=argparse.SUPPRESS)
     add("--out", type=Path, default=Path("runs/classifier"), help="for the checkpoint and the plot")
     add("--stop-after", type=count, help="pause once this many steps are done")
     mode = parser.add_mutually_exclusive_group()

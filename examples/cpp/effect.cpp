@@ -5,7 +5,7 @@
 #include <iostream>
 
 #include "filter.h"
-#include "gain_effect.h"
+#include "lagssm/lagssm.h"
 
 namespace {
 
@@ -35,18 +35,15 @@ Callback model_in(const char* checkpoint, int64_t depth, int64_t channels) {
 int main(int argc, char** argv) try {
   TORCH_CHECK(argc == 4, "usage: effect CHECKPOINT IN.wav OUT.wav");
   const lagssm::NamedTensors extras = lagssm::read_extras(argv[1]);
-  TORCH_CHECK(extras.contains("rate") && extras.contains("depth"), argv[1],
-              " was not written by examples/effect.py");
+  TORCH_CHECK(extras.contains("rate") && extras.contains("depth") && extras.contains("tanh"),
+              argv[1], " was not written by examples/effect.py of version 0.2.0 or later");
   lagssm::run::check_output(argv[3], argv[1], argv[2]);
   lagssm::run::WavReader in(argv[2]);
   const auto rate = extras.at("rate").item<int64_t>();
   TORCH_CHECK(in.rate() == rate, argv[2], " has ", in.rate(), " Hz, but the model was trained at ",
               rate, " Hz");
   const auto depth = extras.at("depth").item<int64_t>();
-  const Callback callback = extras.contains("tanh")
-                                ? model_in(argv[1], depth, in.channels())
-                                : GainEffect(GainWeights(argv[1], depth), in.channels());
-  lagssm::run::filter(in, argv[3], in.channels(), callback);
+  lagssm::run::filter(in, argv[3], in.channels(), model_in(argv[1], depth, in.channels()));
   return 0;
 } catch (const c10::Error& error) {
   std::cerr << error.what_without_backtrace() << '\n';

@@ -13,6 +13,8 @@ from oracle import (
     loop_in_pieces,
 )
 
+from lagssm_torch._call import Call
+
 ops = torch.ops.lagssm
 TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-11}
 LAYOUTS = {
@@ -109,13 +111,14 @@ def compare_random_call(seed, device, suffix=""):
     )
 
 
-def in_pieces(op, x, form=ops._in_pieces):
+def in_pieces(op, x, form=ops._run):
     C, D = (x["C"], x.get("D")) if op in ("ssm", "outputs") else (None, None)
-    signals = x.get("state"), None, x.get("lengths"), None, x.get("resets")
-    return form(op, x["u"], x["A"], x["B"], C, D, *signals, x.get("backwards", False))
+    optional = {name: x.get(name) for name in ("state", "lengths", "resets")}
+    direction = "backward" if x.get("backwards") else "forward"
+    return form(*Call(x["u"], x["A"], x["B"], C, D, **optional, request=op, direction=direction))
 
 
-def compare_in_pieces(op, x, learned, form=ops._in_pieces, used=None):
+def compare_in_pieces(op, x, learned, form=ops._run, used=None):
     leaves = [x[name].requires_grad_() for name in learned if name in x]
     expected, actual = loop_in_pieces(**x), in_pieces(op, x, form)
     if op in ("ssm", "outputs"):

@@ -1,13 +1,13 @@
 #include "lagssm/nn/checkpoint.h"
 
-#include "lagssm/nn/buffers/buffers.h"
-#include "lagssm/nn/buffers/signature.h"
 #include "lagssm/nn/checkpoint/archive.h"
 #include "lagssm/nn/checkpoint/format.h"
 #include "lagssm/nn/checkpoint/replacement.h"
 #include "lagssm/nn/layer.h"
 #include "lagssm/nn/tensors.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/support/views.h"
+#include "lagssm/stored/signatures.h"
 
 namespace lagssm {
 namespace {
@@ -20,10 +20,10 @@ NamedTensors tensors_of(const torch::nn::Module& model) {
 }
 
 // By the prefix of their tensors' names.
-std::map<std::string, const detail::KeptBuffers*> layers_of(const torch::nn::Module& model) {
-  std::map<std::string, const detail::KeptBuffers*> layers;
+std::map<std::string, const detail::CheckedBuffers*> layers_of(const torch::nn::Module& model) {
+  std::map<std::string, const detail::CheckedBuffers*> layers;
   const auto add = [&](const std::string& prefix, const torch::nn::Module& module) {
-    if (const auto* layer = dynamic_cast<const detail::KeptBuffers*>(&module))
+    if (const auto* layer = dynamic_cast<const detail::CheckedBuffers*>(&module))
       layers[prefix] = layer;
   };
   add("", model);
@@ -35,7 +35,7 @@ std::map<std::string, const detail::KeptBuffers*> layers_of(const torch::nn::Mod
 
 void save_checkpoint(const torch::nn::Module& model, const std::filesystem::path& path,
                      const NamedTensors& extras) {
-  for (const auto& [prefix, layer] : layers_of(model)) layer->settle_for_saving();
+  for (const auto& [prefix, layer] : layers_of(model)) layer->check_buffers(/*reads_values=*/true);
   const NamedTensors tensors = detail::sealed({tensors_of(model), extras});
   try {
     detail::replace_file(path, [&](const auto& file) { detail::write_archive(tensors, file); });
@@ -60,7 +60,7 @@ NamedTensors load_checkpoint(torch::nn::Module& model, const std::filesystem::pa
 
   const at::NoGradGuard no_grad;
   for (const auto& [name, tensor] : own) tensor.copy_(saved.at(name));
-  for (const auto& [prefix, layer] : layers) layer->take_buffers(saved, prefix);
+  for (const auto& [prefix, layer] : layers) layer->check_buffers(/*reads_values=*/true);
   return contents.extras;
 }
 
@@ -87,7 +87,7 @@ LagSSMLayerOptions read_layer_options(const std::filesystem::path& path, const s
                "'; expected its signature, C, and dt or log_dt");
 
   constexpr std::string_view kHold = ", hold=";
-  const std::string description = detail::Signature::description_in(signature);
+  const std::string description = stored::description_in(signature);
   const size_t hold = description.rfind(kHold);
   LAGSSM_CHECK(hold != std::string::npos, "the signature of '", layer, "' in ", path,
                " is garbled, as by weight averaging. Load it into its model, and save that");
@@ -96,11 +96,11 @@ LagSSMLayerOptions read_layer_options(const std::filesystem::path& path, const s
   const at::Tensor carrier = part(learns_carrier ? "initial_carrier" : "carrier");
   try {
     return LagSSMLayerOptions(C.size(0))
-        .carrier(carrier.defined() ? detail::to_numbers(carrier) : std::vector<double>())
+        .carrier(carrier.defined() ? ops::to_numbers(carrier) : std::vector<double>())
         .learn_carrier(learns_carrier)
         .memory(parse_memory(description.substr(0, hold)))
         .hold(parse_hold(description.substr(hold + kHold.size())))
-        .dt(detail::to_numbers(dt.to(at::kDouble)))
+        .dt(ops::to_numbers(dt.to(at::kDouble)))
         .learn_dt(log_dt.defined())
         .bidirectional(part("C_reverse").defined());
   } catch (const std::invalid_argument& error) {

@@ -3,10 +3,10 @@
 #include <fstream>
 
 #include "lagssm/memory/carriers.h"
-#include "lagssm/nn/buffers/buffers.h"
 #include "lagssm/nn/checkpoint/replacement.h"
 #include "lagssm/nn/stream/weights.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/support/views.h"
 #include "lagssm/ops/time/integrated.h"
 #include "lagssm/runtime/loading.h"
 
@@ -29,8 +29,8 @@ void append_matrices(runtime::MemoryWeights& to, const StreamStage& stage, doubl
     carrier = (stage.carrier.detach().cpu() / factor).clamp_max(kHighestCarrier);
   const auto [A, B] =
       ops::discretize(*stage.memory, stage.hold, stage.dt.detach().cpu() / factor, carrier);
-  std::ranges::copy(to_numbers(A), std::back_inserter(to.A));
-  std::ranges::copy(to_numbers(B), std::back_inserter(to.B));
+  std::ranges::copy(ops::to_numbers(A), std::back_inserter(to.A));
+  std::ranges::copy(ops::to_numbers(B), std::back_inserter(to.B));
 }
 
 // Edited matrices say nothing of any other rate.
@@ -46,10 +46,10 @@ bool is_edited(const runtime::MemoryWeights& own, const StreamStage& stage) {
 }
 
 void make_continuous(runtime::MemoryWeights& memory, const StreamStage& stage) {
-  memory.dt = to_numbers(stage.dt);
+  memory.dt = ops::to_numbers(stage.dt);
   if (stage.generator.defined()) {
-    memory.generator = to_numbers(stage.generator);
-    memory.impulse = to_numbers(stage.impulse);
+    memory.generator = ops::to_numbers(stage.generator);
+    memory.impulse = ops::to_numbers(stage.impulse);
   } else {
     const System system = stage.memory->generator();
     append(memory.generator, system.A);

@@ -1,6 +1,6 @@
 #include "lagssm/nn/layer.h"
 
-#include "lagssm/nn/buffers/keeper.h"
+#include "lagssm/nn/buffers/checker.h"
 #include "lagssm/nn/choices.h"
 #include "lagssm/nn/inputs.h"
 #include "lagssm/ops/checks.h"
@@ -17,7 +17,7 @@ std::vector<double> initial_dt(const LagSSMLayerOptions& options) {
   const auto& given = options.dt();
   if (given.empty() && options.carrier().size() <= 1) {
     const int64_t groups = std::min<int64_t>(options.channels(), 16);
-    return detail::to_numbers(at::logspace(-3, -1, groups, 10, at::kDouble));
+    return ops::to_numbers(at::logspace(-3, -1, groups, 10, at::kDouble));
   }
   LAGSSM_CHECK(std::ssize(given) <= options.channels(),
                "dt must have from 1 to channels = ", options.channels(), " values, got ",
@@ -48,8 +48,8 @@ LagSSMLayerImpl::LagSSMLayerImpl(LagSSMLayerOptions options) : options(std::move
 }
 
 void LagSSMLayerImpl::reset() {
-  const detail::LayerForm form{options.learn_dt(), !options.carrier().empty(),
-                               options.learn_carrier()};
+  const detail::LayerForm form(memory(), options.hold(), options.learn_dt(),
+                               !options.carrier().empty(), options.learn_carrier());
   register_readout(options.channels(), memory().state_size(options.hold(), form.has_carrier));
   const auto for_each_band = [&](const char* name) {
     return register_parameter(name, at::empty({std::ssize(initial_bands(options).dt)},
@@ -58,12 +58,8 @@ void LagSSMLayerImpl::reset() {
   if (form.learns_dt) log_dt = for_each_band("log_dt");
   if (form.learns_carrier) carrier_shift = for_each_band("carrier_shift");
   if (options.bidirectional()) C_reverse = register_parameter("C_reverse", at::empty_like(C));
-  const std::vector<double> timing = initial_timing(options);
-  const detail::Buffers buffers =
-      register_buffers(*this,
-                       std::make_shared<detail::BufferKeeper>(memory(), options.hold(), form,
-                                                              detail::History{timing}),
-                       timing);
+  const detail::Buffers buffers = register_buffers(
+      *this, std::make_shared<detail::BufferChecker>(memory(), form, initial_timing(options)));
   signature = buffers.signature;
   (form.learns() ? generator : A) = buffers.A;
   (form.learns() ? impulse : B) = buffers.B;
@@ -74,7 +70,7 @@ void LagSSMLayerImpl::reset() {
 
 void LagSSMLayerImpl::reset_parameters() {
   draw_parameters();
-  refill_buffers(initial_timing(options));
+  set_buffers(checker_->built(initial_timing(options)));
 }
 
 void LagSSMLayerImpl::draw_parameters() {
@@ -106,23 +102,24 @@ void LagSSMLayerImpl::pretty_print(std::ostream& stream) const {
 }
 
 at::Tensor LagSSMLayerImpl::timescales() const {
-  settle();
-  return options.learn_dt() ? ops::to_precise(log_dt).exp() : dt;
+  check_buffers();
+  return options.learn_dt() ? ops::to_precise(detail::unrounded("log_dt", log_dt)).exp() : dt;
 }
 
 at::Tensor LagSSMLayerImpl::carriers() const {
-  settle();
+  check_buffers();
   return options.learn_carrier()
-             ? ops::shifted_carriers(initial_carrier, carrier_shift, timescales())
+             ? ops::shifted_carriers(
+                   initial_carrier, detail::unrounded("carrier_shift", carrier_shift), timescales())
              : carrier;
 }
 
 // Those of a layer that learns may belong to the cache.
 TensorPair LagSSMLayerImpl::shared_matrices() const {
-  settle();
+  check_buffers();
   if (!learns()) return {A, B};
   if (!memory().is_exact()) require_unedited("learning");
-  const ops::MemoryKey& key = keeper().key();
+  const ops::MemoryKey& key = checker_->form.key;
   return ops::learned_matrices(generator, impulse, timescales(), ops::or_none(carriers()),
                                hold_name(options.hold()), key.description, key.number);
 }
@@ -146,12 +143,12 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
     if (call.wants_outputs()) call.C_reverse = C_reverse;
   }
   const at::Tensor steps = detail::batched_like(u, "steps", given_steps, 1, "(length,)");
-  settle();
+  check_buffers();
   const auto learns_on_device = [&] {
     return memory().is_exact() && C.size(1) <= ops::most_few_states(u.device(), u.scalar_type());
   };
-  if (!steps.defined() && (keeper().runs_directly() || learns_on_device())) {
-    keeper().set_dynamics(call, members(), log_dt, carrier_shift);
+  if (!steps.defined() && (checker_->form.runs_directly() || learns_on_device())) {
+    checker_->form.set_dynamics(call, members(), log_dt, carrier_shift);
   } else if (!steps.defined()) {
     std::tie(call.A, call.B) = shared_matrices();
   } else if (const double rate =
@@ -167,8 +164,8 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
     if (!learned || !memory().is_exact()) require_unedited("steps");
     call.dynamics = ops::Dynamics::choices;
     std::tie(call.A, call.B, call.choice) = detail::choices_for_steps(
-        memory(), options.hold(), learned, keeper().key(), timescales(), ops::or_none(carriers()),
-        steps, call.u, ops::or_none(call.lengths));
+        memory(), options.hold(), learned, checker_->form.key, timescales(),
+        ops::or_none(carriers()), steps, call.u, ops::or_none(call.lengths));
   }
 }
 
@@ -192,13 +189,13 @@ std::shared_ptr<LagSSMLayerImpl> LagSSMLayerImpl::copy_with(double factor, bool 
   const at::Tensor steps = timescales() / factor;
   if (!this->learns() && factor != 1) require_unedited("resampled");
   LagSSMLayerOptions changed = LagSSMLayerOptions(options)
-                                   .dt(detail::to_numbers(steps))
+                                   .dt(ops::to_numbers(steps))
                                    .learn_dt(learns && options.learn_dt())
                                    .learn_carrier(learns && options.learn_carrier());
   at::Tensor is_aliased = at::zeros({C.size(0)}, at::kBool);
   if (!options.carrier().empty()) {
     const at::Tensor turns = carriers().cpu() / factor;
-    changed.carrier(detail::to_numbers(turns.clamp_max(kHighestCarrier)));
+    changed.carrier(ops::to_numbers(turns.clamp_max(kHighestCarrier)));
     is_aliased = turns.gt(kHighestCarrier)
                      .index_select(0, ops::group_of_channels(C.size(0), turns.size(0), at::kCPU));
   }

@@ -72,7 +72,7 @@ bool is_fixed(const at::Tensor& matrix) { return is_plain(matrix) && !matrix.req
 
 Results run_and_record(const c10::OperatorHandle& op, Call call) {
   // A and B are usually a module's buffers, which DistributedDataParallel rewrites before each
-  // forward pass. Backward would then refuse them as modified, so it gets copies.
+  // forward pass. Backward would then refuse them as modified, so on the CPU it gets copies.
   if (is_fixed(call.A) && is_fixed(call.B) && !is_traced())
     std::tie(call.A, call.B) = unchanging_copies(call.A, call.B);
   if (is_fixed(call.carrier) && !is_traced()) call.carrier = unchanging_copy(call.carrier);

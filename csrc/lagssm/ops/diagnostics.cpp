@@ -28,7 +28,6 @@ int64_t spin(int64_t rounds) {
 
 int64_t force_algorithm(std::optional<std::string_view> name) {
   if (!name) return cpu::force_algorithm(std::nullopt);
-  if (name == "stepped") name = "recurrent";  // its name in earlier releases
   const auto* const found = std::ranges::find(cpu::kAlgorithmNames, *name);
   LAGSSM_CHECK(found != cpu::kAlgorithmNames.end(), "name must be one of ",
                c10::Join(", ", cpu::kAlgorithmNames), ", got ", *name);

@@ -1,11 +1,8 @@
-// The public operators and their C++ functions, and the private operators that programs exported by
-// earlier releases hold. Each builds a Call, and hands it to `run`, `portable` or `reference`.
-#include <ATen/TensorOperators.h>
-
+// The public operators and their C++ functions. Each builds a Call, and hands it to `run`,
+// `portable` or `reference`.
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/keys.h"
 #include "lagssm/ops/portable/portable.h"
-#include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/views.h"
 
 namespace lagssm {
@@ -23,19 +20,6 @@ Call as_convolution(Call call, const at::Tensor& kernel) {
     call.C = call.u.element_size() == 2 ? at_least_single(kernel) : under_autocast(call).C;
     call.C = call.C.expand_symint({call.u.sym_size(2), kernel.sym_size(-1)});
   }
-  return call;
-}
-
-// The old private operators took learned timescales of Exponential + Legendre as decays of (G,).
-Call as_timescales(Call call) {
-  LAGSSM_CHECK(
-      !call.state.defined() && call.request != Request::ssm && call.request != Request::states,
-      "decays of shape (G,) serve outputs and encode with no state");
-  call.dynamics = Dynamics::timescales;
-  call.log_dt = to_precise(std::exchange(call.decays, {})).log();
-  call.A = legs_generator(call.state_size().guard_int(__FILE__, __LINE__), call.log_dt.options());
-  call.B = -call.A.select(1, 0);
-  call.size.reset();
   return call;
 }
 
@@ -58,13 +42,11 @@ class NamedArguments {
     call.request = request;
     for (size_t i = 0; i < kTensors.size(); ++i)
       call.*kTensors[i] = tensor_in(self[kTensorNames[i]]);
-    if (self["backwards"] == true) call.direction = Direction::backward;
     if (self["kernel"].isTensor()) return as_convolution(call, self["kernel"].toTensor());
     if (self["decays"].isNone()) return call;
     call.dynamics = Dynamics::decays;
     call.size = size;
-    const bool is_private = schema_.name().starts_with("lagssm::_");
-    return is_private && call.decays.dim() == 1 ? as_timescales(call) : call;
+    return call;
   }
 
  private:
@@ -78,42 +60,14 @@ struct Operator : c10::OperatorKernel {
   void operator()(const c10::OperatorHandle& op, c10::DispatchKeySet /*keys*/,
                   torch::jit::Stack* stack) const {
     const NamedArguments given(op.schema(), *stack);
-    const c10::IValue named = given["request"];
-    const std::vector<at::Tensor> results =
-        to_list(form(given.call(named.isNone() ? request : parse_request(named.toStringView()),
-                                given["size"].toOptional<int64_t>())));
-    if (named.isNone()) {
-      stack->insert(stack->end(), results.begin(), results.end());
-    } else {
-      stack->emplace_back(results);
-    }
+    for (at::Tensor& result :
+         to_list(form(given.call(request, given["size"].toOptional<int64_t>()))))
+      stack->emplace_back(std::move(result));
   }
 
   ForwardFunction form;
   Request request;
 };
-
-// It was told neither the request nor the dynamics, so they follow from which arguments it has.
-void old_backward(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
-  const NamedArguments given(op.schema(), *stack);
-  const Results grads{tensor_in(given["grad_y"]), tensor_in(given["grad_state"]),
-                      tensor_in(given["grad_states"])};
-  const at::Tensor& sized = grads.state.defined() ? grads.state : grads.states;
-  const Request request = grads.states.defined() ? Request::states
-                          : given["C"].isNone()  ? Request::encode
-                          : sized.defined()      ? Request::ssm
-                                                 : Request::outputs;
-  Call call = given.call(request, sized.defined() ? std::optional(sized.size(-1)) : std::nullopt);
-  if (!call.A.defined() && !call.decays.defined()) call.dynamics = Dynamics::kernel;
-  constexpr size_t kDecays = 6;  // in kFloats, before log_dt
-  Wanted wanted;
-  for (size_t i = 0; i <= kDecays; ++i)
-    wanted[i == kDecays && call.log_dt.defined() ? i + 1 : i] =
-        given[text("for_", kTensorNames[i])].toBool();
-  Floats of = run_backward(call, tensor_in(given["states"]), grads, wanted);
-  if (of.log_dt.defined()) of.decays = of.log_dt / given["decays"].toTensor();
-  for (size_t i = 0; i <= kDecays; ++i) stack->emplace_back(or_none(of.*kFloats[i]));
-}
 
 Results run_on(Request request, const Floats& floats, const OptionalTensor& lengths,
                const OptionalTensor& resets = {}) {
@@ -144,12 +98,6 @@ TORCH_LIBRARY_FRAGMENT(lagssm, library) {
     add("convolve_portable", portable);
     add("convolve_reference", reference);
     add("_convolve_directly", portable_for_onnx);
-    add("_in_pieces", run);
-    add("_in_pieces_portable", portable_for_onnx);
-    add("_legs_outputs", run, Request::outputs);
-    add("_legs_last_state", run, Request::encode);
-    library.impl("_backward",
-                 torch::dispatch(key, CppFunction::makeFromBoxedFunction<&old_backward>()));
   }
 }
 

@@ -1,5 +1,5 @@
-// The operators' schemas. docs/operators.md describes the public ones. Exported programs hold the
-// private ones too, so a schema can gain an argument with a default, but never lose one.
+// The operators' schemas. docs/operators.md describes the public ones. Exported programs hold some
+// private ones too. When such a one changes, ../stored/operators.cpp keeps its old form.
 #include <torch/library.h>
 
 namespace lagssm::ops {
@@ -55,7 +55,6 @@ TORCH_LIBRARY(lagssm, library) {
 
   // time/. On a GPU, _flow reads its matrices' norms on the host, which no CUDA graph can capture.
   library.def("_flow(Tensor M, Tensor dt) -> Tensor", {at::Tag::pt2_compliant_tag, at::Tag::cudagraph_unsafe});
-  define("_exponentiate(Tensor generator, Tensor impulse, Tensor dt, str hold) -> (Tensor, Tensor)");
   define("_exponentiate_portable(Tensor generator, Tensor impulse, Tensor dt, str hold) -> (Tensor, Tensor)");
   define("_shifted_carriers(Tensor initial, Tensor shift, Tensor dt) -> Tensor");
   define("_learned_matrices(Tensor generator, Tensor impulse, Tensor dt, Tensor? carrier, str hold, str description, int number) -> (Tensor, Tensor)");
@@ -66,18 +65,6 @@ TORCH_LIBRARY(lagssm, library) {
   define("_sample_counts(Tensor u, Tensor? state, Tensor? start) -> Tensor");
   define("_since_resets(Tensor counts, Tensor u, Tensor resets) -> Tensor");
   define("_scaled_decays(Tensor counts) -> Tensor");
-
-  // Only exported programs of earlier releases call these.
-  define("_legs_outputs(Tensor u, Tensor decays, Tensor C, Tensor? D, Tensor? lengths) -> Tensor");
-  define("_legs_last_state(Tensor u, Tensor decays, int size, Tensor? lengths) -> Tensor");
-  define("_in_pieces(str request, Tensor u, Tensor? A, Tensor? B, Tensor? C, Tensor? D, Tensor? state, Tensor? decays, Tensor? lengths, int? size, Tensor? resets, bool backwards) -> Tensor[]");
-  define("_in_pieces_portable(str request, Tensor u, Tensor? A, Tensor? B, Tensor? C, Tensor? D, Tensor? state, Tensor? decays, Tensor? lengths, int? size, Tensor? resets, bool backwards) -> Tensor[]");
-  define("_checked_steps(Tensor steps, Tensor u, Tensor? lengths) -> Tensor");
-  define("_backward(Tensor? grad_y, Tensor? grad_state, Tensor? grad_states, "
-         "Tensor u, Tensor? A, Tensor? B, Tensor? C, Tensor? D, Tensor? state, Tensor? decays, "
-         "Tensor? lengths, Tensor? states, Tensor? resets=None, bool backwards=False, *, "
-         "bool for_u, bool for_A, bool for_B, bool for_C, bool for_D, bool for_state, bool for_decays) "
-         "-> (Tensor? u, Tensor? A, Tensor? B, Tensor? C, Tensor? D, Tensor? state, Tensor? decays)");
 
   // diagnostics.cpp
   library.def("_build_info() -> (str, str, bool)");

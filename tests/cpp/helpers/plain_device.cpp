@@ -20,6 +20,7 @@ namespace {
 constexpr auto kType = c10::DeviceType::PrivateUse1;
 
 int64_t waits = 0;
+int64_t launches = 0;
 thread_local int fallback_depth = 0;
 
 struct HostAllocator final : at::Allocator {
@@ -68,7 +69,7 @@ at::Tensor on_host(const at::Tensor& tensor) {
 }
 
 at::Tensor copy_from(const at::Tensor& from, const at::Tensor& to, bool /*non_blocking*/) {
-  if (fallback_depth == 0 && to.is_cpu()) ++waits;
+  if (fallback_depth == 0) ++(to.is_cpu() ? waits : launches);
   on_host(to).copy_(on_host(from));
   return to;
 }
@@ -105,7 +106,7 @@ void by_the_cpu(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   for (const c10::Argument& result : op.schema().returns())
     waits += result.type()->isSubtypeOf(*c10::NumberType::get()) ||
              result.type() == c10::BoolType::get();
-  ++fallback_depth;
+  launches += fallback_depth++ == 0;
   const auto leave = c10::make_scope_exit([] { --fallback_depth; });
   at::native::cpu_fallback(op, stack);
 }
@@ -132,6 +133,7 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
 
 TORCH_LIBRARY(plain, library) {
   library.def("waits", [] { return waits; });
+  library.def("launches", [] { return launches; });
 }
 
 TORCH_LIBRARY_IMPL(_, PrivateUse1, library) {

@@ -28,7 +28,7 @@ def test_a_saved_model_opens_whole(name):
 
 
 @pytest.mark.parametrize("text", (FOLDER / "schemas.txt").read_text().splitlines())
-def test_an_operator_takes_what_it_took(text):
+def test_a_public_operator_takes_what_it_took(text):
     old = torch._C.parse_schema(text)
     now = getattr(torch.ops.lagssm, old.name.removeprefix("lagssm::")).default._schema
     assert now.is_backward_compatible_with(old)

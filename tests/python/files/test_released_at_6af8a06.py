@@ -1,4 +1,4 @@
-"""What commit 6af8a06 saved opens whole, and every operator that it had keeps its schema."""
+"""What commit 6af8a06 saved opens whole."""
 
 import copy
 
@@ -51,12 +51,6 @@ def test_an_exported_program_runs_and_trains(name):
     assert max(error(module.get_parameter(key).grad, gradients[key]) for key in gradients) < 2e-5
 
 
-@pytest.mark.parametrize("schema", (FOLDER / "schemas.txt").read_text().splitlines())
-def test_an_operator_keeps_its_schema(schema):
-    name = schema.removeprefix("lagssm::").partition("(")[0]
-    assert str(getattr(torch.ops.lagssm, name).default._schema) == schema
-
-
 @pytest.mark.parametrize(("name", "count"), [("german", 0), ("german.many", 1001)])
 def test_a_file_that_cpp_wrote_in_a_german_locale_opens(name, count):
     layer = lag.TimeVaryingLayer(1, basis=bases.Legendre(1024), dt=0.5)
@@ -66,24 +60,3 @@ def test_a_file_that_cpp_wrote_in_a_german_locale_opens(name, count):
     with pytest.raises(lag.CheckpointError, match="another memory"):
         other = lag.TimeVaryingLayer(1, basis=bases.Legendre(1024), dt=5)
         lag.load_checkpoint(other, FOLDER / f"{name}.checkpoint.pt")
-
-
-@pytest.mark.parametrize("kind", ["matrices", "kernel", "decays", "timescales"])
-def test_the_old_backward_operator_gives_autograds_gradients(kind):
-    ops, layer = torch.ops.lagssm, MODELS["learned"]()
-    u, C, seed = torch.randn(2, 30, 4), torch.randn(4, 3), torch.randn(2, 30, 4)
-    A, B = (layer.A.detach(), layer.B.detach()) if kind == "matrices" else (None, None)
-    decays = {"decays": torch.rand(2, 30, 2), "timescales": torch.rand(2)}.get(kind)
-    given = dict(u=u, A=A, B=B, C=C, D=None, state=None, decays=decays)
-    leaves = [each.requires_grad_() for each in given.values() if each is not None]
-    y = {
-        "matrices": lambda: ops.outputs(u, A, B, C),
-        "kernel": lambda: ops.convolve(u, C),
-        "decays": lambda: ops.legs_ssm(u, decays, C)[0],
-        "timescales": lambda: ops._legs_outputs(u, decays, C, None, None),
-    }[kind]()
-    wanted = {f"for_{name}": each is not None for name, each in given.items()}
-    with torch.no_grad():
-        old = ops._backward(seed, None, None, *given.values(), None, None, **wanted)
-    expected = torch.autograd.grad(y, leaves, seed)
-    assert max(map(error, [each for each in old if each is not None], expected)) < 1e-6

@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 from oracle import ROOT, error
@@ -71,3 +72,21 @@ def test_a_pickled_module_can_do_what_a_new_one_can(name, tmp_path):
     fresh = MODELS[name]()
     lag.load_checkpoint(fresh, tmp_path / "model.pt")
     assert_as_released(name, fresh)
+
+
+def test_the_first_effect_example_loads_and_sounds_as_it_did():
+    path, sounds = FOLDER / "effect.checkpoint.pt", np.load(FOLDER / "effect.npz")
+    channels, size = torch.load(path)["model.blocks.0.layer.C"].shape
+    groups = len(torch.load(path)["model.blocks.0.layer.dt"])
+    model = torch.nn.Module()
+    model.encoder, model.head = torch.nn.Linear(1, channels), torch.nn.Linear(channels, 1)
+    model.blocks = torch.nn.ModuleList(
+        lag.LagSSMBlock(channels, basis=bases.Legendre(size), dt=[1] * groups)
+        for _ in range(lag.read_extras(path)["depth"])
+    )
+    lag.load_checkpoint(model, path)
+    dry = torch.from_numpy(sounds["dry"]).float()[None, :, None]
+    hidden = model.encoder(dry.abs().sqrt())
+    for block in model.blocks:
+        hidden, _ = block(hidden)
+    assert error((dry * model.head(hidden).sigmoid()).flatten(), sounds["wet"]) < 2e-5

@@ -68,9 +68,13 @@ def test_a_captured_graph_follows_its_inputs_and_A(size):
     side.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(side):
         trained(layer, u)
+    assert layer.dt.is_cuda  # fetching it must not make the captured call read from the device
     with torch.cuda.graph(graph, stream=side):
         results = trained(layer, u)
     for _ in range(2):
+        layer.load_state_dict(layer.state_dict())
+        layer(u)
+        torch.cuda.empty_cache()
         u.normal_()
         layer.A.data.mul_(0.99)
         graph.replay()

@@ -49,13 +49,13 @@ def test_another_memory_is_refused(tmp_path):
         dispatched(saved, lambda: lag.LagSSMLayer(4), tmp_path)(torch.ones(1, 9, 4))
 
 
-def test_learned_timescales_that_were_rounded_get_a_warning(tmp_path):
+def test_learned_timescales_that_were_rounded_are_refused(tmp_path):
     def make():
         return lag.LagSSMLayer(4, learn_dt=True)
 
     loaded = dispatched(make(), make, tmp_path, dtype=torch.bfloat16)
     assert [hasattr(p, "_no_weight_decay") for p in loaded.parameters()] == [False, False, True]
-    with pytest.warns(UserWarning, match="log_dt was rounded"):
+    with pytest.raises(RuntimeError, match="log_dt was rounded"):
         loaded(torch.ones(1, 9, 4).bfloat16())
 
 

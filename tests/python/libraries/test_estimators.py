@@ -181,9 +181,9 @@ def test_rounding_does_not_move_the_features_of_flat_series():
 
 
 @pytest.mark.filterwarnings("error")
-def test_aeons_layout_gets_a_warning_unless_one_is_named():
+def test_aeons_layout_is_refused_unless_one_is_named():
     X = np.random.default_rng(0).normal(size=(4, 6, 100))
-    with pytest.warns(UserWarning, match='6 steps with 100 features.*layout="features_first"'):
+    with pytest.raises(ValueError, match='6 steps with 100 features.*layout="features_first"'):
         LagFeatures(4).fit(X)
     assert len(LagFeatures(4, layout="steps_first").fit(X).bank_.center) == 100
     assert len(LagFeatures(4, layout="features_first").fit(X).bank_.center) == 6

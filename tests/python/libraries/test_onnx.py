@@ -126,10 +126,11 @@ def test_an_example_with_the_fewest_rows_serves_any_batch(length, batch, tmp_pat
     assert_as_eager(block, calls, through_onnx(block, calls, shapes, tmp_path))
 
 
-def test_an_example_with_one_row_is_warned_of_where_it_may_fail(recwarn):
+@pytest.mark.skipif(not IS_TORCH_2_9, reason="later exporters serve any batch")
+def test_an_example_with_one_row_is_refused_where_it_would_be_built_in():
     layer, example = lag.LagSSMLayer(2, basis=bases.Legendre(2)).eval(), (torch.ones(1, 3, 2),)
-    torch.onnx.export(layer, example, dynamic_shapes=({0: "batch"},), verbose=False)
-    assert any("at least 2 rows" in str(each.message) for each in recwarn) == IS_TORCH_2_9
+    with pytest.raises(Exception, match="at least 2 rows"):
+        torch.onnx.export(layer, example, dynamic_shapes=({0: "batch"},), verbose=False)
 
 
 def test_a_whole_model_that_learned_its_window(tmp_path):

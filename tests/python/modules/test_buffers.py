@@ -126,14 +126,12 @@ def test_timescales_that_a_cast_lost_are_refused(way):
         layer(U)
 
 
-def test_an_edited_matrix_is_not_rebuilt_after_a_cast():
+@pytest.mark.parametrize("dtype", NARROW)
+def test_an_edited_matrix_is_refused_after_a_cast(dtype):
     layer = LAYERS["legs"]()
     layer.A.mul_(0.9)
-    with pytest.raises(RuntimeError, match=r"A was rounded to BFloat16.* not this memory's"):
-        cast(copy.deepcopy(layer), torch.bfloat16)(U)
-    expected = layer(U)[0]
-    with pytest.warns(UserWarning, match="A was rounded to Float"):
-        assert error(cast(layer, torch.float32)(U)[0], expected) < 2e-5
+    with pytest.raises(RuntimeError, match=r"A was rounded to .* not this memory's"):
+        cast(layer, dtype)(U)
 
 
 @pytest.mark.parametrize("kind", [*FIXED, "learned"])
@@ -247,6 +245,19 @@ def test_an_empty_layer_can_be_filled_through_its_state_dict(kind):
     for name, tensor in layer.to_empty(device="cpu").state_dict().items():
         tensor.copy_(saved.state_dict()[name])
     assert torch.equal(layer(U)[0], saved(U)[0])
+
+
+@pytest.mark.parametrize("kind", [*FIXED, "learned"])
+@pytest.mark.parametrize(
+    "missing", [("A", "B", "generator", "impulse"), ("A", "generator"), ("dt", "impulse")]
+)
+def test_an_empty_layer_that_a_partial_load_left_unfilled_is_refused(missing, kind):
+    with torch.device("meta"):
+        layer = LAYERS[kind]()
+    saved = {name: own for name, own in LAYERS[kind]().state_dict().items() if name not in missing}
+    layer.to_empty(device="cpu").load_state_dict(saved, strict=False)
+    with pytest.raises(RuntimeError, match="reset_parameters"):
+        layer(U)
 
 
 NEW_DT = [0.1, 0.03]

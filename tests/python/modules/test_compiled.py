@@ -139,7 +139,7 @@ def test_export_refuses_a_layer_that_was_never_filled(kind, strict):
         torch.export.export(model, (U,), strict=strict)
     model.layer.reset_parameters()
     program = torch.export.export(model, (U,), strict=strict)
-    assert "_current_buffers" not in str(program.graph)
+    assert "_checked_buffers" not in str(program.graph)
     assert torch.equal(program.module()(U)[0], model(U)[0])
 
 
@@ -151,8 +151,25 @@ def test_export_refuses_steps_that_would_ignore_an_edit(strict):
         torch.export.export(layer, (U,), {"steps": STEPS}, strict=strict)
 
 
-def test_the_registry_of_keepers_holds_none_alive():
+def test_the_registry_of_checkers_holds_none_alive():
     layer = LAYERS["legs"]()
-    keeper = weakref.ref(layer._keeper)
+    checker = weakref.ref(layer._checker)
     del layer
-    assert keeper() is None
+    assert checker() is None
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="needs a mature aot_compile")
+@pytest.mark.parametrize("kind", LAYERS)
+def test_a_function_compiled_ahead_of_time_saves_and_loads(kind, tmp_path):
+    layer, path = LAYERS[kind](), str(tmp_path / "compiled")
+    with torch._dynamo.config.patch(enable_aot_compile=True), torch.no_grad():
+        torch.compile(outputs_of, fullgraph=True).aot_compile(
+            ((layer, U), {})
+        ).save_compiled_function(path)
+        with open(path, "rb") as file:
+            loaded = torch.compiler.load_compiled_function(file)
+        assert error(loaded(layer, U), layer(U)[0]) < 1e-6
+
+
+def outputs_of(layer, u):
+    return layer(u)[0]

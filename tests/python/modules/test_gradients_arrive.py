@@ -1,4 +1,4 @@
-"""Whatever wants a gradient gets the right one, or is told that it will not."""
+"""Whatever wants a gradient gets the right one, or an error."""
 
 import copy
 
@@ -83,12 +83,12 @@ def dt_under_func_grad(layer):
         lambda: dt_under_func_grad(small()),
     ],
 )
-def test_what_cannot_learn_warns_and_names_the_option(attempt):
-    with pytest.warns(UserWarning, match="learn_dt=True"):
+def test_what_cannot_learn_is_refused_with_the_option(attempt):
+    with pytest.raises((ValueError, RuntimeError), match="learn_dt=True"):
         attempt()
 
 
-def test_constants_that_are_tensors_do_not_warn():
+def test_constants_that_are_tensors_are_taken():
     assert warps.PowerLaw(torch.tensor(1.5)) == warps.PowerLaw(1.5)
     assert lag.Memory(Fading(torch.tensor(2.0), float), bases.Legendre(2)).size == 2
 
@@ -121,12 +121,12 @@ def test_two_forward_passes_with_the_buffers_broadcast_before_each(timing, optio
 
 
 @pytest.mark.parametrize("edit", [lambda A: A.mul_(0.5), lambda A: A.data.mul_(0.5)])
-def test_an_edit_before_backward_does_not_reach_the_gradient(edit, device):
-    layer = small(device=device)
+def test_an_edit_before_backward_does_not_reach_the_gradient(edit):
+    layer = small()
     (expected,) = torch.autograd.grad(loop(U, layer.A, layer.B, layer.C)[0].sum(), layer.C)
-    y, _ = layer(U.to(device))
+    y, _ = layer(U)
     edit(layer.A)
-    layer(U.to(device))
+    layer(U)
     assert error(*torch.autograd.grad(y.sum(), layer.C), expected) < 2e-5
 
 

@@ -47,10 +47,10 @@ def test_so_do_the_general_path_and_the_transforms(weights, inputs):
         assert error(torch.func.vmap(layer)(u[None])[0][0], exact(u.double())[0]) < 0.01
 
 
-def test_a_rounded_log_dt_gets_a_warning_with_the_remedy():
+def test_a_rounded_log_dt_is_refused_with_the_remedy():
     layer = lag.LagSSMLayer(2, learn_dt=True)
     layer.log_dt.data = layer.log_dt.bfloat16()
-    with pytest.warns(UserWarning, match=r"log_dt was rounded to torch.bfloat16.*fully_shard"):
+    with pytest.raises(RuntimeError, match=r"log_dt was rounded to torch.bfloat16.*fully_shard"):
         layer(torch.ones(1, 5, 2))
 
 

@@ -51,11 +51,6 @@ def test_a_spike_leaves_the_past_as_it_was(size, spike, algorithm):
     assert torch.equal(hit, clean)
 
 
-def test_the_recurrent_algorithm_answers_to_its_earlier_name():
-    with forced("stepped"):
-        ops.ssm(**operands(2, 9, 3, 4, 1, torch.float32, "cpu"))
-
-
 def test_the_other_two_serve_their_own_operators_alone():
     x = operands(2, 9, 3, 4, 1, torch.float32, "cpu")
     for name in ("all_states", "varying_steps"):

@@ -16,12 +16,12 @@ from operator_cases import (
 )
 from oracle import assert_same_with_gradients, error, loop_in_pieces
 
+from lagssm_torch._call import Call
+
 ops = torch.ops.lagssm
 
 
-@pytest.mark.parametrize(
-    "form", [ops._in_pieces, ops._in_pieces_portable], ids=["kernels", "portable"]
-)
+@pytest.mark.parametrize("form", [ops._run, ops._run_for_onnx], ids=["kernels", "portable"])
 @pytest.mark.parametrize("seed", range(70))
 def test_random_calls(seed, form, two_threads):
     pick = random.Random(seed)
@@ -76,9 +76,7 @@ def test_the_public_operators(op, device):
     assert_same_with_gradients(actual, [expected[i] for i in RESULTS[op]], leaves)
 
 
-@pytest.mark.parametrize(
-    "form", [ops._in_pieces, ops._in_pieces_portable], ids=["kernels", "portable"]
-)
+@pytest.mark.parametrize("form", [ops._run, ops._run_for_onnx], ids=["kernels", "portable"])
 @pytest.mark.parametrize("backwards", [False, True])
 @pytest.mark.parametrize("spike", [torch.nan, torch.inf, 1e20])
 @pytest.mark.parametrize(("start", "stop"), [(0, 7), (70, 71), (100, 125), (125, 560)])
@@ -132,9 +130,7 @@ def test_long_pieces_of_unlike_lengths(two_threads):
 
 
 @pytest.mark.parametrize("shape", [(0, 5, 2), (2, 0, 2)])
-@pytest.mark.parametrize(
-    "form", [ops._in_pieces, ops._in_pieces_portable], ids=["kernels", "portable"]
-)
+@pytest.mark.parametrize("form", [ops._run, ops._run_for_onnx], ids=["kernels", "portable"])
 def test_empty_calls_pass_the_state_on(shape, form):
     x = operands(*shape, 4, 1, torch.float32, "cpu") | {"resets": torch.ones(shape[:2]).bool()}
     y, last = in_pieces("ssm", x, form)
@@ -148,7 +144,7 @@ def test_the_registration_is_whole(op):
     for name in FLOATS:
         x[name].requires_grad_()
     x["resets"] = torch.rand(2, 20) < 0.2
-    verdicts = in_pieces(op, x, lambda *given: torch.library.opcheck(ops._in_pieces, given))
+    verdicts = in_pieces(op, x, lambda *given: torch.library.opcheck(ops._run, given))
     assert set(verdicts.values()) == {"SUCCESS"}
 
 
@@ -190,17 +186,15 @@ def test_bad_resets(resets, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({0: "all"}, "request must be ssm, outputs, states or encode, got all"),
-        ({4: None}, "C must be a tensor"),
-        ({0: "states"}, "states takes no C or D"),
-        ({2: None}, "A and B must be tensors"),
-        ({7: torch.ones(2, 9, 1)}, "decays take the place of A and B"),
-        ({2: None, 3: None, 7: torch.ones(1)}, "serve outputs and encode with no state"),
-        ({11: True}, "backwards in time takes no state"),
+        ({"request": "all"}, "request must be ssm, outputs, states or encode, got all"),
+        ({"C": None}, "C must be a tensor"),
+        ({"request": "states"}, "states takes no C or D"),
+        ({"A": None}, "A and B must be tensors"),
+        ({"decays": torch.ones(2, 9, 1), "dynamics": "decays"}, "decays take the place of A and B"),
+        ({"direction": "backward"}, "backwards in time takes no state"),
     ],
 )
 def test_operands_that_do_not_go_together(change, message):
     x = operands(2, 9, 3, 4, 1, torch.float32, "cpu") | {"resets": torch.zeros(2, 9).bool()}
-    given = dict(enumerate(in_pieces("ssm", x, lambda *given: given))) | change
     with pytest.raises(RuntimeError, match=message):
-        ops._in_pieces(*given.values())
+        ops._run(*Call(**x | change))

@@ -9,6 +9,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lagssm_torch as lag
+from lagssm_torch._call import Call
 
 ops = torch.ops.lagssm
 
@@ -169,8 +170,8 @@ def test_one_exported_graph_serves_every_length():
 def test_one_exported_graph_serves_every_length_with_resets():
     class Portable(lag.LagSSMLayer):
         def forward(self, u, resets, lengths):
-            given = u, self.A, self.B, self.C, self.D, None, None, lengths, None, resets
-            return ops._in_pieces_portable("ssm", *given, True)
+            call = Call(u, self.A, self.B, self.C, self.D, lengths=lengths, resets=resets)
+            return ops._run_for_onnx(*call._replace(direction="backward"))
 
     layer, free = Portable(2, basis=lag.bases.Legendre(4), dt=[1e-3, 0.1]), torch.export.Dim.DYNAMIC
 

@@ -1,5 +1,7 @@
 """Run by test_plain_device.py, on a device whose values the host must wait for, as on a GPU."""
 
+import copy
+
 import plain_device  # noqa: F401
 import pytest
 import torch
@@ -7,7 +9,7 @@ from oracle import error, legs_system, loop
 
 import lagssm_torch as lag
 
-waits = torch.ops.plain.waits
+waits, launches = torch.ops.plain.waits, torch.ops.plain.launches
 u = torch.randn(2, 40, 3)
 on_device = u.to("plain")
 
@@ -33,7 +35,7 @@ for inference in (False, True):
         for edit in (
             lambda layer: layer.dt.mul_(2),
             lambda layer: layer.dt.data.mul_(2),
-            lambda layer: layer.state_dict()["dt"].data.mul_(2),
+            lambda layer: layer.state_dict()["dt"].mul_(2),
             lambda layer: dict(layer.named_buffers())["dt"].mul_(2),
         ):
             layer = built()
@@ -44,17 +46,50 @@ for inference in (False, True):
             layer(on_device)
             assert waits() == before
 
-# An edit that the host cannot see is refused by the device, and never passes silently.
+
+def cost_of(call):
+    before = launches(), waits()
+    call()
+    return launches() - before[0], waits() - before[1]
+
+
+# A call costs what the operator does, whatever was asked of the layer since the last. Nor do its
+# buffers move, which a captured graph would go on reading.
+layer = built()
+addresses = [buffer.data_ptr() for buffer in layer.buffers()]
+operands = layer.A, layer.B, layer.C, layer.D
+bare = cost_of(lambda: torch.ops.lagssm.ssm(on_device, *operands))
+for between in (
+    lambda: None,
+    layer.state_dict,
+    lambda: (layer.dt, layer.A, layer.B),
+    lambda: layer.load_state_dict(layer.state_dict()),
+    lambda: layer.to("plain").float(),
+    lambda: copy.deepcopy(layer),
+    lambda: (layer.dt.mul_(2), layer(on_device)),
+    layer.reset_parameters,
+):
+    between()
+    assert cost_of(lambda: layer(on_device)) == bare
+    assert [buffer.data_ptr() for buffer in layer.buffers()] == addresses
+
+# An edit through `.data` leaves no trace on the host, but saving reads the values.
 layer = built()
 layer._buffers["dt"].data.mul_(2)
-with pytest.raises(RuntimeError, match="dt was edited on the device"):
-    layer(on_device)
+assert error(layer.state_dict()["A"], legs_system(6, [0.02, 0.2])[0]) < 1e-10
+
 for learn_dt, name in ((False, "A"), (True, "generator")):
     layer, steps = built(learn_dt=learn_dt), torch.ones(2, 40).to("plain")
     layer(on_device, steps=steps)
-    getattr(layer, name).data.mul_(0.9)
+    getattr(layer, name).mul_(0.9)
     with pytest.raises(RuntimeError, match="edited"):
         layer(on_device, steps=steps)
+
+layer = built()
+y, _ = layer(on_device)
+layer.A.mul_(0.5)
+with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+    y.sum().backward()
 
 for learn_dt in (False, True):
     layer, twin = built(learn_dt=learn_dt), built(learn_dt=learn_dt)

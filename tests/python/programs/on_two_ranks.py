@@ -3,9 +3,9 @@
 import copy
 import os
 import sys
-import warnings
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 from oracle import error
@@ -73,12 +73,13 @@ def mixed_precision(learn_dt, remedy=False):
     if remedy:
         sharded(model.layer)
     sharded(model, mp_policy=MixedPrecisionPolicy(param_dtype=torch.bfloat16))
-    with warnings.catch_warnings(record=True) as caught:
-        y, state = model(u)
+    if learn_dt and not remedy:
+        with pytest.raises(RuntimeError, match="log_dt was rounded"):
+            model(u)
+        return
+    y, state = model(u)
     y.sum().backward()
-    warned = any("log_dt was rounded" in str(warning.message) for warning in caught)
-    assert warned == (learn_dt and not remedy)
-    assert warned or error(state, exact) < 1.01 * error(cast, exact)
+    assert error(state, exact) < 1.01 * error(cast, exact)
 
 
 def sharded_from_the_meta_device():

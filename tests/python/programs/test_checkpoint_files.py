@@ -1,7 +1,9 @@
 """Python and C++ treat a checkpoint's file alike, and as torch.save would."""
 
 import os
+import resource
 import stat
+import sys
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
@@ -120,14 +122,15 @@ def test_a_file_keeps_its_attributes(copy, source, old):
     assert os.getxattr(old, "user.note") == b"best"
 
 
-def test_links_are_written_through(copy, source, old, tmp_path):
+def test_symbolic_links_are_followed_and_hard_links_keep_the_old_file(copy, source, old, tmp_path):
     (tmp_path / "soft.pt").symlink_to("old.pt")
     (tmp_path / "hard.pt").hardlink_to(old)
     (tmp_path / "dangling.pt").symlink_to("new.pt")
     for name in ("soft.pt", "dangling.pt"):
         copy(source, tmp_path / name)
         assert (tmp_path / name).is_symlink()
-    assert all(is_new(tmp_path / name) for name in ("old.pt", "hard.pt", "new.pt"))
+    assert all(is_new(tmp_path / name) for name in ("old.pt", "new.pt"))
+    assert (tmp_path / "hard.pt").read_text() == "old"
     assert len(list(tmp_path.iterdir())) == 5
 
 
@@ -151,7 +154,7 @@ def test_a_place_that_cannot_be_written_is_named(name, message, copy, source, tm
     assert not list(tmp_path.iterdir())
 
 
-def test_permissions_are_those_of_the_file_not_the_folder(source, old):
+def test_a_file_or_folder_that_is_read_only_is_refused(source, old):
     # Root ignores permissions, unless it gives up the capability.
     drop = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
     old.chmod(0o444)
@@ -159,8 +162,45 @@ def test_permissions_are_those_of_the_file_not_the_folder(source, old):
     assert old.read_text() == "old"
     old.chmod(0o644)
     old.parent.chmod(0o555)
-    run(*drop, COUNTERPART, source, old)
-    assert is_new(old)
+    assert "in the same folder" in run(*drop, COUNTERPART, source, old, check=False).stderr
+    assert old.read_text() == "old"
+
+
+def test_a_save_clears_what_a_killed_one_left_and_spares_one_in_progress(copy, source, old):
+    killed = "import os, sys, lagssm_torch as lag\n"
+    killed += "lag.checkpoint.write_whole(sys.argv[1], lambda file: os.kill(os.getpid(), 9))"
+    run(sys.executable, "-c", killed, old, check=False)
+    (abandoned,) = old.parent.glob("*.partial")
+    (theirs := old.parent / "download.partial").touch()
+
+    def meanwhile(file):
+        copy(source, old)
+        file.write(b"whole")
+
+    assert old.read_text() == "old"
+    copy(source, old)
+    assert not abandoned.exists()
+    lag.checkpoint.write_whole(old.parent / "slow.pt", meanwhile)
+    assert (old.parent / "slow.pt").read_text() == "whole"
+    assert list(old.parent.glob("*.partial")) == [theirs]
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize("size", [1, 100_000])
+def test_a_full_disk_is_an_os_error_that_names_the_file(size):
+    with pytest.raises(OSError, match="No space left on device: '/dev/full'"):
+        lag.save_checkpoint(layer(), "/dev/full", {"large": torch.ones(size)})
+
+
+def test_a_write_that_fails_midway_leaves_the_old_file(old):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**22, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"File too large: .*old\.pt"):
+            lag.save_checkpoint(layer(), old, {"large": torch.ones(2**21)})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert [path.read_text() for path in old.parent.iterdir()] == ["old"]
 
 
 FOREIGN = {

@@ -131,11 +131,3 @@ def test_cpp_gives_pythons_sound(checkpoint, tmp_path):
         "44100 Hz, but the model was trained at 16000"
         in run(PROGRAM, checkpoint, dry, wet, check=False).stderr
     )
-
-
-def test_cpp_runs_a_released_checkpoint(tmp_path):
-    fixtures, dry, wet = ROOT / "tests/fixtures/0.1.0", tmp_path / "dry.wav", tmp_path / "wet.wav"
-    released = np.load(fixtures / "effect.npz")
-    soundfile.write(dry, released["dry"], 48000, "FLOAT")
-    run(PROGRAM, fixtures / "effect.checkpoint.pt", dry, wet)
-    assert error(soundfile.read(wet)[0], released["wet"]) < 2e-5

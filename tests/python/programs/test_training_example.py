@@ -111,10 +111,6 @@ def test_a_checkpoint_without_the_newer_flags_resumes(tones, tmp_path):
     assert len(lag.read_extras(flags.checkpoint)["losses"]) == 8
 
 
-def test_seed_can_still_be_abbreviated():
-    assert [train.parse_flags(flags).seed for flags in (["--se", "3"], [])] == [3, 0]
-
-
 def test_dt_range_sets_the_timescales():
     flags = train.parse_flags(["--channels", "3", "--dt-range", "0.01", "1"])
     assert train.build_model(flags, 1, 2).blocks[1].layer.dt.tolist() == pytest.approx(

@@ -1,270 +1,178 @@
-#include "lagssm/nn/buffers/rules.h"
+// What a layer's buffers should be, after other code has cast, averaged, assigned or loaded them.
+#include <ATen/Functions.h>
 
-#include <ATen/ops/tensor.h>
+#include <cfloat>
 
 #include "lagssm/memory/carriers.h"
+#include "lagssm/nn/buffers/checker.h"
 #include "lagssm/nn/buffers/rounding.h"
 #include "lagssm/nn/tensors.h"
-#include "lagssm/ops/checks.h"
+#include "lagssm/ops/cache/cache.h"
+#include "lagssm/ops/support/plain.h"
+#include "lagssm/ops/support/views.h"
+#include "lagssm/stored/signatures.h"
 
 namespace lagssm::detail {
 namespace {
 
-constexpr const char* kFillThem = "Call reset_parameters() on the layer, or load all its weights";
+constexpr const char* kFillThem = ". Call reset_parameters(), or load all the layer's weights";
+constexpr const char* kCastLater = ". Or load the weights unrounded, and then cast with .to()";
 
-bool is_float64_vector(const at::Tensor& dt) {
-  return dt.scalar_type() == at::kDouble && dt.dim() == 1 && dt.is_contiguous();
+bool is_same_system(const Buffers& given, const Buffers& exact, bool is_rounded) {
+  return matches(given.A, exact.A, is_rounded ? coarseness(given.A) : 0) &&
+         matches(given.B.unsqueeze(0), exact.B.unsqueeze(0), is_rounded ? coarseness(given.B) : 0);
 }
 
-// Uninitialised memory must not reach the integrator, which could take very long over it.
-bool could_be_a_memory(const Buffers& given, const at::Tensor& dt) {
-  const bool is_sane = !dt.defined() || dt.gt(1e-30).logical_and(dt.lt(1e9)).all().item<bool>();
-  return is_sane && given.A.isfinite().all().item<bool>() &&
-         given.B.isfinite().all().item<bool>() && given.B.any().item<bool>();
+bool is_within(const at::Tensor& values, double least, double most) {
+  return !values.defined() ||
+         values.to(at::kDouble).clamp(least, most).equal(values.to(at::kDouble));
 }
 
-// The first of A and B whose dtype has at most `bytes`, as an index into kBuffers; or 0.
-size_t first_within(const Buffers& buffers, int64_t bytes) {
-  for (const size_t i : {1, 2}) {
-    const at::Tensor& matrix = buffers.*kBuffers[i];
-    if (matrix.defined() && matrix.element_size() <= bytes) return i;
-  }
-  return 0;
+std::string timing_fault(const at::Tensor& dt, const at::Tensor& carrier) {
+  if (!is_within(dt, DBL_MIN, DBL_MAX))
+    return text("dt must be positive and finite, got ", at::ArrayRef(ops::to_numbers(dt)));
+  if (!is_within(carrier, 0, kHighestCarrier + 1e-9))  // weight averaging moves the last digits
+    return text("carrier must be from 0 to 0.5 cycles a sample, got ",
+                at::ArrayRef(ops::to_numbers(carrier)));
+  if (!dt.defined() || !carrier.defined() || dt.numel() == carrier.numel()) return "";
+  return text("carrier must have a value for each of ", dt.numel(), " dt, got ", carrier.numel());
 }
 
 }  // namespace
 
-struct BufferRules::Findings {
-  bool is_signed = false;
-  bool is_rounded = false;         ///< A and B are, or once were, of a type narrower than float64
-  std::vector<double> timing{};    ///< with the digits that rounding took, if the history has them
-  bool dt_moved = false;           ///< it differs from the history's by more than rounding
-  bool dt_is_lost = false;         ///< it moved and was rounded to a half type, so nothing is exact
-  std::optional<Buffers> exact{};  ///< the memory's own, if they were built and those given match
+bool are_constant(const Buffers& own) {
+  for (const at::Tensor* each : {&own.signature, &own.A, &own.B, &own.dt, &own.carrier}) {
+    if (each->defined() && !ops::is_plain(*each)) return false;
+  }
+  return !ops::is_differentiated(own.A) && !ops::is_differentiated(own.B);
+}
+
+at::Tensor timing_of(const Buffers& own) {
+  if (own.dt.defined() && own.carrier.defined()) return at::cat({own.dt, own.carrier});
+  return own.dt.defined()        ? own.dt
+         : own.carrier.defined() ? own.carrier
+                                 : at::empty({0}, at::kDouble);
+}
+
+bool BufferChecker::is_complete(const Buffers& own) const {
+  return slots.size() > 1 &&
+         std::ranges::all_of(slots, [&](auto s) { return (own.*s.second).defined(); });
+}
+
+Buffers BufferChecker::built(const std::vector<double>& values) const {
+  const ops::OutsideAnyMode outside;
+  Buffers own{stored::signature_of_text(signature)};
+  const Memory* const memory = std::get_if<Memory>(&memory_);
+  if (memory == nullptr) return own;
+  const size_t steps = form.learns_dt ? 0 : values.size() / (form.has_carrier ? 2 : 1);
+  if (!form.learns_dt) own.dt = at::tensor(at::ArrayRef(values).slice(0, steps), at::kDouble);
+  if (form.has_carrier) own.carrier = at::tensor(at::ArrayRef(values).slice(steps), at::kDouble);
+  std::tie(own.A, own.B) =
+      form.learns() ? to_tensors(memory->generator())
+                    : ops::discretize(*memory, form.hold, own.dt, ops::or_none(own.carrier));
+  return own;
+}
+
+struct BufferChecker::Findings {
+  bool has_moved = false;  ///< the timing is not the known one, even allowing for rounding
+  bool fits = false;       ///< A and B are the memory's own, for the new timing or the known one
+  Buffers exact{};         ///< those that should replace the given ones, on the CPU
+  std::string fault{};
 };
 
-BufferRules::BufferRules(const Memory& memory, Hold hold, LayerForm form)
-    : BufferRules(text(memory.describe(), ", hold=", hold_name(hold))) {
-  hold_ = hold;
-  form_ = form;
-  slots_.push_back({form.learns() ? "generator" : "A", &Buffers::A});
-  slots_.push_back({form.learns() ? "impulse" : "B", &Buffers::B});
-  if (!form.learns_dt) slots_.push_back({"dt", &Buffers::dt});
-  if (form.has_carrier)
-    slots_.push_back({form.learns_carrier ? "initial_carrier" : "carrier", &Buffers::carrier});
-  if (form.learns()) key_ = ops::MemoryKey(memory);
-  build_ = [memory, hold, form](const Buffers& timing) {
-    return form.learns() ? to_tensors(memory.generator())
-                         : ops::discretize(memory, hold, timing.dt, ops::or_none(timing.carrier));
-  };
-}
+// Building A and B is slow, so they are compared with the memory's only if something is amiss.
+BufferChecker::Findings BufferChecker::examine(const Buffers& given, bool is_trusted) const {
+  const std::vector<double> known = timing;
+  // Loaders cast a rounded file back to float64, so the values are asked as well as the dtype. A
+  // generator of whole numbers fits any type, and so shows nothing.
+  double rounding = std::max(epsilon_of(given.A.scalar_type()), epsilon_of(given.B.scalar_type()));
+  if (rounding == 0 && coarseness(given.B) > 0 &&
+      !(form.learns() && given.B.cpu().equal(built(known).B)))
+    rounding = coarseness(given.A);
+  const at::Tensor now = timing_of(given);
+  const double of_now =
+      std::min(coarseness(now), std::max(rounding, epsilon_of(now.scalar_type())));
+  Findings found{.has_moved = !matches(now, at::tensor(known, at::kDouble), of_now)};
+  if (found.has_moved) found.fault = timing_fault(given.dt, given.carrier);
+  if (found.has_moved && is_half(rounding) && is_half(of_now) && found.fault.empty())
+    found.fault = text(slots[1].first, " was rounded to half precision, and dt was rounded too. ",
+                       "Construct the layer with the dt that it was saved with", kCastLater);
+  // The integrator could take very long over uninitialised memory.
+  const bool is_needed = is_trusted ? found.has_moved || rounding + of_now > 0
+                                    : given.B.any().item<bool>() && is_within(given.dt, 1e-30, 1e9);
+  if (!is_needed || !found.fault.empty()) return found;
 
-BufferRules::BufferRules(const std::string& memory) : signature_(memory) {}
-
-std::map<std::string, at::Tensor> BufferRules::by_name(const Buffers& buffers) const {
-  std::map<std::string, at::Tensor> named;
-  for (const auto& [name, member] : slots_) {
-    if ((buffers.*member).defined()) named[name] = buffers.*member;
-  }
-  return named;
-}
-
-bool BufferRules::is_complete(const Buffers& buffers) const {
-  return build_ && std::ranges::all_of(
-                       slots_, [&](const Slot& slot) { return (buffers.*slot.member).defined(); });
-}
-
-// The buffers dt and carrier, as far as the layer has them.
-Buffers BufferRules::split(const std::vector<double>& timing) const {
-  const at::ArrayRef all(timing);
-  const size_t steps = !build_ || form_.learns_dt ? 0 : all.size() / (form_.has_carrier ? 2 : 1);
-  Buffers buffers;
-  if (build_ && !form_.learns_dt) buffers.dt = at::tensor(all.slice(0, steps), at::kDouble);
-  if (form_.has_carrier) buffers.carrier = at::tensor(all.slice(steps), at::kDouble);
-  return buffers;
-}
-
-Buffers BufferRules::built(const std::vector<double>& timing) const {
-  const ops::OutsideAnyMode outside;
-  Buffers buffers = split(timing);
-  buffers.signature = signature_.tensor();
-  if (build_) std::tie(buffers.A, buffers.B) = build_(buffers);
-  return buffers;
-}
-
-// What is wrong with the timing of the given buffers, if anything.
-std::string BufferRules::timing_fault(const Buffers& given,
-                                      const std::vector<double>& timing) const {
-  if (timing.empty()) return "";
-  if (given.dt.defined() && given.carrier.defined() && given.dt.numel() != given.carrier.numel())
-    return text("carrier must have one value for each of the ", given.dt.numel(), " of dt, got ",
-                given.carrier.numel());
-  const Buffers parts = split(timing);
-  if (parts.dt.defined() && !parts.dt.gt(0).logical_and(parts.dt.isfinite()).all().item<bool>())
-    return text("dt must be positive and finite, got ", at::ArrayRef<double>(to_numbers(parts.dt)));
-  constexpr double kHighest = kHighestCarrier + 1e-9;  // weight averaging moves the last digits
-  if (parts.carrier.defined() && !parts.carrier.clamp(0, kHighest).equal(parts.carrier))
-    return text("carrier must be from 0 to 0.5 cycles a sample, got ",
-                at::ArrayRef<double>(to_numbers(parts.carrier)));
-  return "";
-}
-
-void BufferRules::set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt,
-                               const at::Tensor& carrier_shift) const {
-  call.A = buffers.A;
-  call.B = buffers.B;
-  if (!form_.learns()) return;
-  call.dynamics = ops::Dynamics::timescales;
-  call.log_dt = log_dt.defined() ? log_dt : buffers.dt.log();
-  call.carrier = buffers.carrier;
-  call.carrier_shift = carrier_shift;
-  call.hold = hold_;
-}
-
-// Building A and B is slow, so they are compared with the memory's only if something is amiss, or
-// if the caller `doubts` them.
-BufferRules::Findings BufferRules::examine(const Buffers& given, const History& history,
-                                           bool doubts) const {
-  // Loaders cast a rounded file back to float64, so the values are asked as well as the dtype.
-  const double of_A = coarseness(given.A);
-  const double of_B = coarseness(given.B);
-  const bool is_narrow = first_within(given, 4) != 0 || (of_A > 0 && of_B > 0);
-  const double rounding = !is_narrow ? 0 : of_A > 0 ? of_A : of_B;
-  Findings found{.is_signed = signature_.equals(given.signature), .is_rounded = rounding > 0};
-  if (const at::Tensor timing = joined_timing(given); timing.defined()) {
-    // A generator of small whole numbers fits any type, and so shows no rounding of the timing.
-    const bool shows_rounding = rounding > 0 && (!form_.learns() || first_within(given, 4) != 0 ||
-                                                 coarseness(built(history.timing).B) == 0);
-    const double of_dt =
-        std::min(coarseness(timing), shows_rounding ? rounding : epsilon_of(timing.scalar_type()));
-    found.timing = to_numbers(timing);
-    found.dt_moved =
-        !std::ranges::equal(found.timing, history.timing,
-                            [&](double now, double before) { return matches(now, before, of_dt); });
-    found.dt_is_lost = found.dt_moved && is_half(of_dt) && is_half(rounding);
-    if (!found.dt_moved) found.timing = history.timing;
-  }
-  const bool could_be_ours = found.is_signed || signature_.is_as_long_as(given.signature);
-  if ((doubts || !found.is_signed || found.is_rounded) && could_be_ours && !found.dt_is_lost)
-    found.exact = fitting(given, found.timing, found.is_rounded);
+  const Buffers exact = built(found.has_moved ? ops::to_numbers(now) : known);
+  const bool is_current = is_same_system(given, exact, rounding > 0);
+  found.fits = is_current || (found.has_moved && is_same_system(given, built(known), rounding > 0));
+  if (found.fits && (rounding > 0 || !is_current)) found.exact = {.A = exact.A, .B = exact.B};
+  if (of_now > 0 || now.device() != given.A.device())
+    std::tie(found.exact.dt, found.exact.carrier) = std::tie(exact.dt, exact.carrier);
   return found;
 }
 
-// The memory's own buffers for `timing`, if the given A and B match them.
-std::optional<Buffers> BufferRules::fitting(const Buffers& given, const std::vector<double>& timing,
-                                            bool rounded) const {
-  if (!timing_fault(given, timing).empty() || !could_be_a_memory(given, split(timing).dt))
-    return {};
-  const Buffers exact = built(timing);
-  const bool fits = matches(given.A, exact.A, rounded ? coarseness(given.A) : 0) &&
-                    matches(given.B, exact.B, rounded ? coarseness(given.B) : 0);
-  return fits ? std::optional(exact) : std::nullopt;
-}
+Buffers BufferChecker::corrected(const Buffers& given, const std::string* file_prefix,
+                                 bool must_follow) const {
+  const bool is_file = file_prefix != nullptr;
+  const std::string prefix = is_file ? *file_prefix : "";
+  const bool has_all = is_complete(given);
+  const std::string theirs = stored::text_of_signature(given.signature);
+  const bool is_signed = stored::is_same_signature(theirs, signature);
+  Findings found;
+  if (has_all && (is_signed || theirs.size() == signature.size()))
+    found = examine(given, /*is_trusted=*/is_signed && (was_filled || is_file));
 
-bool BufferRules::are_unedited(const Buffers& buffers) const {
-  return fitting(buffers, timing_of(buffers), false).has_value();
-}
-
-Buffers BufferRules::replaced(const Buffers& given, const Buffers& fresh) const {
-  const at::Device device = given.A.device();
-  Buffers result{given.signature, fresh.A.to(device), fresh.B.to(device)};
-  for (const auto each : kTiming) {
-    // A sound one stays the same tensor, since the user may hold it and edit it again.
-    const at::Tensor& own = given.*each;
-    const bool is_kept = !own.defined() || (is_float64_vector(own) && own.device() == device &&
-                                            to_numbers(own) == to_numbers(fresh.*each));
-    result.*each = is_kept ? own : (fresh.*each).to(device);
-  }
-  return with_own_signature(result);
-}
-
-Buffers BufferRules::with_own_signature(Buffers given) const {
-  if (given.signature.defined() && !signature_.is_exactly(given.signature))
-    given.signature = signature_.tensor().to(given.signature.device());
-  return given;
-}
-
-std::string BufferRules::rounding_fault(const Buffers& given, bool dt_is_lost) const {
-  const size_t index = std::max<size_t>(first_within(given, 4), 1);
-  const at::Tensor& matrix = given.*kBuffers[index];
-  return text(slots_[index].name, " was rounded to ",
-              matrix.element_size() < 8 ? c10::toString(matrix.scalar_type()) : "half precision",
-              ", expected Double, and cannot be rebuilt, because ",
-              dt_is_lost ? "dt was rounded too. Construct the layer with the dt that it was saved "
-                           "with. Or load"
-                         : "it is not this memory's. Keep matrices of your own in float64. Load",
-              " the weights unrounded and then cast with .to(), which spares the buffers");
-}
-
-Buffers BufferRules::mended(const Buffers& given, const History& history,
-                            std::string& warning) const {
-  const ops::OutsideAnyMode outside;
-  const auto require_own = [&](bool is_own) {
-    LAGSSM_CHECK(is_own || !Signature::is_readable(given.signature),
-                 "signature: ", signature_.mismatch(given.signature));
-    LAGSSM_CHECK(is_own, "the layer's buffers were never filled, or hold another memory. ",
-                 kFillThem);
-  };
-  if (!is_complete(given)) {
-    require_own(signature_.equals(given.signature) ||
-                signature_.was_averaged_into(given.signature));
-    return with_own_signature(given);
-  }
-  const Findings found = examine(given, history, /*doubts=*/!history.was_filled);
-  if (found.exact && found.is_rounded) return replaced(given, *found.exact);
-  require_own(found.is_signed || found.exact ||
-              (history.was_filled && signature_.was_averaged_into(given.signature)));
-  const std::string fault = timing_fault(given, found.timing);
-  LAGSSM_CHECK(fault.empty(), fault, history.was_filled ? "" : text(". ", kFillThem));
-  LAGSSM_CHECK(!found.dt_is_lost && first_within(given, 2) == 0,
-               rounding_fault(given, found.dt_is_lost));
-
-  // A and B follow a new dt if they are still the old one's. Otherwise they are the user's own.
-  if (found.dt_moved && !found.exact && fitting(given, history.timing, found.is_rounded))
-    return replaced(given, built(found.timing));
-  if (first_within(given, 4) != 0) {
-    warning = rounding_fault(given, false);
-  } else if (!history.was_filled && !found.exact) {
-    warning = text(slots_[1].name, " and ", slots_[2].name,
-                   " are not this memory's. If you did not edit ", "them, they were never filled. ",
-                   kFillThem);
-  }
-  Buffers result = with_own_signature(given);
-  for (const auto each : kTiming) {
-    const at::Tensor& own = given.*each;
-    if (own.defined() && !is_float64_vector(own))
-      result.*each = (split(found.timing).*each).to(own.device());
-  }
-  return result;
-}
-
-Buffers BufferRules::loadable(const Buffers& saved, const History& history,
-                              const std::string& prefix) const {
-  if (!saved.are_constant()) return saved;
-  const ops::OutsideAnyMode outside;
-  Buffers whole = saved;
-  if (!saved.signature.defined()) whole.signature = signature_.tensor();
-  const at::Tensor& signature = whole.signature;
-  const bool has_all = is_complete(whole);
-  const Findings found =
-      has_all ? examine(whole, history, /*doubts=*/false)
-              : Findings{signature_.equals(signature) || signature_.was_averaged_into(signature)};
-  if (found.exact && found.is_rounded) return replaced(saved, *found.exact);
-  // If a half type garbled the signature, the rounding is the fault to report.
+  // Only A and B can tell whether a file's garbled signature was this one.
+  const bool is_averaged =
+      (!has_all || (was_filled && !is_file)) && stored::was_averaged_into(signature, theirs);
+  const bool is_ours = is_signed || found.fits || is_averaged;
   LAGSSM_CHECK(
-      found.is_signed || found.exact || (found.dt_is_lost && !Signature::is_readable(signature)),
-      prefix, "signature: ", signature_.mismatch(signature));
-  const std::string fault = timing_fault(saved, found.timing);
-  LAGSSM_CHECK(fault.empty(), prefix, fault);
-  LAGSSM_CHECK(!found.dt_is_lost && first_within(saved, 4) == 0, prefix,
-               rounding_fault(saved, found.dt_is_lost));
-  for (const auto& [name, member] :
-       at::ArrayRef(slots_).slice(std::min<size_t>(3, slots_.size()))) {
-    const at::Tensor& own = saved.*member;
-    LAGSSM_CHECK(!own.defined() || own.scalar_type() == at::kDouble, prefix, name,
-                 " was rounded to ", own.scalar_type(), ", expected Double");
+      is_ours || !(theirs.starts_with(stored::kSignatureStart) || (is_file && found.fault.empty())),
+      prefix, "signature: the checkpoint was saved with another memory, '",
+      stored::printable(theirs), "', but this layer has '", signature, "'");
+  LAGSSM_CHECK(
+      is_file || (is_ours && (was_filled || found.fits || !has_all || !found.fault.empty())),
+      "the layer's buffers were never filled, or hold another memory", kFillThem);
+  LAGSSM_CHECK(found.fault.empty(), prefix, found.fault, was_filled || is_file ? "" : kFillThem);
+  LAGSSM_CHECK(found.fits || !found.has_moved || !must_follow,
+               "dt or carrier has changed, but A and B ",
+               "are not this memory's, so they cannot follow. Assign them too");
+
+  Buffers right = given;
+  if (theirs != signature || given.signature.scalar_type() != at::kByte)
+    right.signature = stored::signature_of_text(signature).to(given.signature.device());
+  for (const auto& [name, member] : at::ArrayRef(slots).slice(1)) {
+    at::Tensor& own = right.*member;
+    if ((found.exact.*member).defined()) own = (found.exact.*member).to(given.A.device());
+    LAGSSM_CHECK(
+        !own.defined() || own.scalar_type() == at::kDouble, prefix, name, " was rounded to ",
+        own.scalar_type(),
+        ", and cannot be rebuilt if it is not this memory's, or comes alone. Keep it in float64",
+        kCastLater);
   }
-  return with_own_signature(saved);
+  return right;
+}
+
+Buffers BufferChecker::loadable(Buffers saved, const std::string& prefix) const {
+  const ops::OutsideAnyMode outside;
+  if (!are_constant(saved)) return saved;
+  if (!saved.signature.defined()) saved.signature = stored::signature_of_text(signature);
+  return corrected(saved, &prefix, false);
+}
+
+// Comparing is slow, so it is done once for each record. On the CPU, the cache shows later edits.
+void BufferChecker::require_unedited(const Buffers& own, const std::string& action) {
+  const bool is_fixed =
+      is_complete(own) && !ops::is_differentiated(own.A) && !ops::is_differentiated(own.B);
+  if (is_fixed && !are_constant(own)) return;
+  const ops::OutsideAnyMode outside;
+  const at::Tensor A = is_fixed ? std::get<0>(ops::unchanging_copies(own.A, own.B)) : at::Tensor();
+  if (is_fixed && last_.copies.A.defined() && last_.copies.A.is_alias_of(A)) return;
+  LAGSSM_CHECK(is_fixed && is_same_system(own, built(ops::to_numbers(timing_of(own))), false),
+               action, " works from the layer's memory and dt, so it would ignore that ",
+               slots[1].first, " or ", slots[2].first,
+               " was edited or wants a gradient. Undo that, or call reset_parameters()");
+  last_.copies.A = A;
 }
 
 }  // namespace lagssm::detail

@@ -8,6 +8,7 @@
 #include "lagssm/nn/checkpoint/format.h"
 #include "lagssm/nn/checkpoint/pickle.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/stored/checkpoints.h"
 
 namespace lagssm::detail {
 namespace {
@@ -34,13 +35,7 @@ NamedTensors read_records(const std::filesystem::path& path) {
       first_bytes(path, reader.getRecordOffset("data.pkl") + size + kZipDescriptor);
   TORCH_CHECK(!std::ranges::search(around, crc).empty());
 
-  // C++ programs once numbered the records in their own locale, as in "data/1,000".
-  std::map<std::string, std::string> names;
-  for (const std::string& name : reader.getAllRecords()) {
-    std::string digits = name;
-    std::erase_if(digits, [](char c) { return c < '0' || c > '9'; });
-    if (name.starts_with("data/")) names[digits] = name;
-  }
+  auto names = stored::records_by_number(reader.getAllRecords());
   return from_pickle(pickle, [&](const std::string& key) {
     auto [bytes, count] = reader.getRecord(names.contains(key) ? names[key] : "data/" + key);
     return at::Storage(at::Storage::use_byte_size_t(), count, std::move(bytes));

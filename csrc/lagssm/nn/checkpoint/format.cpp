@@ -6,21 +6,12 @@
 #include <set>
 
 #include "lagssm/ops/checks.h"
+#include "lagssm/stored/checkpoints.h"
 
 namespace lagssm::detail {
 namespace {
 
 constexpr int64_t kFormatVersion = 1;
-
-// How a locale groups the digits of a number.
-struct Grouping : std::numpunct<char> {
-  Grouping(char separator, const char* groups) : separator(separator), groups(groups) {}
-  char do_thousands_sep() const override { return separator; }
-  std::string do_grouping() const override { return groups; }
-
-  char separator;
-  const char* groups;
-};
 
 // The CRC-32 of each tensor's name, its shape and its bytes, in turn.
 class Checksum {
@@ -47,15 +38,9 @@ class Checksum {
     return crc;
   }
 
-  // C++ programs once wrote the shapes in their own locale, as in "[1,024, 512]".
   bool matches(int64_t saved) const {
-    if (value() == saved) return true;
-    for (const char* const groups : {"\3", "\3\2", "\4", "\2", "\1"}) {
-      for (const char separator : std::string_view(",. '_\xa0\xc2\xe2")) {
-        if (value({std::locale::classic(), new Grouping(separator, groups)}) == saved) return true;
-      }
-    }
-    return false;
+    return value() == saved || stored::holds_in_some_locale(
+                                   [&](const std::locale& own) { return value(own) == saved; });
   }
 
  private:

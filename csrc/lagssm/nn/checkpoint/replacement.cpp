@@ -3,6 +3,7 @@
 #include <c10/util/ScopeExit.h>
 #include <c10/util/StringUtil.h>
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -12,7 +13,7 @@
 
 #include <atomic>
 #include <cstring>
-#include <fstream>
+#include <regex>
 
 #include "lagssm/ops/checks.h"
 
@@ -31,13 +32,33 @@ fs::path past_links(fs::path path) {
   return path;
 }
 
-// Returns the descriptor, or -1. The name is short, since the target's may be as long as allowed.
+// A save holds a lock on its temporary file, so one that is not locked was left by a killed save.
+void remove_abandoned(const fs::path& folder) {
+  static const std::regex kTemporary(R"(lagssm-saving-\d+-\d+\.partial)");
+  std::error_code unlisted;  // the folder may be writable only
+  for (const auto& entry : fs::directory_iterator(folder.empty() ? "." : folder, unlisted)) {
+    if (!std::regex_match(entry.path().filename().string(), kTemporary)) continue;
+    const int file = open(entry.path().c_str(), O_WRONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+    if (file < 0) continue;
+    if (flock(file, LOCK_EX | LOCK_NB) == 0) unlink(entry.path().c_str());
+    close(file);
+  }
+}
+
+// Returns the locked descriptor. The name is short, since the target's may be as long as allowed.
 int create_beside(const fs::path& target, mode_t mode, fs::path& created) {
   static std::atomic<int64_t> count = 0;
   for (;;) {
-    created = target.parent_path() / text("lagssm-", getpid(), "-", count++, ".partial");
+    created = target.parent_path() / text("lagssm-saving-", getpid(), "-", count++, ".partial");
     const int file = open(created.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
-    if (file >= 0 || errno != EEXIST) return file;
+    if (file < 0 && errno == EEXIST) continue;
+    if (file < 0) {
+      throw std::system_error(errno, std::generic_category(),
+                              "a safe save needs a new file in the same folder");
+    }
+    flock(file, LOCK_EX);
+    if (access(created.c_str(), F_OK) == 0) return file;
+    close(file);  // another save took it for abandoned, before it was locked
   }
 }
 
@@ -57,20 +78,12 @@ bool copy_attributes([[maybe_unused]] const fs::path& from, [[maybe_unused]] int
   return true;
 }
 
-// Whether the new file could be made to pass for the old one in all but its contents.
-bool take_identity(int file, const fs::path& target, const struct stat& old) {
-  return old.st_nlink == 1 && fchown(file, old.st_uid, old.st_gid) == 0 &&
-         copy_attributes(target, file) && fchmod(file, old.st_mode & ALLPERMS) == 0;
-}
-
-void copy_into(const fs::path& target, const fs::path& source) {
-  std::ofstream out(target, std::ios::binary);
-  out << std::ifstream(source, std::ios::binary).rdbuf();
-  out.close();
-  if (!out) {
-    throw std::system_error(errno, std::generic_category(),
-                            text("the whole new file is kept as ", source.string()));
-  }
+// Where the group or its access control list cannot be kept, the group's rights are not passed on.
+void copy_permissions(int file, const fs::path& target, const struct stat& old) {
+  const bool has_group = fchown(file, old.st_uid, old.st_gid) == 0 ||
+                         fchown(file, static_cast<uid_t>(-1), old.st_gid) == 0;
+  const bool is_alike = has_group && copy_attributes(target, file);
+  fchmod(file, old.st_mode & (is_alike ? ALLPERMS : S_IRWXU | S_IRWXO));  // FAT has no modes
 }
 
 }  // namespace
@@ -80,26 +93,20 @@ void replace_file(const fs::path& path, const std::function<void(const fs::path&
   const bool exists = stat(path.c_str(), &old) == 0;
   require_success(exists ? faccessat(AT_FDCWD, path.c_str(), W_OK, AT_EACCESS) == 0
                          : errno == ENOENT);
-  if (exists && !S_ISREG(old.st_mode)) return write(path);  // a pipe or a device
+  // A pipe, a device, or a file with no name, reached through its descriptor.
+  if (exists && (!S_ISREG(old.st_mode) || old.st_nlink == 0)) return write(path);
 
   const fs::path target = past_links(path);
+  remove_abandoned(target.parent_path());
   fs::path partial;
   const int file = create_beside(target, exists ? S_IRUSR | S_IWUSR : DEFFILEMODE, partial);
-  if (file < 0 && exists && (errno == EACCES || errno == EROFS || errno == ENOENT))
-    return write(path);  // only the file itself is ours to write
-  require_success(file >= 0);
   const auto closer = c10::make_scope_exit([&] { close(file); });
   auto remover = c10::make_scope_exit([&] { unlink(partial.c_str()); });
   write(partial);
   require_success(fsync(file) == 0);
-
-  const bool renamed = (!exists || take_identity(file, target, old)) &&
-                       std::rename(partial.c_str(), target.c_str()) == 0;
-  require_success(renamed || exists);
+  if (exists) copy_permissions(file, target, old);
+  require_success(std::rename(partial.c_str(), target.c_str()) == 0);
   remover.release();
-  if (renamed) return;
-  copy_into(path, partial);
-  fs::remove(partial);
 }
 
 }  // namespace lagssm::detail

@@ -7,11 +7,11 @@
 
 namespace lagssm::detail {
 
-/// Has `write` make the file at `path`, as if it opened that path itself: links are followed, an
-/// existing file keeps its mode, owner and other names, and a read-only one is refused.
+/// Has `write` make a new file beside `path`, which then takes its place, so that the old file is
+/// never at risk. Symbolic links are followed, a read-only file is refused, and the new file gets
+/// the old one's mode and, if allowed, its owner. Other hard links keep the old contents.
 ///
-/// But `write` is given a new file beside it, which then takes its place, so that a crash leaves
-/// the old one whole. Throws std::system_error.
+/// It also deletes what killed saves have left in that folder. Throws std::system_error.
 LAGSSM_API void replace_file(const std::filesystem::path& path,
                              const std::function<void(const std::filesystem::path&)>& write);
 

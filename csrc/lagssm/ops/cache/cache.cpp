@@ -205,14 +205,14 @@ void Cached::store_item(std::type_index type, Variant variant, std::shared_ptr<c
 
 TensorPair unchanging_copies(const at::Tensor& A, const at::Tensor& B) {
   const OutsideAnyMode outside;
-  if (!A.is_cpu() || !B.is_cpu()) return {A.clone(), B.clone()};
+  if (!A.is_cpu() || !B.is_cpu()) return {A, B};
   const Cached cached({A, B});
   return {cached.copy(0).variable_data(), cached.copy(1).variable_data()};
 }
 
 at::Tensor unchanging_copy(const at::Tensor& weight) {
   const OutsideAnyMode outside;
-  return weight.is_cpu() ? Cached(weight).copy(0).variable_data() : weight.clone();
+  return weight.is_cpu() ? Cached(weight).copy(0).variable_data() : weight;
 }
 
 void release_cached(const at::Tensor& weight) {

@@ -62,9 +62,9 @@ class Cached {
   at::Tensor first_weight_;
 };
 
-/// A and B as they are now, in tensors that no later edit reaches. On the CPU these are the cache's
-/// copies, which all calls share. On other devices they are clones.
-TensorPair unchanging_copies(const at::Tensor& A, const at::Tensor& B);
+/// On the CPU, the cache's copies of A and B, which no later edit reaches. On other devices, where
+/// a copy would be a launch, the tensors themselves.
+LAGSSM_API TensorPair unchanging_copies(const at::Tensor& A, const at::Tensor& B);
 at::Tensor unchanging_copy(const at::Tensor& weight);
 
 /// Frees now what is cached for `weight` alone, and for tensors that are gone. It may be undefined.

@@ -24,6 +24,12 @@ inline at::Tensor as_contiguous(const at::Tensor& tensor, at::ScalarType type) {
   return tensor.defined() ? as_type(tensor, type).contiguous() : tensor;
 }
 
+inline std::vector<double> to_numbers(const at::Tensor& values) {
+  const at::Tensor listed = as_contiguous(values.detach().cpu(), at::kDouble);
+  const auto* const first = static_cast<const double*>(listed.const_data_ptr());
+  return {first, first + listed.numel()};
+}
+
 template <typename T>
 T* data_of(const at::Tensor& tensor) {
   if (!tensor.defined()) return nullptr;

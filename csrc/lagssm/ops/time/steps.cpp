@@ -62,7 +62,6 @@ at::Tensor scaled_decays(const at::Tensor& counts) {
 }
 
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {
-  register_composite(library, "_checked_steps", &checked_steps);
   register_composite(library, "_decays", &decays_of);
   register_composite(library, "_within_lengths", &within_lengths);
   register_composite(library, "_sample_counts", &sample_counts);

@@ -94,7 +94,6 @@ Call with_matrices(const Call& call, decltype(exponentiate<>)* form) {
 }
 
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {
-  register_composite(library, "_exponentiate", &exponentiate<flow>);
   register_composite(library, "_exponentiate_portable", &exponentiate<flow_by_squaring>);
 }
 

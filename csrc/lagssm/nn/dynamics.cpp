@@ -1,0 +1,23 @@
+#include "lagssm/nn/dynamics.h"
+
+namespace lagssm::detail {
+
+LayerForm::LayerForm(const Memory& memory, Hold hold, bool learns_dt, bool has_carrier,
+                     bool learns_carrier)
+    : hold(hold), learns_dt(learns_dt), has_carrier(has_carrier), learns_carrier(learns_carrier) {
+  if (learns()) key = ops::MemoryKey(memory);
+}
+
+void LayerForm::set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt,
+                             const at::Tensor& carrier_shift) const {
+  call.A = buffers.A;
+  call.B = buffers.B;
+  if (!learns()) return;
+  call.dynamics = ops::Dynamics::timescales;
+  call.log_dt = log_dt.defined() ? unrounded("log_dt", log_dt) : buffers.dt.log();
+  call.carrier = buffers.carrier;
+  call.carrier_shift = unrounded("carrier_shift", carrier_shift);
+  call.hold = hold;
+}
+
+}  // namespace lagssm::detail
