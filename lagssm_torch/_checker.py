@@ -81,7 +81,7 @@ def _checked_buffers(
             "a compiled call cannot change the number of timescales. Assign layer.dt"
         )
     if len(given) > 2:  # the copies die with the call, so the originals keep the tables cached
-        _core.unchanging_copies(*[current[name] for name in list(given)[1:3]])
+        _core.keep_tables_of(*[current[name] for name in list(given)[1:3]])
     return [current[name].clone(memory_format=torch.contiguous_format) for name in given]
 
 

@@ -7,7 +7,6 @@
 
 #include "lagssm/nn/choices.h"
 #include "lagssm/nn/inputs.h"
-#include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/support/plain.h"
 #include "python/bindings.h"
 
@@ -67,7 +66,7 @@ void bind_calls(py::module_& module) {
   py::class_<ops::MemoryKey>(module, "MemoryKey")
       .def_readonly("description", &ops::MemoryKey::description)
       .def_readonly("number", &ops::MemoryKey::number);
-  module.def("unchanging_copies", &ops::unchanging_copies);
+  module.def("keep_tables_of", &detail::keep_tables_of);
   module.def("parse_hold", &parse_hold);
   module.def("rate_for_steps", &detail::rate_for_steps);
   module.def("choices_for_steps", &detail::choices_for_steps);

@@ -141,10 +141,9 @@ def read_npz(
     raw = raw.swapaxes(1, 2) if is_swapped else raw.reshape(*raw.shape[:2], -1)
     count, length, features = raw.shape
     if layout is None and features > length:
-        warnings.warn(
-            f"{path} is read as {length} steps of {features} features. If it is (count, features, "
-            "length), as in aeon and sktime, give --layout features-first; if not, steps-first",
-            stacklevel=1,
+        raise DataError(
+            f"{path} could be {length} steps of {features} features. If it is (count, features, "
+            "length), as in aeon and sktime, give --layout features-first; if not, steps-first"
         )
     with np.errstate(over="ignore"):
         sequences = torch.from_numpy(raw.astype(np.float32, order="C"))

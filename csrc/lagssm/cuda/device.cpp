@@ -87,6 +87,12 @@ std::shared_ptr<void> allocate_kept(c10::Device device, Stream stream, size_t by
   return memory;
 }
 
+int multiprocessors_of(c10::Device device) {
+  int count = 0;
+  C10_CUDA_CHECK(cudaDeviceGetAttribute(&count, cudaDevAttrMultiProcessorCount, device.index()));
+  return count;
+}
+
 std::string describe(c10::Device device) {
   cudaDeviceProp card{};
   int driver = 0;

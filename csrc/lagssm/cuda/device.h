@@ -25,6 +25,8 @@ void run_aside(c10::Device device, const std::function<void()>& work);
 /// on `stream`, or while that is being captured, by its graph. For a graph every byte is 0xFF.
 std::shared_ptr<void> allocate_kept(c10::Device device, Stream stream, size_t bytes);
 
+int multiprocessors_of(c10::Device device);
+
 /// The card's name and the versions of CUDA, for a report.
 std::string describe(c10::Device device);
 

@@ -1,6 +1,7 @@
 // The launches for few states. launch_few.h describes the algorithm.
 #include <bit>
 
+#include "lagssm/cuda/device.h"
 #include "lagssm/cuda/launch_few.h"
 #include "lagssm/cuda/sequence.h"
 #include "lagssm/cuda/workspace.h"
@@ -70,6 +71,18 @@ class StepMatrices {
   Discretize arguments_{};
 };
 
+// Shorter chunks give a small call more warps, but each chunk's state must be carried. A signal of
+// one chunk needs no carrying at all.
+int chunk_for(const Problem& problem, at::Device device) {
+  constexpr int64_t kThreadsForEachMultiprocessor = 384;
+  const int64_t wanted = kThreadsForEachMultiprocessor * multiprocessors_of(device);
+  int chunk = kChunk;
+  while (problem.length > kChunk && chunk > 32 &&
+         problem.batch * problem.channels * ceil_div(problem.length, chunk) < wanted)
+    chunk /= 2;
+  return chunk;
+}
+
 // Few long sequences would leave the device idle while they are carried, so threads share each.
 int runs_for(const Chunking& chunking) {
   constexpr int kMostRuns = 32;
@@ -90,11 +103,14 @@ class FewPass {
         matrices_(stream, call),
         order_(call.direction == ops::Direction::forward ? Order::forward : Order::from_end) {
     Chunking chunking = chunking_of(call);
+    const int chunk = chunk_for(chunking.problem, call.u.device());
     chunking.width = Width;
+    chunking.chunks = static_cast<unsigned>(ceil_div(chunking.problem.length, chunk));
     const int runs = runs_for(chunking);
     const auto levels = static_cast<int>(std::bit_width<uint64_t>(
-        std::min(chunking.problem.length, ceil_div(chunking.chunks, runs) * kChunk)));
+        std::min(chunking.problem.length, ceil_div(chunking.chunks, runs) * chunk)));
     view_ = {chunking,
+             chunk,
              data_of<const double>(matrices_.A),
              data_of<const double>(matrices_.B),
              input<T>(call.C),

@@ -1,3 +1,4 @@
+// The cache of tables on a device: one entry for each A, stream and captured graph.
 #pragma once
 
 #include <ATen/core/Tensor.h>
@@ -8,6 +9,7 @@
 #include <mutex>
 
 #include "lagssm/cuda/device.h"
+#include "lagssm/ops/cache/cache.h"
 #include "lagssm/ops/support/views.h"
 
 namespace lagssm::cuda {
@@ -18,7 +20,7 @@ inline constexpr size_t kMostKeptTables = 1024;
 struct KeptShape {
   at::Device device;
   Stream stream;
-  uint64_t capture;  ///< of the graph that they belong to, or 0
+  uint64_t capture;  ///< the number of the graph that owns the tables, or 0
   int64_t groups;
   int size;
   int levels;
@@ -40,9 +42,9 @@ struct KeptEntry {
 };
 
 struct KeptEntries {
-  /// Null if there is no room. An entry whose A is gone passes to the next A of its shape, which is
-  /// often a new copy of the same. Within a graph it does not, or two layers would take turns to
-  /// rebuild it in every replay.
+  /// The entry for A and B, or null if the cache is full. A layer that learns makes a new A in each
+  /// step, so an entry whose A was freed is reused for the next of its shape. A graph's entries are
+  /// not reused, or two layers would overwrite each other's tables in every replay.
   KeptEntry* find(const KeptShape& shape, const at::Tensor& A, const at::Tensor& B) {
     KeptEntry* found = nullptr;
     for (KeptEntry& entry : entries) {
@@ -59,9 +61,18 @@ struct KeptEntries {
     return found;
   }
 
+  /// Frees the tables of `weight`, and of every A and graph that is gone.
+  static void release(const at::Tensor& weight) {
+    const std::scoped_lock lock(instance().mutex);
+    instance().entries.remove_if([&](const KeptEntry& entry) {
+      return entry.is_unused() || (!entry.is_in_graph() && weight.defined() &&
+                                   entry.owner == weight.storage().getWeakStorageImpl());
+    });
+  }
+
   /// Never destroyed, since CUDA may have shut down by then.
   static KeptEntries& instance() {
-    static auto* const kept = new KeptEntries;
+    static auto* const kept = (ops::release_on_devices = &release, new KeptEntries);
     return *kept;
   }
 
@@ -92,8 +103,8 @@ struct KeptEntries {
 
 /// The tables of A and B, up to date for whatever is queued next on the same stream.
 ///
-/// They are kept between calls, for each stream apart, so that no stream waits for another. A graph
-/// has its own, since it may be replayed on any stream.
+/// Each stream has its own in the cache, so that no stream waits for another. So has each graph,
+/// since it may be replayed on any stream.
 template <typename T>
 class KeptTables {
  public:
@@ -108,21 +119,21 @@ class KeptTables {
     const at::Tensor precise_A = ops::as_contiguous(A, at::kDouble);
     const at::Tensor precise_B = ops::as_contiguous(B, at::kDouble);
     KeptEntries& kept = KeptEntries::instance();
-    // Until the build is queued, or another thread's comparison could come first and hide an edit.
+    // Held until the build is queued. Another thread's comparison could otherwise hide an edit.
     const std::scoped_lock lock(kept.mutex);
     if (KeptEntry* const entry =
             kept.find({device_, stream, capture_of(stream), groups_, size, levels, bytes}, A, B)) {
       kept_ = entry->memory;
       lay_out(static_cast<char*>(kept_.get()));
-      // A graph would say "new" in every replay. So its memory starts out as NaN, which the first
-      // comparison finds to differ.
+      // A captured launch that forced the build would force it in every replay. So a graph's tables
+      // start out as NaN instead, which differs from any A.
       update(stream, precise_A, precise_B,
              !std::exchange(entry->is_built, false) && !entry->is_in_graph());
       entry->is_built = true;
       return;
     }
-    passing_ = at::empty({static_cast<int64_t>(bytes)}, A.options().dtype(at::kByte));
-    lay_out(static_cast<char*>(passing_.mutable_data_ptr()));
+    uncached_ = at::empty({static_cast<int64_t>(bytes)}, A.options().dtype(at::kByte));
+    lay_out(static_cast<char*>(uncached_.mutable_data_ptr()));
     update(stream, precise_A, precise_B, true);
   }
 
@@ -174,7 +185,7 @@ class KeptTables {
   at::Device device_;
   Tables<T> view_{};
   std::shared_ptr<void> kept_;
-  at::Tensor passing_;  // in its place, for tables that are not kept
+  at::Tensor uncached_;  // holds the tables if the cache is full
 };
 
 }  // namespace lagssm::cuda

@@ -11,6 +11,7 @@
 #include "lagssm/cuda/kernels/few/gradients.cuh"
 #include "lagssm/cuda/kernels/few/outputs.cuh"
 #include "lagssm/cuda/kernels/few/starts.cuh"
+#include "lagssm/cuda/kernels/few/sums.cuh"
 #include "lagssm/cuda/kernels/legs.cuh"
 #include "lagssm/cuda/kernels/readout.cuh"
 #include "lagssm/cuda/kernels/step.cuh"

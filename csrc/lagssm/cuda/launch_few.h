@@ -25,7 +25,14 @@ struct FewCall {
   static constexpr int kOfC = 0, kOfD = Width, kOfB = Width + 1, kOfA = 2 * Width + 1;
   static constexpr int kTerms = kOfA + Width * Width;
 
+  /// How many of a row's samples are in `count` chunks from `first` on.
+  LAGSSM_HOST_DEVICE int64_t samples_in(int64_t row, int64_t first, int64_t count) const {
+    const int64_t rest = chunking.problem.length_of(row) - first * chunk;
+    return rest < 0 ? 0 : rest < count * chunk ? rest : count * chunk;
+  }
+
   Chunking chunking;
+  int chunk;  ///< its length: kChunk, or 32 or 64 where that would leave the device idle
   const double* A;
   const double* B;
   const T* C;

@@ -1,6 +1,10 @@
 #include "lagssm/nn/dynamics.h"
 
+#include "lagssm/ops/cache/cache.h"
+
 namespace lagssm::detail {
+
+void keep_tables_of(const at::Tensor& A, const at::Tensor& B) { ops::unchanging_copies(A, B); }
 
 LayerForm::LayerForm(const Memory& memory, Hold hold, bool learns_dt, bool has_carrier,
                      bool learns_carrier)

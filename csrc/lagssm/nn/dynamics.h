@@ -16,6 +16,9 @@ inline const at::Tensor& unrounded(const char* name, const at::Tensor& parameter
   return parameter;
 }
 
+/// Keeps their tables in the cache while these tensors live, although calls get only copies.
+LAGSSM_API void keep_tables_of(const at::Tensor& A, const at::Tensor& B);
+
 struct LAGSSM_API LayerForm {
   LayerForm() = default;
   LayerForm(const Memory& memory, Hold hold, bool learns_dt, bool has_carrier, bool learns_carrier);

@@ -69,8 +69,9 @@ Engine<T>::Engine(const ModelWeights<T>& weights)
 template <typename T>
 double Engine<T>::bytes_for(const ModelWeights<T>& weights) {
   double total = 0;
-  for (const auto& [sizes, matrices, readouts] : groups_of(weights)) {
-    total += cpu::StreamedLayers<T>::bytes_for(sizes, std::ssize(readouts)) +
+  for (const auto& group : groups_of(weights)) {
+    const Problem& sizes = group.sizes;
+    total += cpu::StreamedLayers<T>::bytes_for(group) +
              sizeof(double) * static_cast<double>(2 * sizes.groups * sizes.size * sizes.size);
   }
   return total;

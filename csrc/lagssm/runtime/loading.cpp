@@ -62,22 +62,28 @@ void resample_readout(std::vector<float>& C, const MemoryWeights& memory, double
   }
 }
 
+bool is_too_large(const ModelWeights<float>& weights, Failure& failure) {
+  const double bytes = Engine<float>::bytes_for(weights);
+  if (bytes > LAGSSM_MAX_BYTES) {
+    failure.note(LAGSSM_TOO_LARGE,
+                 "the model is too large: its tables would take %.0f MB, expected at most %d",
+                 bytes / (1 << 20), int{LAGSSM_MAX_BYTES >> 20});
+  }
+  return bytes > LAGSSM_MAX_BYTES;
+}
+
 }  // namespace
 
 std::optional<Engine<float>> engine_at(ModelFile file, double sample_rate, Failure& failure) {
   ModelWeights<float>& weights = file.weights;
   const int64_t index = index_of_rate(file.rates, sample_rate, failure);
-  if (const double bytes = Engine<float>::bytes_for(weights); bytes > LAGSSM_MAX_BYTES) {
-    failure.note(LAGSSM_TOO_LARGE,
-                 "the model is too large: its tables would take %.0f MB, expected at most %d",
-                 bytes / (1 << 20), int{LAGSSM_MAX_BYTES >> 20});
-  }
-  if (failure) return {};
+  if (failure || is_too_large(weights, failure)) return {};
 
   const double factor = sample_rate / file.sample_rate;
   for (StageWeights<float>& stage : weights.stages)
     resample_readout(stage.C, weights.memories[stage.memory], factor);
   for (MemoryWeights& memory : weights.memories) resample(memory, factor, index);
+  if (is_too_large(weights, failure)) return {};  // the new matrices may need other tables
   std::optional<Engine<float>> engine(std::in_place, weights);
   for (int stage = 0; stage < std::ssize(weights.stages); ++stage) {
     if (engine->is_finite(stage)) continue;

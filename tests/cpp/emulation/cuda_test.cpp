@@ -1,5 +1,7 @@
 // The CUDA operators as a whole, forward and backward, on CPU tensors.
 #include "emulated.h"
+#include "lagssm/lagssm.h"
+#include "lagssm/ops/cache/cache.h"
 
 namespace lagssm::testing {
 namespace {
@@ -91,6 +93,22 @@ TEST_F(Settings, TablesAreKeptForEachStreamAndPassOn) {
     EXPECT_LT(error_of(x, &other_stream), 1e-10);
   }
   EXPECT_EQ(emulation::settings.kept_allocations - before, 2);
+}
+
+TEST_F(Settings, TablesGoWithTheirLayer) {
+  ops::release_cached({});
+  const ops::Call other = random_call({1, 130, 1, 12, 1}, ops::Request::ssm);
+  EXPECT_LT(error_of(other), 1e-10);
+  const int frees = emulation::settings.kept_frees;
+  {
+    const LagSSMLayer layer(
+        LagSSMLayerOptions(1).memory({warps::Exponential(), bases::Legendre(12)}));
+    EXPECT_LT(error_of({{at::ones({1, 130, 1}), layer->A, layer->B, layer->C.detach(),
+                         layer->D.detach()}}),
+              2e-5);
+    EXPECT_EQ(emulation::settings.kept_frees, frees);
+  }
+  EXPECT_EQ(emulation::settings.kept_frees, frees + 1);
 }
 
 TEST_F(Settings, AFullDeviceKeepsNoTables) {

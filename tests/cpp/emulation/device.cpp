@@ -40,6 +40,8 @@ std::shared_ptr<void> allocate_kept(c10::Device /*device*/, Stream /*stream*/, s
           }};
 }
 
+int multiprocessors_of(c10::Device /*device*/) { return emulation::settings.multiprocessors; }
+
 std::string describe(c10::Device /*device*/) { return "the emulation"; }
 
 }  // namespace lagssm::cuda

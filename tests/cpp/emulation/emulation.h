@@ -7,6 +7,7 @@
 #include <functional>
 #include <numeric>
 #include <random>
+#include <span>
 #include <stdexcept>
 #include <string>
 #include <typeinfo>
@@ -33,6 +34,7 @@ enum class Turns : uint8_t { forward, backward, shuffled };
 struct Settings {
   Turns turns = Turns::shuffled;
   uint64_t graph = 0;  ///< the number of the one that is being captured
+  int multiprocessors = 1;
   bool has_memory = true;
   int kept_allocations = 0;
   int kept_frees = 0;
@@ -61,6 +63,7 @@ struct Launch {
   unsigned threads;
   size_t shared_bytes;
   std::function<void()> body;
+  std::span<const std::byte> parameters;  ///< which a GPU has in constant memory
 
   /// By the limits of a T4, unless a kernel asks for more shared memory, which ours never do.
   void check() const {

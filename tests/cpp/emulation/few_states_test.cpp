@@ -43,6 +43,26 @@ TEST(FewStates, EverySize) {
   }
 }
 
+// Vectors need aligned strides, and a device with few multiprocessors gets long chunks.
+TEST_F(Settings, FewStatesInEveryLayoutAndLengthOfChunk) {
+  for (const auto& [multiprocessors, length] : {std::pair{0, 300}, {1, 700}, {9, 132}, {9, 131}}) {
+    emulation::settings.multiprocessors = multiprocessors;
+    for (const int variant : {0, 1, 2, 3, 4, 5, 6, 7}) {
+      expect_matches_loop({.batch = 3,
+                           .length = length,
+                           .channels = 12,
+                           .size = variant % 3 == 0 ? 8 : 4,
+                           .groups = variant % 3 == 1 ? 12 : 2,
+                           .dtype = variant % 3 == 2 ? at::kDouble : at::kFloat,
+                           .streaming = (variant & 2) == 0,
+                           .uneven = (variant & 4) != 0,
+                           .time_inner = (variant & 1) != 0,
+                           .backwards = (variant & 2) != 0},
+                          ops::Request::ssm, emulated_forward, emulated_backward);
+    }
+  }
+}
+
 TEST(FewStates, ResetsInEitherDirection) {
   for (const double share : {0.0, 0.004, 0.3, 1.0}) {
     for (const bool backwards : {false, true}) {

@@ -53,12 +53,13 @@ void emulated_or_on(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
   op.redispatchBoxed(keys.remove(c10::DispatchKey::BackendSelect), stack);
 }
 
-std::tuple<std::vector<std::string>, std::vector<int64_t>, std::vector<int64_t>> counted() {
-  std::tuple<std::vector<std::string>, std::vector<int64_t>, std::vector<int64_t>> columns;
+// Each launch's name, and its counts in the order of Traffic.
+std::tuple<std::vector<std::string>, std::vector<std::vector<int64_t>>> counted() {
+  std::tuple<std::vector<std::string>, std::vector<std::vector<int64_t>>> columns;
   for (const Traffic& launch : stop_counting()) {
     std::get<0>(columns).push_back(c10::demangle(launch.arguments->name()));
-    std::get<1>(columns).push_back(launch.bytes);
-    std::get<2>(columns).push_back(launch.block_bytes);
+    std::get<1>(columns).push_back(
+        {launch.bytes, launch.block_bytes, launch.requests, launch.transactions});
   }
   return columns;
 }
@@ -79,6 +80,8 @@ TORCH_LIBRARY_IMPL(lagssm, BackendSelect, library) {
 TORCH_LIBRARY(lagssm_emulation, library) {
   library.def("start_counting", &start_counting);
   library.def("stop_counting", &counted);
+  library.def("multiprocessors",
+              [](int64_t count) { settings.multiprocessors = static_cast<int>(count); });
   library.def("idle", [](const std::string& kernel) { settings.idle_kernel = kernel; });
   library.def("capture", [](bool is_on) { settings.graph = is_on ? 1 : 0; });
 }

@@ -1,4 +1,4 @@
-"""What lagssm 0.2.0 saved opens whole, and every operator that it had keeps its arguments."""
+"""What lagssm 0.2.0 saved opens whole, and every public operator that it had keeps its arguments."""
 
 import pytest
 import torch
@@ -32,3 +32,9 @@ def test_a_public_operator_takes_what_it_took(text):
     old = torch._C.parse_schema(text)
     now = getattr(torch.ops.lagssm, old.name.removeprefix("lagssm::")).default._schema
     assert now.is_backward_compatible_with(old)
+
+
+def test_modules_that_were_pickled_with_rounded_tensors_run_as_they_did():
+    path = ROOT / "tests/fixtures/b68b7ad/rounded.modules.pt"
+    for layer, u, y in torch.load(path, weights_only=False):
+        assert error(layer(u)[0], y) < 2e-6

@@ -85,8 +85,8 @@ def test_the_first_effect_example_loads_and_sounds_as_it_did():
         for _ in range(lag.read_extras(path)["depth"])
     )
     lag.load_checkpoint(model, path)
-    dry = torch.from_numpy(sounds["dry"]).float()[None, :, None]
+    dry = torch.from_numpy(sounds["dry"]).float().T[..., None]
     hidden = model.encoder(dry.abs().sqrt())
     for block in model.blocks:
         hidden, _ = block(hidden)
-    assert error((dry * model.head(hidden).sigmoid()).flatten(), sounds["wet"]) < 2e-5
+    assert error((dry * model.head(hidden).sigmoid())[..., 0].T, sounds["wet"]) < 2e-5

@@ -99,3 +99,14 @@ def test_kernels_have_no_atomics_and_float64_only_where_it_is_meant(tmp_path):
     # Those for few states take A - I in float64, once for each chunk.
     assert precise == {"BuildTables", "Step", "Legs"} | {name for name in kernels if "Few" in name}
     assert not re.search(r"(div|sqrt|rcp)\S*\.f64", kernels["Legs"])
+
+
+@needs_kernels
+def test_the_sync_debug_mode_is_shared_with_torch():
+    def states(*flags):
+        listed = run("nm", "-C", "--defined-only", *flags, lag.build_info().library).stdout
+        return {
+            line.split(maxsplit=2)[2] for line in listed.splitlines() if "::warning_state_" in line
+        }
+
+    assert states() == states("-D")

@@ -105,11 +105,13 @@ def test_tf32_reaches_no_result(library):
         compare("states", x, EVERYTHING, [0])
 
 
-def test_tables_are_counted_by_torch():
+def test_tables_are_counted_by_torch_and_go_with_their_layer():
     layer = lag.LagSSMLayer(16, basis=lag.bases.Legendre(61), device="cuda")
     before = torch.cuda.memory_allocated()
     layer(torch.ones(1, 9, 16, device="cuda"))
     assert torch.cuda.memory_allocated() - before > 8 * layer.A.nbytes
+    del layer
+    assert torch.cuda.memory_allocated() < before
 
 
 def test_calls_never_wait_for_the_device():

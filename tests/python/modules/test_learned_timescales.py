@@ -84,3 +84,14 @@ def test_the_gradient_of_each_dt_keeps_its_digits_over_a_long_signal(spread, hol
     with forced(algorithm):
         (ours,) = torch.autograd.grad(layer(u)[0], layer.log_dt, seed)
     assert error(ours, torch.autograd.grad(exact, layer.log_dt, seed.double())[0]) < 4e-5
+
+
+@pytest.mark.parametrize("size", [1, 2, 4, 64])
+def test_terms_that_cancel_leave_an_error_in_proportion_to_their_sum(size):
+    """On a constant input, all but the first few samples' terms of the gradient are zero."""
+    layer = lag.LagSSMLayer(1, basis=lag.bases.Legendre(size), dt=1, learn_dt=True)
+    u, gradients = torch.ones(1, 100_000, 1), []
+    for dtype in (torch.float32, torch.float64):
+        y, _ = layer.to(dtype)(u.to(dtype))
+        gradients += torch.autograd.grad(y.sum(), layer.log_dt)
+    assert (gradients[0] - gradients[1]).abs() < 2e-4 * u.numel() * layer.C.abs().max()

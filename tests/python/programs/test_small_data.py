@@ -106,12 +106,12 @@ def test_the_defaults_take_enough_steps_on_fifty_series(main, tmp_path):
     assert train.parse_flags(["--limit", "50"]).epochs == train.epochs_for(5000, 32) == 7
 
 
-def test_aeons_layout_is_printed_warned_of_and_taken(main, tmp_path):
+def test_aeons_layout_must_be_named(main, tmp_path):
     X, labels = tones(40, 100)
     np.savez(tmp_path / "a.npz", sequences=np.stack(6 * [X], 1), labels=labels)
     flags = "--data", tmp_path / "a.npz", *NETWORK, "--epochs", 100
-    with pytest.warns(UserWarning, match="6 steps of 100 features.* --layout features-first"):
-        assert "6 steps, each with 100 features" in main(*flags)
+    with pytest.raises(SystemExit, match="6 steps of 100 features.* --layout features-first"):
+        main(*flags)
     printed = main(*flags, "--layout", "features-first")
     assert "100 steps, each with 6 features" in printed
     assert labels_in(main("--predict", tmp_path / "a.npz")) == labels.tolist()

@@ -14,8 +14,8 @@
 // Without g, nearly all of the sum is in the last few terms, and any block would cancel too much.
 #include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/recurrent/blocks.h"
-#include "lagssm/cpu/recurrent/coefficients.h"
 #include "lagssm/cpu/recurrent/gradients.h"
+#include "lagssm/cpu/recurrent/jumps.h"
 
 namespace lagssm::cpu {
 namespace {
@@ -31,8 +31,8 @@ Rows<T> backwards(Rows<T> rows, int64_t count) {
 template <typename T>
 class RecurrentBackwardWorker {
  public:
-  RecurrentBackwardWorker(const Problem& problem, const LaneCoefficients<T>& system,
-                          const LaneCoefficients<T>& adjoint, const Backward<T>& args,
+  RecurrentBackwardWorker(const Problem& problem, const JumpingSystem<T>& system,
+                          const JumpingSystem<T>& adjoint, const Backward<T>& args,
                           const LaneGradients<T>& sums)
       : size_(problem.size),
         uses_anchors_(args.grad_A && args.changes_commute && args.grad_y.data && !args.resets.data),
@@ -130,7 +130,7 @@ class RecurrentBackwardWorker {
       job.weights = grad_y_.read(sequences_, time, job.samples, grads_.data());
       job.sums = sums_.of_C_and_D(sequences_.channel);
     }
-    simd_.run_with_sums(job);
+    system_.run(simd_.run_with_sums, sequences_, job);
   }
 
   // Takes the adjoint system back through these samples. Its step at time t starts from a[t + 1].
@@ -151,7 +151,7 @@ class RecurrentBackwardWorker {
       job.weights = backwards(u_.read(sequences_, time, count, inputs_.data()), count);
       job.sums = sums_.of_B(sequences_.channel);
     }
-    simd_.run_with_sums(job);
+    adjoint_.run(simd_.run_with_sums, sequences_, job);
     if (is_ending) enter_through_final_state(time + 1, job);
     if (grad_u.data == grads_.data()) grad_u_.store(sequences_, time, count, grads_.data());
     if (uses_history_) add_to_grad_A(count, state_before(time + 1));
@@ -200,8 +200,8 @@ class RecurrentBackwardWorker {
   bool uses_history_;
   int64_t span_;  // in blocks
   bool learns_readout_;
-  const LaneCoefficients<T>& system_;
-  const LaneCoefficients<T>& adjoint_;
+  const JumpingSystem<T>& system_;
+  const JumpingSystem<T>& adjoint_;
   const Backward<T>& args_;
   const LaneGradients<T>& sums_;
   LaneView<const T> u_;
@@ -225,8 +225,8 @@ class RecurrentBackwardWorker {
 template <typename T>
 void recurrent_backward(const Problem& problem, const StepMatrices& matrices,
                         const Backward<T>& args) {
-  const LaneCoefficients<T> system(problem, matrices, args.C, args.D, /*is_adjoint=*/false);
-  const LaneCoefficients<T> adjoint(problem, matrices, args.C, args.D, /*is_adjoint=*/true);
+  const JumpingSystem<T> system(problem, matrices, args.C, args.D, /*is_adjoint=*/false);
+  const JumpingSystem<T> adjoint(problem, matrices, args.C, args.D, /*is_adjoint=*/true);
   const VectorTasks tasks(problem, primitives<T>().by_lane.lanes);
   const int64_t workers = tasks.workers(problem, 2);
   std::vector<LaneGradients<T>> sums;

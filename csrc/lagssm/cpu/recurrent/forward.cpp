@@ -2,8 +2,8 @@
 // and resets cost it nothing. A sample costs about N^2 / 2 multiply-adds, so it suits few states.
 #include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/recurrent/blocks.h"
-#include "lagssm/cpu/recurrent/coefficients.h"
 #include "lagssm/cpu/recurrent/few_samples.h"
+#include "lagssm/cpu/recurrent/jumps.h"
 
 namespace lagssm::cpu {
 namespace {
@@ -11,7 +11,7 @@ namespace {
 template <typename T>
 class RecurrentForwardWorker {
  public:
-  RecurrentForwardWorker(const Problem& problem, const LaneCoefficients<T>& system,
+  RecurrentForwardWorker(const Problem& problem, const JumpingSystem<T>& system,
                          const Forward<T>& args)
       : size_(problem.size),
         system_(system),
@@ -32,7 +32,7 @@ class RecurrentForwardWorker {
       job.inputs = u_.read(sequences, time, job.samples, samples_.data());
       job.outputs = y_.writable(sequences, time, job.samples, samples_.data());
       job.resets = {blocks_.resets(time, job.samples), 1};
-      primitives<T>().recurrence.run(job);
+      system_.run(primitives<T>().recurrence.run, sequences, job);
       if (job.outputs.data == samples_.data())
         y_.store(sequences, time, job.samples, samples_.data());
       if (args_.final == nullptr) continue;
@@ -45,7 +45,7 @@ class RecurrentForwardWorker {
  private:
   int64_t lanes_ = primitives<T>().by_lane.lanes;
   int64_t size_;
-  const LaneCoefficients<T>& system_;
+  const JumpingSystem<T>& system_;
   const Forward<T>& args_;
   LaneView<const T> u_;
   LaneView<T> y_;
@@ -60,7 +60,7 @@ template <typename T>
 void recurrent_forward(const Problem& problem, const StepMatrices& matrices,
                        const Forward<T>& args) {
   if (problem.size > kFewStates) return few_samples_forward(problem, matrices, args);
-  const LaneCoefficients<T> system(problem, matrices, args.C, args.D, /*is_adjoint=*/false);
+  const JumpingSystem<T> system(problem, matrices, args.C, args.D, /*is_adjoint=*/false);
   const VectorTasks tasks(problem, primitives<T>().by_lane.lanes);
   run_workers(problem.threads, tasks.workers(problem, 1), tasks.count(), [&](const Share& share) {
     RecurrentForwardWorker<T> worker(problem, system, args);

@@ -144,7 +144,8 @@ constexpr Primitives<T> primitives_of() {
                    convolve_samples<T>, convolve_short<T>, convolve_bins<T>,
                    copy_lanes<T>,       interleave<T>,     deinterleave<T>};
     own.pool = {add_pooled_samples<T>, summarize_tallies<T>};
-    own.recurrence = {run_recurrence<T>, run_recurrence_with_sums<T>, add_outer_products<T>};
+    own.recurrence = {run_recurrence<T>, run_recurrence_with_sums<T>, jump_recurrence<T>,
+                      add_outer_products<T>};
   }
   return own;
 }

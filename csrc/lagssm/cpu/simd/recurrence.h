@@ -181,6 +181,30 @@ void run_recurrence_with_sums(const Recurrence<T>& job) {
   run_recurrence<T, Serves::ramped_sums>(job);
 }
 
+template <typename T>
+void jump_recurrence(const Recurrence<T>& job, const T* table, T* next) {
+  with_constant<kFewStates>(job.size, [&](auto size) {
+    constexpr int kSize = decltype(size)::value;
+    constexpr int64_t kStep = kLanes<T>;
+    const FirstLanes<T> used(job.sequences);
+    Rows<const T> inputs = job.inputs;
+    Vec<T> sums[2][kSize] = {};  // of even and odd samples, so that neither waits for the other
+    for (int64_t t = 0; t < job.samples; t += 2) {
+      LAGSSM_UNROLL for (auto& own : sums) {
+        const Vec<T> input = used.load(take_sample(inputs));
+        LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) own[n] += load(table + n * kStep) * input;
+        table += kSize * kStep;
+      }
+    }
+    LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
+      Vec<T> sum = sums[0][n] + sums[1][n];
+      for (int m = 0; m < kSize; ++m)
+        sum += load(table + (m * kSize + n) * kStep) * load(job.state + m * kStep);
+      store(next + n * kStep, sum);
+    }
+  });
+}
+
 template <typename T, int Height, int Width>
 void add_outer_tile(const OuterProducts<T>& job, int64_t row, int64_t column) {
   constexpr int64_t kStep = kLanes<T>;

@@ -66,6 +66,9 @@ template <typename T>
 struct RecurrencePrimitives {
   void (*run)(const Recurrence<T>& recurrence);
   void (*run_with_sums)(const Recurrence<T>& recurrence);  ///< the same, if there may be weights
+  /// next = the sum of the table's rows, of `size` vectors each, times the inputs and then the
+  /// state.
+  void (*jump)(const Recurrence<T>& recurrence, const T* table, T* next);
   void (*add_outer_products)(const OuterProducts<T>& products);
 };
 

@@ -3,6 +3,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "lagssm/cpu/recurrent/narrow_bands.h"
 #include "lagssm/cpu/streamed/chunked_layers.h"
 #include "lagssm/cpu/streamed/recurrent_layers.h"
 
@@ -38,19 +39,32 @@ void write_steady_state(const double* A, const double* B, int64_t size, double* 
   }
 }
 
+// The chunked algorithm rounds the state once a chunk, which a narrow band needs.
+template <typename T>
+bool is_recurrent(const LayerGroup<T>& group) {
+  const int64_t size = group.sizes.size;
+  for (int64_t g = 0;
+       sizeof(T) == 4 && size <= kFewStates && group.matrices.A && g < group.sizes.groups; ++g) {
+    if (is_narrow_band(group.matrices.A + g * size * size, size)) return false;
+  }
+  return size <= kFewStates;
+}
+
 }  // namespace
 
 template <typename T>
 std::unique_ptr<StreamedLayers<T>> StreamedLayers<T>::create(const LayerGroup<T>& group) {
-  if (group.sizes.size <= kFewStates) return std::make_unique<RecurrentLayers<T>>(group);
+  if (is_recurrent(group)) return std::make_unique<RecurrentLayers<T>>(group);
   return std::make_unique<ChunkedLayers<T>>(group);
 }
 
 template <typename T>
-double StreamedLayers<T>::bytes_for(const Problem& sizes, int64_t layers) {
+double StreamedLayers<T>::bytes_for(const LayerGroup<T>& group) {
+  const Problem& sizes = group.sizes;
+  const int64_t layers = std::ssize(group.readouts);
   const auto channels = static_cast<double>(layers * round_up(sizes.channels, kPad));
   const auto size = static_cast<double>(sizes.size);
-  if (sizes.size <= kFewStates) return sizeof(T) * channels * (size + 3) * (size + 3);
+  if (is_recurrent(group)) return sizeof(T) * channels * (size + 3) * (size + 3);
   const auto chunk = static_cast<double>(stream_chunk(sizes.size));
   const double width = size + kPad;
   const double of_timescale = 2 * width * ((std::log2(chunk) + 1) * width + chunk);

@@ -43,7 +43,7 @@ class StreamedLayers {
   static std::unique_ptr<StreamedLayers> create(const LayerGroup<T>& group);
 
   /// About how many bytes that would take, with the states of one row.
-  static double bytes_for(const Problem& sizes, int64_t layers);
+  static double bytes_for(const LayerGroup<T>& group);
 
   virtual ~StreamedLayers() = default;
 

@@ -4,6 +4,8 @@
 
 namespace lagssm::cuda {
 
+inline constexpr int kWarp = 32;
+
 // Signed, like the indices that they meet.
 __device__ inline int thread_index() { return static_cast<int>(threadIdx.x); }
 __device__ inline int block_size() { return static_cast<int>(blockDim.x); }

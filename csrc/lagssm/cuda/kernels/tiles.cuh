@@ -9,7 +9,6 @@
 namespace lagssm::cuda {
 
 inline constexpr int kSlots = 8;
-inline constexpr int kWarp = 32;
 inline constexpr int kTileThreads = kSlots * kWarp;
 inline constexpr int kTileRows = 32;
 

@@ -216,6 +216,7 @@ at::Tensor unchanging_copy(const at::Tensor& weight) {
 }
 
 void release_cached(const at::Tensor& weight) {
+  if (const auto release = release_on_devices.load()) release(weight);
   int64_t freed = 0;
   for (bool goes_on = true; goes_on;) {  // an entry's items may own other entries
     Dropped dropped;

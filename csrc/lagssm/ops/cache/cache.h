@@ -64,10 +64,13 @@ class Cached {
 
 /// On the CPU, the cache's copies of A and B, which no later edit reaches. On other devices, where
 /// a copy would be a launch, the tensors themselves.
-LAGSSM_API TensorPair unchanging_copies(const at::Tensor& A, const at::Tensor& B);
+TensorPair unchanging_copies(const at::Tensor& A, const at::Tensor& B);
 at::Tensor unchanging_copy(const at::Tensor& weight);
 
 /// Frees now what is cached for `weight` alone, and for tensors that are gone. It may be undefined.
 void release_cached(const at::Tensor& weight);
+
+/// Does the same for a device's own cache. It is set when that cache is first used.
+inline std::atomic<void (*)(const at::Tensor&)> release_on_devices = nullptr;
 
 }  // namespace lagssm::ops

@@ -1,12 +1,10 @@
 // One thread's chunk of one sequence, and the recurrence over it in either direction.
 #pragma once
 
-#include "lagssm/cuda/kernels/windows.cuh"
+#include "lagssm/cuda/kernels/few/staging.cuh"
 #include "lagssm/cuda/launch_few.h"
 
 namespace lagssm::cuda {
-
-inline constexpr int kFewThreads = 128;
 
 /// A state, or its gradient. Loops over it are unrolled, which keeps it in registers.
 template <typename T, int Width>
@@ -16,10 +14,25 @@ struct State {
   __device__ T& operator[](int n) { return values[n]; }
   __device__ T operator[](int n) const { return values[n]; }
 
+  template <typename Stored>
+  static __device__ bool has_packs(const Vectors<Stored>& vectors) {
+    const auto address = reinterpret_cast<uintptr_t>(vectors.data);
+    return vectors.size == Width && address != 0 && address % 16 == 0;
+  }
+
   /// From contiguous vectors that may be absent, or shorter than the width.
   template <typename Stored>
   static __device__ State load(const Vectors<Stored>& vectors, int64_t index) {
     State state;
+    if (has_packs(vectors)) {
+#pragma unroll
+      for (int n = 0; n < Width; n += kPack<Stored>) {
+        const auto pack = load_pack(vectors.data + index * Width + n);
+#pragma unroll
+        for (int c = 0; c < kPack<Stored>; ++c) state[n + c] = static_cast<T>(pack[c]);
+      }
+      return state;
+    }
 #pragma unroll
     for (int n = 0; n < Width; ++n) {
       if (vectors.data != nullptr && n < vectors.size)
@@ -30,6 +43,16 @@ struct State {
 
   template <typename Stored>
   __device__ void store(const Vectors<Stored>& vectors, int64_t index) const {
+    if (has_packs(vectors)) {
+#pragma unroll
+      for (int n = 0; n < Width; n += kPack<Stored>) {
+        Pack<Stored> pack;
+#pragma unroll
+        for (int c = 0; c < kPack<Stored>; ++c) pack[c] = static_cast<Stored>(values[n + c]);
+        store_pack(vectors.data + index * Width + n, pack);
+      }
+      return;
+    }
 #pragma unroll
     for (int n = 0; n < Width; ++n) {
       if (vectors.data != nullptr && n < vectors.size)
@@ -53,22 +76,22 @@ LAGSSM_HOST_DEVICE inline int64_t chunks_in(const Chunking& chunking) {
   return chunking.items() * chunking.problem.channels;
 }
 
-/// Where the last piece of so many samples starts. It is negative if there are none.
-__device__ inline int last_piece_of(int count) {
-  return (count + kPiece - 1) / kPiece * kPiece - kPiece;
-}
-
-/// A *position* counts the chunk's samples in the order of the pass.
+/// A *position* counts the chunk's samples in the order of the pass. A block is one warp, whose
+/// threads must all call `forwards`, `backwards`, `read` and `write` together.
 template <typename T, int Width>
 class FewChunk {
  public:
   using Own = State<T, Width>;
 
-  /// `index` counts as (items, channels) do, so neighbouring threads read neighbouring channels.
+  /// `index` counts as (items, channels) do. Threads past the last chunk only help to copy tiles.
   __device__ FewChunk(const FewCall<T, Width>& call, int64_t index)
-      : call_(call), item(index / problem().channels), channel(index % problem().channels) {
+      : call_(call),
+        exists(index < chunks_in(call.chunking)),
+        item(exists ? index / problem().channels : 0),
+        channel(exists ? index - item * problem().channels : 0) {
     row_ = static_cast<unsigned>(item) / call.chunking.chunks;
-    count = static_cast<int>(call.chunking.samples_in(row_, start() / kChunk, 1));
+    if (exists)
+      count = static_cast<int>(call.samples_in(row_, item - row_ * call.chunking.chunks, 1));
     const auto size = static_cast<int>(problem().size);
     const int64_t group = problem().group_of(channel);
 #pragma unroll
@@ -84,20 +107,56 @@ class FewChunk {
     D = call.D != nullptr ? call.D[channel] : T(0);
   }
 
-  /// The piece from position `first` on. An absent signal reads as zeros.
-  __device__ Piece<T> read(const Samples& signal, int first) const {
-    if (signal.data == nullptr) return {};
-    return Window(signal, call_.chunking, item, channel).piece<T>(signal, first);
+  /// Calls body(first position) for each piece. The loop is the same in every thread.
+  template <typename Body>
+  __device__ void forwards(const Body& body) const {
+    for (int first = 0; first < longest(); first += kPiece) body(first);
   }
 
-  __device__ void write(const Samples& signal, int first, const Piece<T>& piece) const {
-    if (signal.data != nullptr)
-      Window(signal, call_.chunking, item, channel).write(signal, first, piece);
+  template <typename Body>
+  __device__ void backwards(const Body& body) const {
+    for (int first = (longest() - 1) / kPiece * kPiece; first >= 0; first -= kPiece) body(first);
+  }
+
+  /// One signal's way through shared memory.
+  struct Stage {
+    StagedTile<T> tile;
+    int first = -1;  ///< the position that the tile starts at
+  };
+
+  /// The piece from position `first` on. An absent signal reads as zeros.
+  __device__ Piece<T> read(const Samples& signal, Stage& stage, int first) const {
+    if (signal.data == nullptr) return {};
+    if (const int start = first / kWarp * kWarp; stage.first != start) {
+      stage.tile.load(signal, problem(), tile_row(signal, start, count));
+      stage.first = start;
+    }
+    return stage.tile.piece(first);
+  }
+
+  /// Stores the tile once `is_whole`. The piece must be zero from position `count` on.
+  __device__ void write(const Samples& signal, const Stage& stage, int first, const Piece<T>& piece,
+                        bool is_whole) const {
+    if (signal.data == nullptr) return;
+    stage.tile.put(first, piece);
+    if (!is_whole) return;
+    const int start = first / kWarp * kWarp;
+    stage.tile.store(signal, problem(), tile_row(signal, start, is_reversed() ? count : extent()));
+    if (!is_reversed() || start != 0) return;
+    with_data<T>(signal, [&](auto* data) {  // the padding does not run backwards
+      for (int position = count; position < extent(); ++position)
+        data[offset_of(signal, position)] = static_cast<std::decay_t<decltype(*data)>>(T(0));
+    });
+  }
+
+  /// Whether the piece is the last of its tile, going forwards.
+  __device__ bool ends_tile(int first) const {
+    return (first + kPiece) % kWarp == 0 || first + kPiece >= longest();
   }
 
   /// How many positions are within the signal. Those from `count` on are past the row's end.
   __device__ int extent() const {
-    return static_cast<int>(least<int64_t>(problem().length - start(), kChunk));
+    return exists ? static_cast<int>(least<int64_t>(problem().length - start(), call_.chunk)) : 0;
   }
 
   /// A position's place in a contiguous (batch, length, channels) array.
@@ -160,7 +219,19 @@ class FewChunk {
  private:
   __device__ const Problem& problem() const { return call_.chunking.problem; }
   __device__ bool is_reversed() const { return call_.u.order == Order::from_end; }
-  __device__ int64_t start() const { return (item - row_ * call_.chunking.chunks) * kChunk; }
+  __device__ int64_t start() const { return (item - row_ * call_.chunking.chunks) * call_.chunk; }
+  __device__ int longest() const {
+    return static_cast<int>(least<int64_t>(problem().length, call_.chunk));
+  }
+
+  __device__ int64_t offset_of(const Samples& signal, int position) const {
+    return row_ * signal.batch_stride + channel * signal.channel_stride +
+           time_of(position) * signal.time_stride;
+  }
+
+  __device__ TileRow tile_row(const Samples& signal, int first, int end) const {
+    return {offset_of(signal, first), end - first};
+  }
 
   __device__ int64_t time_of(int position) const {
     const int64_t along = start() + position;
@@ -172,6 +243,7 @@ class FewChunk {
   Own change_[Width];  // A - I, since at a small dt float32 cannot hold A itself
 
  public:
+  bool exists;
   int64_t item;
   int64_t channel;
   int count = 0;  ///< of the row's samples in this chunk

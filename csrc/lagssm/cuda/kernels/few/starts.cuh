@@ -5,29 +5,33 @@
 
 namespace lagssm::cuda {
 
-/// One block squares one timescale's A again and again, with a thread for each entry.
+inline constexpr int kCarryThreads = 128;
+
+/// One block squares one timescale's A again and again.
 template <typename T, int Width>
 __device__ void take_powers(const FewCall<T, Width>& call, int64_t group) {
+  constexpr int kEntries = Width * Width;
   const int64_t size = call.chunking.problem.size;
-  const int i = thread_index() / Width;
-  const int j = thread_index() % Width;
-  double* power = call.powers + group * call.levels * Width * Width;
-  if (i < Width)
-    power[i * Width + j] = i < size && j < size ? call.A[(group * size + i) * size + j] : 0;
-  for (int level = 1; level < call.levels; ++level, power += int64_t{Width} * Width) {
+  double* power = call.powers + group * call.levels * kEntries;
+  for (int level = 0; level < call.levels; ++level, power += kEntries) {
+    for (int entry = thread_index(); entry < kEntries; entry += kWarp) {
+      const int i = entry / Width;
+      const int j = entry % Width;
+      double sum = level == 0 && i < size && j < size ? call.A[(group * size + i) * size + j] : 0;
+      for (int k = 0; level > 0 && k < Width; ++k)
+        sum = add_product<true>(sum, power[i * Width + k - kEntries],
+                                power[k * Width + j - kEntries]);
+      power[entry] = sum;
+    }
     __syncthreads();
-    if (i >= Width) continue;
-    double sum = 0;
-    for (int k = 0; k < Width; ++k)
-      sum = add_product<true>(sum, power[i * Width + k], power[k * Width + j]);
-    power[(Width + i) * Width + j] = sum;
   }
 }
 
 template <typename T, int Width>
 Geometry geometry(const FewPush<T, Width>& args) {
   const Chunking& chunking = args.call.chunking;
-  return {chunking.problem.groups + ceil_div(chunks_in(chunking), kFewThreads), kFewThreads};
+  return {chunking.problem.groups + ceil_div(chunks_in(chunking), kWarp), kWarp,
+          StagedTile<T>::kBytes};
 }
 
 template <typename T, int Width>
@@ -35,23 +39,26 @@ __global__ void kernel(FewPush<T, Width> args) {
   const FewCall<T, Width>& call = args.call;
   const int64_t groups = call.chunking.problem.groups;
   if (block_index() < groups) return take_powers(call, block_index());
-  const int64_t index = (block_index() - groups) * kFewThreads + thread_index();
-  if (index >= chunks_in(call.chunking)) return;
+  const int64_t index = (block_index() - groups) * kWarp + thread_index();
   const FewChunk<T, Width> chunk(call, index);
   const auto ignore = [](const auto&...) {};
   if (call.state.values != nullptr) {
+    typename FewChunk<T, Width>::Stage stage{StagedTile<T>(0)};
     State<T, Width> state;
-    for (int first = 0; first < chunk.count; first += kPiece)
-      state = chunk.advance(state, first, chunk.read(call.u, first), ignore);
-    state.store(Vectors<T>{call.state.values, Width}, index);
+    chunk.forwards([&](int first) {
+      state = chunk.advance(state, first, chunk.read(call.u, stage, first), ignore);
+    });
+    if (chunk.exists) state.store(Vectors<T>{call.state.values, Width}, index);
   }
   if (call.gradient.values != nullptr) {
+    typename FewChunk<T, Width>::Stage stage{StagedTile<T>(0)};
     State<T, Width> gradient;
-    for (int first = last_piece_of(chunk.count); first >= 0; first -= kPiece)
-      gradient = chunk.retreat(gradient, first, chunk.read(call.grad_y, first), ignore);
-    gradient.store(Vectors<T>{call.gradient.values, Width}, index);
+    chunk.backwards([&](int first) {
+      gradient = chunk.retreat(gradient, first, chunk.read(call.grad_y, stage, first), ignore);
+    });
+    if (chunk.exists) gradient.store(Vectors<T>{call.gradient.values, Width}, index);
   }
-  if (call.resets == nullptr || chunk.channel != 0) return;
+  if (call.resets == nullptr || !chunk.exists || chunk.channel != 0) return;
   unsigned resets = 0;
   for (int first = 0; first < chunk.count; first += kPiece) resets |= chunk.resets_from(first);
   call.has_reset[chunk.item] = resets != 0;
@@ -122,7 +129,7 @@ class FewRun {
     const int row_stride = is_gradient_ ? 1 : Width;
     const int column_stride = is_gradient_ ? Width : 1;
     for (int64_t digits =
-             call_.chunking.samples_in(row_, is_gradient_ ? chunks() - end : begin, end - begin);
+             call_.samples_in(row_, is_gradient_ ? chunks() - end : begin, end - begin);
          digits != 0; digits /= 2, power += int64_t{Width} * Width) {
       if (digits % 2 == 0) continue;
       Precise next;
@@ -148,8 +155,8 @@ class FewRun {
 template <typename T, int Width>
 Geometry geometry(const FewCarry<T, Width>& args) {
   const Problem& problem = args.call.chunking.problem;
-  return {2 * ceil_div(problem.batch * problem.channels * args.call.runs, kFewThreads), kFewThreads,
-          sizeof(typename FewRun<T, Width>::Effect) * kFewThreads};
+  return {2 * ceil_div(problem.batch * problem.channels * args.call.runs, kCarryThreads),
+          kCarryThreads, sizeof(typename FewRun<T, Width>::Effect) * kCarryThreads};
 }
 
 /// Even blocks carry states, and odd ones gradients. Each thread first sums up its own run, so that
@@ -161,7 +168,7 @@ __global__ void kernel(FewCarry<T, Width> args) {
   const bool is_gradient = block_index() % 2 != 0;
   const Carried<T> carried = is_gradient ? call.gradient : call.state;
   if (carried.values == nullptr) return;
-  const int sequences = kFewThreads / call.runs;
+  const int sequences = kCarryThreads / call.runs;
   const int run = thread_index() / sequences;
   const int slot = thread_index() % sequences;
   const int64_t sequence = block_index() / 2 * sequences + slot;

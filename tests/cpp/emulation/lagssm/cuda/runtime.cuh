@@ -33,7 +33,8 @@ template <typename Arguments>
 void launch_kernel(void (*kernel)(Arguments), unsigned blocks, unsigned threads,
                    size_t shared_bytes, Stream /*stream*/, const Arguments& arguments) {
   if (emulation::is_sabotaged(typeid(Arguments))) return;
-  emulation::run({&typeid(Arguments), blocks, threads, shared_bytes, [&] { kernel(arguments); }});
+  emulation::run({&typeid(Arguments), blocks, threads, shared_bytes, [&] { kernel(arguments); },
+                  std::as_bytes(std::span(&arguments, 1))});
 }
 
 }  // namespace lagssm::cuda
