@@ -170,7 +170,8 @@ emulation: setup googletest
 cuda-counts: emulation
 	mkdir -p build/emulated && cp -r lagssm_torch build/emulated
 	cp build/dev/tests/cpp/emulation/counted/liblagssm.so build/emulated/lagssm_torch/lib
-	for call in '32 128 1024' '8 256 16384' $(foreach layer,few resets learn-dt carriers,'32 128 1024 --layer $(layer)'); do \
+	for call in '32 128 1024' '8 256 16384' $(foreach layer,few resets learn-dt carriers,'32 128 1024 --layer $(layer)') \
+	  '32 128 1024 --layer few --time-inner' '8 256 16384 --layer few'; do \
 	  echo $$call; PYTHONPATH=build/emulated $(BIN)/python benchmarks/cuda_counts.py $$call --by-warp $(FLAGS) || exit 1; done
 
 test-large: setup emulation

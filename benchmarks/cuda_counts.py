@@ -60,7 +60,7 @@ def layer_for(name: str, channels: int) -> lag.LagSSMLayer:
 
 def counts(flags: argparse.Namespace) -> dict[str, list[Launch]]:
     (batch, channels, length), name, return_state = flags.shape, flags.layer, not flags.no_state
-    torch.ops.lagssm_emulation.multiprocessors(flags.multiprocessors)
+    torch.ops.lagssm_emulation.act_as_gpu(flags.multiprocessors)
     layer, outputs = layer_for(name, channels), []
     u, seed = torch.randn(2, batch, length, channels)
     if flags.time_inner:

@@ -42,7 +42,7 @@ struct FewCall {
 
   int runs;         ///< threads that share the carrying of one sequence
   int levels;       ///< of `powers`
-  double* powers;   ///< A^(2^level): (groups, levels, Width, Width)
+  double* powers;   ///< A^(2^level): (levels, Width, Width, groups), for coalesced loads
   bool* has_reset;  ///< (items)
   Carried<T> state = {};
   Carried<T> gradient = {};

@@ -1,5 +1,6 @@
 // In a copy of the library for Python's tests, this sends CPU tensors to the CUDA kernels.
 #include <ATen/core/dispatch/Dispatcher.h>
+#include <c10/core/CPUAllocator.h>
 #include <c10/util/Type.h>
 
 #include "emulation.h"
@@ -53,6 +54,23 @@ void emulated_or_on(const c10::OperatorHandle& op, c10::DispatchKeySet keys,
   op.redispatchBoxed(keys.remove(c10::DispatchKey::BackendSelect), stack);
 }
 
+// CUDA aligns tensors more than the CPU does, which saves transactions.
+struct AlignedAllocator final : at::Allocator {
+  at::DataPtr allocate(size_t bytes) override {
+    void* const data = std::aligned_alloc(512, round_up(static_cast<int64_t>(bytes), 512));
+    return {data, data, &std::free, at::kCPU};
+  }
+  at::DeleterFnPtr raw_deleter() const override { return &std::free; }
+  void copy_data(void* to, const void* from, size_t bytes) const override {
+    default_copy_data(to, from, bytes);
+  }
+};
+
+void act_as_gpu(int64_t multiprocessors) {
+  settings.multiprocessors = static_cast<int>(multiprocessors);
+  c10::SetCPUAllocator(new AlignedAllocator, /*priority=*/1);
+}
+
 // Each launch's name, and its counts in the order of Traffic.
 std::tuple<std::vector<std::string>, std::vector<std::vector<int64_t>>> counted() {
   std::tuple<std::vector<std::string>, std::vector<std::vector<int64_t>>> columns;
@@ -80,8 +98,7 @@ TORCH_LIBRARY_IMPL(lagssm, BackendSelect, library) {
 TORCH_LIBRARY(lagssm_emulation, library) {
   library.def("start_counting", &start_counting);
   library.def("stop_counting", &counted);
-  library.def("multiprocessors",
-              [](int64_t count) { settings.multiprocessors = static_cast<int>(count); });
+  library.def("act_as_gpu", &act_as_gpu);
   library.def("idle", [](const std::string& kernel) { settings.idle_kernel = kernel; });
   library.def("capture", [](bool is_on) { settings.graph = is_on ? 1 : 0; });
 }

@@ -52,22 +52,33 @@ def test_the_device_tests_pass(emulated, name):
 def test_launches_and_traffic(counted, call):
     passes = json.loads(counted("benchmarks/cuda_counts.py", *call.split(), "--json"))
     for name, most_launches, least, most in (("forward", 8, 2, 6), ("backward", 16, 3, 12)):
-        names, traffic, _ = zip(*passes[name], strict=True)
+        names, traffic, *_ = zip(*passes[name], strict=True)
         assert len(names) <= most_launches
         assert least < sum(traffic) <= most
         assert all(each.endswith("<float>") for each in names)
-        building = [own for name, own, _ in passes[name] if name == "BuildTables<float>"]
+        building = [own for name, own, *_ in passes[name] if name == "BuildTables<float>"]
         assert 0 < sum(building) < 1e-4  # which has all the float64 work
 
 
 @pytest.mark.parametrize("layer", ["few", "resets", "learn-dt", "carriers"])
 def test_launches_and_traffic_with_four_states(counted, layer):
     command = "benchmarks/cuda_counts.py", "8", "64", "1024", "--json", "--layer", layer
-    passes = json.loads(counted(*command))
+    passes = json.loads(counted(*command, "--multiprocessors", "8"))  # few enough for long chunks
     for name, most_launches, least, most in (("forward", 4, 2, 3.5), ("backward", 6, 3, 6)):
-        names, traffic, _ = zip(*passes[name], strict=True)
+        names, traffic, *_ = zip(*passes[name], strict=True)
         assert len(names) <= most_launches
         assert least < sum(traffic) <= most
+
+
+@pytest.mark.parametrize("layout", [[], ["--time-inner"]])
+@pytest.mark.parametrize("layer", ["few", "carriers"])
+def test_four_states_are_coalesced_and_vectorised_in_either_layout(counted, layer, layout):
+    command = "benchmarks/cuda_counts.py", "4", "128", "1024", "--json", "--layer", layer, *layout
+    passes = json.loads(counted(*command, "--by-warp", "--multiprocessors", "8"))
+    (outputs,) = [each for each in passes["forward"] if each[0].startswith("FewOutputs")]
+    _, traffic, _, by_warp, requests = outputs
+    assert traffic <= by_warp < 1.3 * traffic
+    assert requests < 0.4 * traffic
 
 
 NO_WAITS = """

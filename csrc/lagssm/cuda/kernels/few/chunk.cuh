@@ -94,13 +94,19 @@ class FewChunk {
       count = static_cast<int>(call.samples_in(row_, item - row_ * call.chunking.chunks, 1));
     const auto size = static_cast<int>(problem().size);
     const int64_t group = problem().group_of(channel);
+    constexpr int kAtOnce = least(Width * Width, kWarp);
+    const StagedTile<T> tile(0);
 #pragma unroll
-    for (int i = 0; i < Width; ++i) {
+    for (int first = 0; first < Width * Width; first += kAtOnce) {
+      tile.template gather<kAtOnce>(group, [&](int64_t own, int entry) {
+        const int i = (first + entry) / Width;
+        const int j = (first + entry) % Width;
+        if (i >= size || j >= size) return T(0);
+        return static_cast<T>(call.A[(own * size + i) * size + j] - (i == j ? 1 : 0));
+      });
 #pragma unroll
-      for (int j = 0; j < Width; ++j) {
-        if (i < size && j < size)
-          change_[i][j] = static_cast<T>(call.A[(group * size + i) * size + j] - (i == j ? 1 : 0));
-      }
+      for (int entry = 0; entry < kAtOnce; ++entry)
+        change_[(first + entry) / Width][(first + entry) % Width] = tile.own_row()[entry];
     }
     B = Own::load(Vectors<const double>{call.B, size}, group);
     C = Own::load(Vectors<const T>{call.C, size}, channel);

@@ -36,6 +36,21 @@ class StagedTile {
     copy</*IsLoad=*/false>(signal, problem, own);
   }
 
+  /// Gives each thread's row the values entry(its key, i) for i below `Count`. Neighbouring threads
+  /// fetch neighbouring entries.
+  template <int Count, typename Entry>
+  __device__ void gather(int64_t key, const Entry& entry) const {
+    rows_[thread_index()].offset = key;
+    __syncthreads();
+#pragma unroll 8
+    for (int index = thread_index(); index < Count * kWarp; index += kWarp)
+      values_[index / Count * kPitch + index % Count] =
+          entry(rows_[index / Count].offset, index % Count);
+    __syncthreads();
+  }
+
+  __device__ T* own_row() const { return values_ + thread_index() * kPitch; }
+
   /// This thread's samples from that position of its chunk on.
   __device__ Piece<T> piece(int position) const {
     Piece<T> result;
@@ -54,8 +69,6 @@ class StagedTile {
   struct alignas(sizeof(Stored) * Count) Vector {
     Stored values[Count];
   };
-
-  __device__ T* own_row() const { return values_ + thread_index() * kPitch; }
 
   // Whether every vector is aligned, and lies wholly inside or outside the signal.
   static __device__ bool has_vectors(const Samples& signal, const Problem& problem,

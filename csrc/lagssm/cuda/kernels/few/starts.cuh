@@ -11,17 +11,19 @@ inline constexpr int kCarryThreads = 128;
 template <typename T, int Width>
 __device__ void take_powers(const FewCall<T, Width>& call, int64_t group) {
   constexpr int kEntries = Width * Width;
-  const int64_t size = call.chunking.problem.size;
-  double* power = call.powers + group * call.levels * kEntries;
-  for (int level = 0; level < call.levels; ++level, power += kEntries) {
+  const Problem& problem = call.chunking.problem;
+  const int64_t size = problem.size;
+  for (int level = 0; level < call.levels; ++level) {
+    double* const power = shared_memory<double>() + level % 2 * kEntries;
+    const double* const root = shared_memory<double>() + (1 - level % 2) * kEntries;
     for (int entry = thread_index(); entry < kEntries; entry += kWarp) {
       const int i = entry / Width;
       const int j = entry % Width;
       double sum = level == 0 && i < size && j < size ? call.A[(group * size + i) * size + j] : 0;
       for (int k = 0; level > 0 && k < Width; ++k)
-        sum = add_product<true>(sum, power[i * Width + k - kEntries],
-                                power[k * Width + j - kEntries]);
+        sum = add_product<true>(sum, root[i * Width + k], root[k * Width + j]);
       power[entry] = sum;
+      call.powers[(level * kEntries + entry) * problem.groups + group] = sum;
     }
     __syncthreads();
   }
@@ -124,13 +126,13 @@ class FewRun {
   // One power of A for each binary digit of the number of samples.
   __device__ Precise moved(Precise value, int64_t begin, int64_t end, const Effect& effect) const {
     if (effect.has_reset) return effect.push;
-    const double* power =
-        call_.powers + call_.chunking.problem.group_of(channel_) * call_.levels * Width * Width;
-    const int row_stride = is_gradient_ ? 1 : Width;
-    const int column_stride = is_gradient_ ? Width : 1;
+    const int64_t groups = call_.chunking.problem.groups;
+    const double* power = call_.powers + call_.chunking.problem.group_of(channel_);
+    const int64_t row_stride = is_gradient_ ? groups : groups * Width;
+    const int64_t column_stride = is_gradient_ ? groups * Width : groups;
     for (int64_t digits =
              call_.samples_in(row_, is_gradient_ ? chunks() - end : begin, end - begin);
-         digits != 0; digits /= 2, power += int64_t{Width} * Width) {
+         digits != 0; digits /= 2, power += groups * Width * Width) {
       if (digits % 2 == 0) continue;
       Precise next;
 #pragma unroll
