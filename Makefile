@@ -245,6 +245,7 @@ format: .venv/ready
 
 bench: setup
 	$(BIN)/pip install --quiet --no-deps s5-pytorch mambapy einops
+	$(BIN)/pip install --quiet --no-build-isolation torchlpc
 	cmake --build build/dev --target bilinear latency
 	$(BIN)/python benchmarks/speed.py --device $(DEVICE) $(FLAGS)
 

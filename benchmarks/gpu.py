@@ -19,6 +19,8 @@ CASES: dict[str, dict[str, Any]] = {
     "N=4, time innermost": {"size": 4, "time_inner": True},
     "N=4, learn_dt": {"size": 4, "learn_dt": True},
     "N=8": {"size": 8},
+    "N=4, adaptive": {"size": 4, "learn_dt": True, "has_steps": True},
+    "N=8, adaptive": {"size": 8, "learn_dt": True, "has_steps": True},
 }
 COLUMNS = "Layer", "Shape", "Pass", "Timed as", "lagssm", "Copy", "FFT", "Over copy", "FFT over it"
 ROUNDS = 5
@@ -35,7 +37,12 @@ def captured(work: Work) -> Work:
 
 
 def rows_of(
-    shape: Shape, device: str, size: int, time_inner: bool = False, **options: Any
+    shape: Shape,
+    device: str,
+    size: int,
+    time_inner: bool = False,
+    has_steps: bool = False,
+    **options: Any,
 ) -> list[list[str]]:
     layer = lag.LagSSMLayer(shape[1], basis=lag.bases.Legendre(size), device=device, **options)
     u = signal(shape, device, time_inner)
@@ -43,10 +50,10 @@ def rows_of(
     ways: dict[str, Callable[[Work], Work]] = {"calls": lambda work: work}
     if u.is_cuda:
         ways["replays"] = captured
-    rows = []
+    rows, given = [], {"steps": torch.rand_like(u).requires_grad_()} if has_steps else {}
     for name, work_of in PASSES.items():
         works = {
-            "ours": work_of(layer, u),
+            "ours": work_of(layer, u, **given),
             "copy": lambda: target.copy_(u),
             "fft": work_of(fft, u),
         }

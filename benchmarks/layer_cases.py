@@ -104,7 +104,8 @@ class Filter(nn.Module):
 
 def convolve(settings: Settings) -> Iterator[Result]:
     """Kernels as long as the signal, that never die away. Both sides transform theirs."""
-    for shape in [(32, 128, 256), *SHAPES, (1, 64, 65536), (32, 1, 16384), (1, 1, 2**18)]:
+    few = [(1, 1, 2**14), (1, 1, 2**18), (1, 1, 2**20), (3, 1, 2**14), (1, 3, 2**14)]
+    for shape in [(32, 128, 256), *SHAPES, (1, 64, 65536), (32, 1, 16384), *few]:
         u, kernel = signal(shape, settings.device), torch.randn(shape[1:], device=settings.device)
         ours, fft = Filter(kernel, lag.convolve), Filter(kernel, peers.by_fft)
         require_close(ours(u), fft(u))

@@ -51,6 +51,8 @@ def training(module: nn.Module, u: Tensor, **options: Any) -> Work:
     """
     u, seed = u.detach().requires_grad_(), torch.randn_like(u)
     learned = {name: value for name, value in module.named_parameters() if value.requires_grad}
+    if isinstance(steps := options.get("steps"), Tensor) and steps.requires_grad:
+        learned["steps"] = steps
     is_ours = isinstance(module, lag.LagSSMLayer)
     moving = [
         value.detach().view(len(value), -1)[:, 0]

@@ -150,6 +150,32 @@ def mamba(channels: int) -> nn.Module:
     return MambaBlock(MambaConfig(d_model=channels, n_layers=1, d_state=16, expand_factor=1))
 
 
+def scan_by_torchlpc(kept: Tensor, added: Tensor) -> Tensor:
+    from torchlpc.recurrence import Recurrence
+
+    rows = [each.mT.flatten(0, 1) for each in (kept, added)]
+    return Recurrence.apply(*rows, kept.new_zeros(len(rows[0]))).view_as(kept.mT).mT
+
+
+def scan_by_mambapy(kept: Tensor, added: Tensor) -> Tensor:
+    from mambapy.pscan import pscan
+
+    return pscan(kept[..., None], added[..., None])[..., 0]
+
+
+class GatedScan(nn.Module):
+    """LegS with one state: h = q h + (1 - q) u, where q = exp(-step), and y = C h + D u."""
+
+    def __init__(self, C: Tensor, D: Tensor, scan: Callable[[Tensor, Tensor], Tensor]) -> None:
+        super().__init__()
+        self.C, self.D = (nn.Parameter(each.detach().clone()) for each in (C, D))
+        self.scan = scan
+
+    def forward(self, u: Tensor, steps: Tensor) -> Tensor:
+        kept = torch.exp(-steps)
+        return torch.addcmul(self.D * u, self.C, self.scan(kept, (1 - kept) * u))
+
+
 def matmul_loop(u: Tensor, A: Tensor, B: Tensor, keep_all: bool) -> Tensor:
     """One batched product a sample. Channels must divide evenly among the timescales."""
     batch, length, channels = u.shape

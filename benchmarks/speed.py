@@ -4,6 +4,7 @@ import argparse
 import math
 from pathlib import Path
 
+import adaptive_cases
 import latency
 import layer_cases
 import neighbour_cases
@@ -18,7 +19,7 @@ import lagssm_torch as lag
 
 CASES = {
     case.__name__: case
-    for group in (layer_cases, neighbour_cases, other_cases, latency, sweeps)
+    for group in (layer_cases, neighbour_cases, adaptive_cases, other_cases, latency, sweeps)
     for case in group.CASES
 }
 

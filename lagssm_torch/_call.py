@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from . import _core
 from ._tracing import is_exporting_standalone, refuse_a_dynamic_size_of_one
 
 Request = Literal["ssm", "outputs", "states", "encode"]
@@ -39,9 +40,10 @@ def run(call: Call) -> list[Tensor]:
     """What the call requests: y and the last state, or one result."""
     if not is_exporting_standalone():
         return _RUN(*call)
-    if call.dynamics == "decays":
+    if call.dynamics == "decays" and (call.size or 0) > _core.MOST_ADAPTIVE_STATES:
         raise NotImplementedError(
-            "steps and TimeVaryingLayer cannot be exported to ONNX, or by export_program"
+            "steps and TimeVaryingLayer cannot be exported to ONNX, or by export_program, with over "
+            f"{_core.MOST_ADAPTIVE_STATES} states; got {call.size}"
         )
     refuse_a_dynamic_size_of_one(call.u)
     return torch.ops.lagssm._run_for_onnx.default(*call)

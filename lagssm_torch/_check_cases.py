@@ -38,6 +38,11 @@ def operator_cases(device: torch.device) -> Iterator[Case]:
     yield Case("one step", "ssm", "u A B C D state", (3, 10, 1))
     yield Case("every state", "states", "u* A* B* state* lengths", (2, 3, 140))
     yield Case("steps that vary", "legs_ssm", "u* decays* C* D* state* lengths", (2, 3, 20), 40)
+    adaptive = Case("adaptive steps", "legs_ssm", "u* decays* C* D* state* lengths", size=4)
+    yield from (adaptive, replace(adaptive, name="adaptive steps in float64", dtype=torch.float64))
+    yield replace(
+        adaptive, name="adaptive steps, eight states in float16", size=8, dtype=torch.float16
+    )
     yield Case("convolve", "convolve", "u* kernel*")
     for name in ("partitioned", "chunked", "direct", "segmented") if device.type == "cpu" else ():
         yield replace(training, name=name, algorithm=name)

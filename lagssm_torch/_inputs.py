@@ -96,6 +96,8 @@ def as_sequence_of(name: str, values: Tensor | None, u: Tensor) -> Tensor | None
     if values is None:
         return None
     check_tensor(name, values)
+    if name == "steps" and values.ndim == u.ndim - 1:  # one for each channel
+        return values.unsqueeze(-2)
     if values.shape != u.shape[:-2]:
         raise ValueError(
             f"{name} must have shape (batch,) = {tuple(u.shape[:-2])}, got {tuple(values.shape)}"

@@ -42,6 +42,8 @@ def restore_block(block: Any) -> None:
     own = vars(block)
     own.setdefault("dropout", 0.0)
     own.setdefault("kind", "gated")
+    if "step_map" not in block._modules:
+        own.setdefault("step_map", None)
     if "channels" not in own:
         block.channels = block.mix.in_features
 

@@ -12,7 +12,7 @@ from .layer import LagSSMLayer
 from .model import LagSSMModel
 from .stack import LagSSMStack
 
-_COMPUTING = ("__call__", "forward", "step", "_run", "_normed", "_added")
+_COMPUTING = ("__call__", "forward", "step", "_run", "_normed", "_adapted", "_added")
 
 
 def _require_plain(module: Any, kind: type[nn.Module], name: str, expected: str = "") -> None:
@@ -82,7 +82,11 @@ def _of_stage(module: Any, name: str) -> dict[str, Any]:
         raise TypeError(
             f"the streaming engine cannot copy {name}, which is a tanh block with a norm"
         )
-    return _of_layer(module.layer, f"{name}.layer") | own
+    own = _of_layer(module.layer, f"{name}.layer") | own
+    if module.step_map is not None:
+        module.layer._current_buffers(unedited_for="steps")
+        own |= _of_part(module, "step_map", nn.Linear, name)
+    return own
 
 
 def _of_stack(stack: Any, name: str) -> dict[str, Any]:

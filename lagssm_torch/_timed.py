@@ -121,6 +121,13 @@ class TimedModule(MemoryModule):
             "hold": self.hold,
         }
 
+    def _log_decays(self, buffers: Mapping[str, Any], rate: float) -> Tensor:
+        """The logarithm of rate times dt, which multiplies a call's steps."""
+        if not self.learn_dt:
+            return (buffers["dt"] if rate == 1 else rate * buffers["dt"]).log()
+        log_dt = self._unrounded("log_dt") if rate == 1 else (rate * self._learned_dt()).log()
+        return after(log_dt, buffers["signature"])
+
     def _exports_constants(self, buffers: Mapping[str, Any]) -> bool:
         """Whether a graph that runs without lagssm is being traced, and gets A and B ready made."""
         return is_exporting_standalone() and are_constant(

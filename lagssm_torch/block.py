@@ -2,24 +2,46 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from . import _core
 from ._convert import real_number
+from ._dense import dense
 from ._hooks import HookedModule, call_module, needs_a_call
 from ._inputs import (
     Device,
     Lengths,
     as_sequence,
     as_sequence_of,
+    check_tensor,
     checked_channels,
     checked_lengths,
     padding_cleared,
     require_one_way,
 )
 from ._stored import restore_block
+from .bases import Legendre
 from .layer import LagSSMLayer
+from .time_varying import TimeVaryingLayer
+
+
+class StepMap(nn.Linear):
+    """Gives the logarithms of an adaptive block's steps. It starts at zero, and so they at 1."""
+
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+
+
+def _require_adaptable(layer: nn.Module) -> None:
+    if isinstance(layer, TimeVaryingLayer):
+        raise ValueError("adaptive needs a layer that takes steps, got a TimeVaryingLayer")
+    if isinstance(layer, LagSSMLayer):
+        hold = _core.parse_hold(layer.hold)
+        _core.require_adaptable(layer.memory._native, hold, bool(layer._initial_carrier))
 
 
 class LagSSMBlock(HookedModule):
@@ -33,6 +55,9 @@ class LagSSMBlock(HookedModule):
         dropout: the share of the branch's outputs to drop in training.
         kind: "gated" is x + dropout(GLU(mix(GELU(layer(norm(x)))))). "tanh" is
             x + dropout(mix(tanh(layer(x)))), which is cheaper, and keeps the level of a sound.
+        adaptive: whether the input sets how fast each channel forgets. The layer then gets the
+            steps exp(step_map(its input)), which start at 1. The memory must be the default one
+            with up to 8 functions, and `basis` is by default `Legendre(4)`.
         device: where the parameters and buffers live, as in `torch.nn`.
         dtype: that of the parameters.
         **options: any other arguments of `LagSSMLayer`.
@@ -45,6 +70,7 @@ class LagSSMBlock(HookedModule):
         layer: nn.Module | None = None,
         dropout: float = 0.0,
         kind: str = "gated",
+        adaptive: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
         **options: Any,
@@ -57,7 +83,11 @@ class LagSSMBlock(HookedModule):
         if not isinstance(kind, str) or kind not in ("gated", "tanh"):
             raise ValueError(f"kind must be 'gated' or 'tanh', got {kind!r}")
         self.kind = kind
+        if not isinstance(adaptive, (bool, np.bool_)):
+            raise TypeError(f"adaptive must be True or False, got {adaptive!r}")
         if layer is None:
+            if adaptive and len(args) < 2:
+                options.setdefault("basis", Legendre(4))
             layer = LagSSMLayer(channels, *args, device=device, dtype=dtype, **options)
         elif not isinstance(layer, nn.Module):
             raise TypeError(f"layer must be a torch.nn.Module, got {layer!r}")
@@ -69,6 +99,16 @@ class LagSSMBlock(HookedModule):
         self.mix = nn.Linear(
             channels, (2 if is_gated else 1) * channels, device=device, dtype=dtype
         )
+        if adaptive:
+            _require_adaptable(layer)
+        self.step_map: Any = (
+            StepMap(channels, channels, device=device, dtype=dtype) if adaptive else None
+        )
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether it computes its steps from its input."""
+        return self.step_map is not None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -91,7 +131,8 @@ class LagSSMBlock(HookedModule):
             x: (batch, length, channels), with any strides. A single sequence may have no batch.
             state: (batch, channels, N), from an earlier call. None starts from zeros.
             lengths: (batch,). Each row ends there, and what follows is ignored.
-            steps: (batch, length). The time since the sample before, in units of the usual spacing.
+            steps: (batch, length), or one for each channel too. The time since the sample before,
+                in units of the usual spacing.
             resets: (batch, length) of bool. The state is cleared before those samples.
             return_state: if False, None comes in place of the state, and the call is faster.
             **options: further keywords for a `layer` of your own.
@@ -100,6 +141,10 @@ class LagSSMBlock(HookedModule):
             The outputs, shaped like `x` and zero past each row's end, and the layer's last state.
         """
         lengths = checked_lengths(x, self.channels, lengths)
+        x = padding_cleared(x, lengths)
+        u = self._normed(x)
+        if self.step_map is not None:
+            steps = self._adapted(u, steps, lengths)
         if steps is not None:
             options["steps"] = steps
         if resets is not None:
@@ -107,9 +152,8 @@ class LagSSMBlock(HookedModule):
         if not return_state:
             options["return_state"] = False
         if lengths is None:
-            return self._added(x, self.layer(self._normed(x), state, **options))
-        x = padding_cleared(x, lengths)
-        y, last = self._added(x, self.layer(self._normed(x), state, lengths, **options))
+            return self._added(x, self.layer(u, state, **options))
+        y, last = self._added(x, self.layer(u, state, lengths, **options))
         return padding_cleared(y, lengths), last
 
     def step(
@@ -126,7 +170,7 @@ class LagSSMBlock(HookedModule):
         Args:
             x: (batch, channels).
             state: (batch, channels, N), from an earlier call. None starts from zeros.
-            steps: (batch,). The time since the sample before, in units of the usual spacing.
+            steps: (batch,) or (batch, channels). As in `forward`.
             resets: (batch,) of bool. Those rows are cleared first.
             **options: further keywords for a `layer` of your own.
 
@@ -152,15 +196,30 @@ class LagSSMBlock(HookedModule):
                 x = x.to(weight.dtype)
         return self.norm(x)
 
+    def _adapted(self, u: Tensor, steps: Tensor | None, lengths: Tensor | None) -> Tensor:
+        own = dense(self.step_map, u, exp=True)
+        if steps is None:
+            return own
+        check_tensor("steps", steps)
+        if steps.shape not in (u.shape, u.shape[:-1]):
+            raise ValueError(
+                f"steps must have shape {tuple(u.shape[:-1])} or {tuple(u.shape)}, "
+                f"got {tuple(steps.shape)}"
+            )
+        return own * padding_cleared(steps if steps.ndim == u.ndim else steps[..., None], lengths)
+
     def _added(self, x: Tensor, result: Any) -> tuple[Tensor, Any]:
         if not isinstance(result, (tuple, list)) or len(result) != 2:
             raise TypeError(f"layer must return a pair (y, state), got {type(result).__name__}")
         y, last = result
         if y.shape != x.shape:
             raise ValueError(f"layer must return y of shape {tuple(x.shape)}, got {tuple(y.shape)}")
+        drops = self.training and self.dropout != 0
+        if self.kind == "tanh" and drops:
+            return x + functional.dropout(dense(self.mix, y, tanh=True), self.dropout), last
         if self.kind == "tanh":
-            return x + functional.dropout(self.mix(y.tanh()), self.dropout, self.training), last
+            return dense(self.mix, y, x, tanh=True), last
         mixed = self.mix(functional.gelu(y))
-        if self.training and self.dropout != 0:
+        if drops:
             return x + functional.dropout(functional.glu(mixed), self.dropout), last
         return torch.ops.lagssm._add_gated.default(x, mixed), last

@@ -27,7 +27,7 @@ from ._module import placed_like
 from ._standalone import constant_tables
 from ._timed import TimedModule
 from ._timing import group_of_channels
-from ._tracing import after, has_no_data
+from ._tracing import has_no_data
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -132,7 +132,8 @@ class LagSSMLayer(TimedModule):
             u: (batch, length, channels), with any strides. A single sequence may have no batch.
             state: (batch, channels, N), from an earlier call. None starts from zeros.
             lengths: (batch,). Each row ends there, and what follows is ignored.
-            steps: (batch, length). The time since the sample before, in units of the usual spacing.
+            steps: (batch, length), or one for each channel too. The time since the sample before,
+                in units of the usual spacing.
             resets: (batch, length) of bool. The state is cleared before those samples.
             return_state: if False, None comes in place of the state, and the call is faster.
 
@@ -192,7 +193,7 @@ class LagSSMLayer(TimedModule):
         Args:
             u: (batch, channels).
             state: (batch, channels, N), from an earlier call. None starts from zeros.
-            steps: (batch,). The time since the sample before, in units of the usual spacing.
+            steps: (batch,) or (batch, channels). As in `forward`.
             resets: (batch,) of bool. Those rows are cleared first.
 
         Returns:
@@ -254,7 +255,10 @@ class LagSSMLayer(TimedModule):
         return self._run("encode", u, state, lengths, steps, resets)[0]
 
     def _timing_of_one_row(self, steps: Tensor | None) -> Tensor | None:
-        return with_batch("steps", steps, "length,")
+        is_by_channel = isinstance(steps, Tensor) and steps.ndim == 2
+        return with_batch(
+            "steps", steps, *(["length", "channels"] if is_by_channel else ["length,"])
+        )
 
     def _with_dynamics(self, call: Call, steps: Tensor | None) -> Call:
         """The one place where this layer chooses them, as `choose_dynamics` is in C++."""
@@ -275,12 +279,14 @@ class LagSSMLayer(TimedModule):
             A, B = self._matrices(buffers)
             return call._replace(A=A, B=B)
         check_tensor("steps", steps)
-        dt, carrier = self._bands(buffers)
         if self._legs_rate:
-            decays = _ops._decays(steps, u, lengths, dt, self._legs_rate)
-            if self.learn_dt:
-                decays = after(decays, buffers["signature"])
-            return call._replace(dynamics="decays", decays=decays, size=self.state_size)
+            return call._replace(
+                dynamics="decays",
+                decays=steps.unsqueeze(2) if steps.ndim == 2 else steps,
+                log_dt=self._log_decays(buffers, self._legs_rate),
+                size=self.state_size,
+            )
+        dt, carrier = self._bands(buffers)
         learned = self._pair(buffers, "generator", "impulse") if self._learns else None
         A, B, choice = _core.choices_for_steps(
             self.memory._native,

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._dense import dense
 from ._hooks import HookedModule, call_module, needs_a_call
 from ._inputs import (
     Device,
@@ -68,7 +69,8 @@ class LagSSMModel(HookedModule):
             x: (batch, length, inputs), with any strides. A single sequence may have no batch.
             states: (depth, batch, channels, N), or a list with one for each block. None is zeros.
             lengths: (batch,). Each row ends there, and what follows is ignored.
-            steps: (batch, length). The time since the sample before, in units of the usual spacing.
+            steps: (batch, length), or one for each channel too. The time since the sample before,
+                in units of the usual spacing.
             resets: (batch, length) of bool. The state is cleared before those samples.
             return_state: if False, None comes in place of the state, and the call is faster.
 
@@ -76,11 +78,11 @@ class LagSSMModel(HookedModule):
             The outputs, (batch, length, outputs), and the stack's last states.
         """
         lengths = checked_lengths(x, self.inputs, lengths, "inputs")
-        x = self.encoder(padding_cleared(x, lengths))
+        x = dense(self.encoder, padding_cleared(x, lengths))
         x, last = self.stack(
             x, states, lengths, steps=steps, resets=resets, return_state=return_state
         )
-        return padding_cleared(self.head(x), lengths), last
+        return padding_cleared(dense(self.head, x), lengths), last
 
     def step(
         self,
@@ -95,7 +97,7 @@ class LagSSMModel(HookedModule):
         Args:
             x: (batch, inputs).
             states: (depth, batch, channels, N), or a list with one for each block. None is zeros.
-            steps: (batch,). The time since the sample before, in units of the usual spacing.
+            steps: (batch,) or (batch, channels). As in `forward`.
             resets: (batch,) of bool. Those rows are cleared first.
 
         Returns:

@@ -94,7 +94,8 @@ class LagSSMStack(HookedModule):
             x: (batch, length, channels), with any strides. A single sequence may have no batch.
             states: (depth, batch, channels, N), or a list with one for each block. None is zeros.
             lengths: (batch,). Each row ends there, and what follows is ignored.
-            steps: (batch, length). The time since the sample before, in units of the usual spacing.
+            steps: (batch, length), or one for each channel too. The time since the sample before,
+                in units of the usual spacing.
             resets: (batch, length) of bool. The state is cleared before those samples.
             return_state: if False, None comes in place of the state, and the call is faster.
 
@@ -127,7 +128,7 @@ class LagSSMStack(HookedModule):
         Args:
             x: (batch, channels).
             states: (depth, batch, channels, N), or a list with one for each block. None is zeros.
-            steps: (batch,). The time since the sample before, in units of the usual spacing.
+            steps: (batch,) or (batch, channels). As in `forward`.
             resets: (batch,) of bool. Those rows are cleared first.
 
         Returns:

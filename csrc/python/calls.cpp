@@ -5,6 +5,7 @@
 #include <torch/csrc/autograd/python_variable.h>
 #include <torch/csrc/utils/pybind.h>
 
+#include "lagssm/cpu/simd/stream_primitives.h"
 #include "lagssm/nn/choices.h"
 #include "lagssm/nn/inputs.h"
 #include "lagssm/ops/support/plain.h"
@@ -67,8 +68,11 @@ void bind_calls(py::module_& module) {
       .def_readonly("description", &ops::MemoryKey::description)
       .def_readonly("number", &ops::MemoryKey::number);
   module.def("keep_tables_of", &detail::keep_tables_of);
+  module.attr("MOST_ADAPTIVE_STATES") = kBernsteinStates;
+  module.attr("LARGEST_LOG_STEP") = cpu::kLargestLogStep;
   module.def("parse_hold", &parse_hold);
   module.def("rate_for_steps", &detail::rate_for_steps);
+  module.def("require_adaptable", &detail::require_adaptable);
   module.def("choices_for_steps", &detail::choices_for_steps);
   module.def("choices_at_counts", &detail::choices_at_counts);
   module.def("short_step", torch::wrap_pybind_function(short_call<true>));

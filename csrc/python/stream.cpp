@@ -72,7 +72,8 @@ detail::StreamWeights weights_from(const py::dict& given) {
          .kind = stage["kind"].cast<runtime::StageKind>(),
          .mix = linear_in(stage, "mix"),
          .norm = linear_in(stage, "norm"),
-         .epsilon = stage.contains("epsilon") ? stage["epsilon"].cast<double>() : 0});
+         .epsilon = stage.contains("epsilon") ? stage["epsilon"].cast<double>() : 0,
+         .step_map = linear_in(stage, "step_map")});
   }
   return weights;
 }

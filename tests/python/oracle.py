@@ -157,6 +157,27 @@ def assert_same_with_gradients(actual, expected, leaves, tolerance=2e-5):
     assert max(errors, default=0) < 2 * tolerance, errors
 
 
+def legs_loop(u, decays, C, D, state=None, lengths=None, resets=None, backwards=False):
+    """LegS with `decays` in the shape of u. Returns y and the last state."""
+    (batch, length, channels), size = u.shape, C.shape[1]
+    within = (
+        torch.arange(length)
+        < (torch.full((batch,), length) if lengths is None else lengths)[:, None]
+    )
+    u, decays = (x.cpu().double().where(within[..., None], 0) for x in (u, decays))
+    A = torch.matrix_exp(decays[..., None, None] * torch.from_numpy(hippo(size)[0])).unbind(1)
+    cleared = torch.zeros_like(within) if resets is None else resets & within
+    c = torch.zeros(batch, channels, size).double() if state is None else state.cpu().double()
+    first, y = torch.eye(size).double()[0], [None] * length
+    for t, sample in list(enumerate(u.unbind(1)))[:: -1 if backwards else 1]:
+        if t + backwards < length:
+            c = c.masked_fill(cleared[:, t + backwards, None, None], 0)
+        held = sample[..., None] * first
+        c = held + (A[t] @ (c - held)[..., None])[..., 0]
+        y[t] = (c * C.cpu().double()).sum(2) + D.cpu().double() * sample
+    return torch.stack(y, 1) * within[..., None], c
+
+
 def long_loop(signal, A, B, C):
     """One long signal, in NumPy. Returns y and the last state."""
     A, B, C = (tensor.detach().cpu().double().numpy() for tensor in (A, B, C))

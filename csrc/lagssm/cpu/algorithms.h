@@ -23,6 +23,10 @@ void recurrent_backward(const Problem& problem, const StepMatrices& matrices,
 template <typename T>
 void partitioned_forward(const Problem& problem, const Taps<T>& taps, const Forward<T>& args);
 
+/// The same for too few sequences to fill a vector, with `args.C` as the taps.
+template <typename T>
+void convolve_few_sequences(const Problem& problem, Forward<T> args);
+
 template <typename T>
 struct LastStateTables {
   const TapProfile& taps;

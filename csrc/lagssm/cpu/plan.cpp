@@ -12,6 +12,8 @@ namespace {
 constexpr int64_t kMostSamplesToKeep = 4096;  // of one channel
 constexpr int64_t kMostValuesToKeep = int64_t{1} << 22;
 
+constexpr int64_t kShortestToCut = 512;  // into a block for each lane
+
 constexpr int kNotForced = -1;
 std::atomic<int> forced_algorithm = kNotForced;
 std::atomic<int64_t> forced_calls = 0;
@@ -90,7 +92,12 @@ std::vector<Plan> plan(const Problem& problem, const Needs& needs) {
   for (const Algorithm only : {varying_steps, all_states}) {
     if (can_serve(only, problem, needs)) return {plan_for(only, needs, costs)};
   }
-  if (needs.only_taps) return {plan_for(partitioned, needs, costs)};
+  if (needs.only_taps) {
+    Plan own = plan_for(partitioned, needs, costs);
+    own.has_few_sequences =
+        2 * problem.batch * problem.channels <= needs.lanes && problem.length >= kShortestToCut;
+    return {own};
+  }
 
   // These two can take just some of the channels.
   const Offer rival = cheapest_of({chunked, direct}, problem, needs, costs);

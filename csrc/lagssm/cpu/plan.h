@@ -66,6 +66,7 @@ struct Plan {
   int64_t segment = 0;                   ///< the samples in each, for `segmented`
   Algorithm inner = Algorithm::chunked;  ///< and what runs them
   Channels channels{};
+  bool has_few_sequences = false;  ///< for `partitioned` with given taps: see few_sequences.cpp
 
   /// If not, a call with resets or a backward direction must first be cut into pieces.
   bool takes_resets() const {

@@ -1,19 +1,11 @@
 // The launches for few states. launch_few.h describes the algorithm.
 #include <bit>
 
-#include "lagssm/cuda/device.h"
-#include "lagssm/cuda/launch_few.h"
+#include "lagssm/cuda/few_pass.h"
 #include "lagssm/cuda/sequence.h"
-#include "lagssm/cuda/workspace.h"
 
 namespace lagssm::cuda {
 namespace {
-
-// `tensor` must be contiguous.
-Numbers numbers_of(const at::Tensor& tensor) {
-  if (!tensor.defined()) return {};
-  return {const_cast<void*>(tensor.const_data_ptr()), tensor.scalar_type() == at::kDouble};
-}
 
 Timing timing_of(const ops::Floats& floats) {
   return {numbers_of(floats.log_dt), numbers_of(floats.carrier), numbers_of(floats.carrier_shift)};
@@ -71,56 +63,21 @@ class StepMatrices {
   Discretize arguments_{};
 };
 
-// Shorter chunks give a small call more warps, but each chunk's state must be carried. A signal of
-// one chunk needs no carrying at all.
-int chunk_for(const Problem& problem, at::Device device) {
-  constexpr int64_t kThreadsForEachMultiprocessor = 384;
-  const int64_t wanted = kThreadsForEachMultiprocessor * multiprocessors_of(device);
-  int chunk = kChunk;
-  while (problem.length > kChunk && chunk > 32 &&
-         problem.batch * problem.channels * ceil_div(problem.length, chunk) < wanted)
-    chunk /= 2;
-  return chunk;
-}
-
-// Few long sequences would leave the device idle while they are carried, so threads share each.
-int runs_for(const Chunking& chunking) {
-  constexpr int kMostRuns = 32;
-  constexpr int64_t kEnoughThreads = 1 << 16;
-  const int64_t sequences = chunking.problem.batch * chunking.problem.channels;
-  int64_t runs = 1;
-  while (runs < kMostRuns && 9 * runs * runs < chunking.chunks && sequences * runs < kEnoughThreads)
-    runs *= 2;
-  return static_cast<int>(runs);
-}
-
 template <typename T, int Width>
-class FewPass {
+class FewPass : ChunkedPass<T, Width, FewCall<T, Width>> {
+  using Base = ChunkedPass<T, Width, FewCall<T, Width>>;
+  using Base::call_, Base::carried, Base::chunks, Base::kType, Base::order_, Base::stream_,
+      Base::sum, Base::view_;
+
  public:
   FewPass(Stream stream, const ops::Call& call)
-      : stream_(stream),
-        call_(call),
-        matrices_(stream, call),
-        order_(call.direction == ops::Direction::forward ? Order::forward : Order::from_end) {
-    Chunking chunking = chunking_of(call);
-    const int chunk = chunk_for(chunking.problem, call.u.device());
-    chunking.width = Width;
-    chunking.chunks = static_cast<unsigned>(ceil_div(chunking.problem.length, chunk));
-    const int runs = runs_for(chunking);
-    const auto levels = static_cast<int>(std::bit_width<uint64_t>(
-        std::min(chunking.problem.length, ceil_div(chunking.chunks, runs) * chunk)));
-    view_ = {chunking,
-             chunk,
-             data_of<const double>(matrices_.A),
-             data_of<const double>(matrices_.B),
-             input<T>(call.C),
-             input<T>(call.D),
-             samples_of(call.u, order_),
-             input<bool>(call.resets),
-             runs,
-             levels,
-             scratch<double>(chunking.problem.groups * levels * Width * Width),
-             call.resets.defined() ? scratch<bool>(chunking.items()) : nullptr};
+      : Base(stream, call, kChunk), matrices_(stream, call) {
+    const Problem& problem = view_.chunking.problem;
+    view_.A = data_of<const double>(matrices_.A);
+    view_.B = data_of<const double>(matrices_.B);
+    view_.levels = static_cast<int>(std::bit_width<uint64_t>(
+        std::min(problem.length, ceil_div(view_.chunking.chunks, view_.runs) * view_.chunk)));
+    view_.powers = this->template scratch<double>(problem.groups * view_.levels * Width * Width);
   }
 
   void forward(const ops::Results& results) {
@@ -137,7 +94,7 @@ class FewPass {
     const bool learns_matrices = learns_timing || results.A.defined() || results.B.defined();
     const bool learns = learns_matrices || results.C.defined() || results.D.defined();
     view_.grad_y = samples_of(grads.y, order_);
-    view_.grad_states = input<T>(grads.states);
+    view_.grad_states = this->template input<T>(grads.states);
     if (learns) view_.state = carried(call_.state, {});
     write_as(results.state, kType, [&](const at::Tensor& grad_initial) {
       if (learns_matrices || results.u.defined() || grad_initial.defined())
@@ -146,7 +103,7 @@ class FewPass {
     });
     if (!learns && !results.u.defined()) return;
     const int64_t count = learns_matrices ? view_.kTerms : view_.kOfB;
-    T* const terms = learns ? scratch<T>(count * chunks()) : nullptr;
+    T* const terms = learns ? this->template scratch<T>(count * chunks()) : nullptr;
     launch(stream_,
            FewGradients<T, Width>{view_, samples_of(results.u, order_), learns_matrices, terms});
     if (!learns_timing) return learns ? sum(terms, results) : void();
@@ -158,73 +115,24 @@ class FewPass {
   }
 
  private:
-  static constexpr at::ScalarType kType = c10::CppTypeToScalarType<T>::value;
-
-  int64_t chunks() const { return view_.chunking.items() * view_.chunking.problem.channels; }
-
-  template <typename Number>
-  const Number* input(const at::Tensor& tensor) {
-    return data_of<const Number>(
-        held_.emplace_back(ops::as_contiguous(tensor, c10::CppTypeToScalarType<Number>::value)));
-  }
-
-  template <typename Number>
-  Number* scratch(int64_t count) {
-    return data_of<Number>(held_.emplace_back(
-        at::empty({count}, call_.u.options().dtype(c10::CppTypeToScalarType<Number>::value))));
-  }
-
-  // With one chunk, and nothing at either end, there is nothing to carry.
-  Carried<T> carried(const at::Tensor& first, const at::Tensor& last) {
-    if (view_.chunking.chunks == 1 && !first.defined() && !last.defined()) return {};
-    return {scratch<T>(chunks() * Width),
-            {input<T>(first), static_cast<int>(view_.chunking.problem.size)},
-            vectors_of<T>(last)};
-  }
-
   void find_starts() const {
     if (view_.state.values == nullptr && view_.gradient.values == nullptr) return;
     launch(stream_, FewPush<T, Width>{view_});
     launch(stream_, FewCarry<T, Width>{view_});
   }
 
-  void sum(const T* terms, const ops::Floats& results) const {
-    write_as(results.C, kType, [&](const at::Tensor& C) {
-      write_as(results.D, kType, [&](const at::Tensor& D) {
-        write_as(results.A, at::kDouble, [&](const at::Tensor& A) {
-          write_as(results.B, at::kDouble, [&](const at::Tensor& B) {
-            launch(stream_, FewSums<T, Width>{view_.chunking, terms, data_of<T>(C), data_of<T>(D),
-                                              data_of<double>(A), data_of<double>(B)});
-          });
-        });
-      });
-    });
-  }
-
-  Stream stream_;
-  const ops::Call& call_;
   StepMatrices matrices_;
-  Order order_;
-  std::vector<at::Tensor> held_;  // what `view_` points into
-  FewCall<T, Width> view_{};
 };
-
-template <typename Work>
-void with_few_pass(Stream stream, const ops::Call& call, const Work& work) {
-  if (call.state_type() == at::kDouble) return work(FewPass<double, 4>(stream, call));
-  if (call.state_size() <= 4) return work(FewPass<float, 4>(stream, call));
-  work(FewPass<float, 8>(stream, call));
-}
 
 }  // namespace
 
 void few_forward(Stream stream, const ops::Call& call, const ops::Results& results) {
-  with_few_pass(stream, call, [&](auto&& pass) { pass.forward(results); });
+  with_pass<FewPass>(stream, call, [&](auto&& pass) { pass.forward(results); });
 }
 
 void few_backward(Stream stream, const ops::Call& call, const ops::Results& grads,
                   const ops::Floats& results) {
-  with_few_pass(stream, call, [&](auto&& pass) { pass.backward(grads, results); });
+  with_pass<FewPass>(stream, call, [&](auto&& pass) { pass.backward(grads, results); });
 }
 
 }  // namespace lagssm::cuda

@@ -7,6 +7,7 @@
 #include "lagssm/cuda/kernels/all_states.cuh"
 #include "lagssm/cuda/kernels/carry.cuh"
 #include "lagssm/cuda/kernels/chunks.cuh"
+#include "lagssm/cuda/kernels/few/adaptive_gradients.cuh"
 #include "lagssm/cuda/kernels/few/discretize.cuh"
 #include "lagssm/cuda/kernels/few/gradients.cuh"
 #include "lagssm/cuda/kernels/few/outputs.cuh"
@@ -62,6 +63,10 @@ LAGSSM_FEW_LAUNCHES(FewCarry);
 LAGSSM_FEW_LAUNCHES(FewOutputs);
 LAGSSM_FEW_LAUNCHES(FewGradients);
 LAGSSM_FEW_LAUNCHES(FewSums);
+LAGSSM_FEW_LAUNCHES(AdaptivePush);
+LAGSSM_FEW_LAUNCHES(AdaptiveCarry);
+LAGSSM_FEW_LAUNCHES(AdaptiveOutputs);
+LAGSSM_FEW_LAUNCHES(AdaptiveGradients);
 template void launch(Stream, const Discretize&);
 
 }  // namespace lagssm::cuda

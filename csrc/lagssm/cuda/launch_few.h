@@ -5,6 +5,7 @@
 // which has been carried from chunk to chunk in between. No tables are kept.
 #pragma once
 
+#include "lagssm/bernstein_basis.h"
 #include "lagssm/cuda/launch.h"
 
 namespace lagssm::cuda {
@@ -100,6 +101,44 @@ struct Timing {
   Numbers log_dt;
   Numbers carrier;
   Numbers carrier_shift;
+};
+
+/// A call of LegS with a step for each sample and channel: see ../bernstein.h. It has no A, B or
+/// powers. It runs `Width` states, of which the first N do not depend on the rest. Carried values
+/// are Legendre states.
+template <typename T, int Width>
+struct AdaptiveCall : FewCall<T, Width> {
+  /// Longer chunks would not leave backward's states room in shared memory.
+  static constexpr int kLongestChunk = 64;
+
+  Samples steps;
+  Numbers log_dt;   ///< the logarithms of what the steps are multiplied by; may be absent
+  double* elapsed;  ///< (items, channels): the sum of each chunk's scaled steps
+  BernsteinBasis<Width> basis;
+};
+
+template <typename T, int Width>
+struct AdaptivePush {
+  AdaptiveCall<T, Width> call;
+};
+
+template <typename T, int Width>
+struct AdaptiveCarry {
+  AdaptiveCall<T, Width> call;
+};
+
+template <typename T, int Width>
+struct AdaptiveOutputs {
+  AdaptiveCall<T, Width> call;
+  Samples y;
+};
+
+template <typename T, int Width>
+struct AdaptiveGradients {
+  AdaptiveCall<T, Width> call;
+  Samples grad_u;
+  Samples grad_steps;
+  T* terms;  ///< as in FewGradients, with that of log_dt in place of each of B's
 };
 
 /// From learned timescales and carriers to the matrices of a step; or from the gradients of those

@@ -43,7 +43,12 @@ constexpr std::array kProbes{
     Probe{.name = "few states in bfloat16", .size = 3, .dtype = at::kBFloat16, .length = 9},
     Probe{
         .name = "learned carriers", .size = 4, .dynamics = ops::Dynamics::timescales, .length = 9},
-    Probe{.name = "steps that vary", .size = 3, .dynamics = ops::Dynamics::decays, .length = 4}};
+    Probe{.name = "steps that vary", .size = 9, .dynamics = ops::Dynamics::decays, .length = 4},
+    Probe{.name = "adaptive steps",
+          .size = 3,
+          .dynamics = ops::Dynamics::decays,
+          .length = 70,
+          .has_resets = true}};
 
 // Values from -1 to 1 that follow no pattern. They leave torch's random numbers as they are.
 at::Tensor scrambled(at::IntArrayRef shape, at::ScalarType type = at::kDouble) {
@@ -59,6 +64,10 @@ ops::Call call_for(const Probe& probe) {
   if (probe.dynamics == ops::Dynamics::decays) {
     call.decays = scrambled({kBatch, probe.length, kGroups}).abs();
     call.size = probe.size;
+    if (call.is_adaptive()) {
+      call.decays = scrambled(call.u.sizes(), probe.dtype).abs();
+      call.log_dt = at::tensor({-4.0F, -1.0F});
+    }
   } else if (probe.dynamics == ops::Dynamics::timescales) {
     call.A = ops::legs_generator(probe.size, at::kDouble);
     call.B = scrambled({probe.size});

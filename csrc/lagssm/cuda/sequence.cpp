@@ -128,6 +128,8 @@ void states_backward(const Workspace<T>& work, const Call& call, const at::Tenso
 
 template <typename T>
 void forward_as(Stream stream, const Call& call, const Results& results) {
+  if (call.decays.defined() && ops::has_few_states(call))
+    return adaptive_forward(stream, call, results);
   if (call.decays.defined()) return varying_forward<T>(stream, call, results);
   const bool is_plain = call.dynamics == ops::Dynamics::matrices && !call.is_in_pieces();
   if (is_plain && call.u.size(1) == 1 && results.state.defined())
@@ -139,6 +141,8 @@ void forward_as(Stream stream, const Call& call, const Results& results) {
 template <typename T>
 void backward_as(Stream stream, const Call& call, const at::Tensor& states, const Results& grads,
                  const Floats& results) {
+  if (call.decays.defined() && ops::has_few_states(call))
+    return adaptive_backward(stream, call, grads, results);
   if (call.decays.defined()) return varying_backward<T>(stream, call, grads, results);
   if (ops::has_few_states(call)) return few_backward(stream, call, grads, results);
   const Workspace<T> work(stream, call);

@@ -18,7 +18,12 @@ void few_forward(Stream stream, const ops::Call& call, const ops::Results& resul
 void few_backward(Stream stream, const ops::Call& call, const ops::Results& grads,
                   const ops::Floats& results);
 
-// legs_sequence.cpp has these two, for Dynamics::decays.
+// adaptive.cpp has these two, for Dynamics::decays with few states.
+void adaptive_forward(Stream stream, const ops::Call& call, const ops::Results& results);
+void adaptive_backward(Stream stream, const ops::Call& call, const ops::Results& grads,
+                       const ops::Floats& results);
+
+// legs_sequence.cpp has these two, for its other calls.
 template <typename T>
 void varying_forward(Stream stream, const ops::Call& call, const ops::Results& results);
 template <typename T>

@@ -13,10 +13,13 @@ enum class BlockKind : uint8_t {
 };
 
 /// A residual block. It takes the layer's options, and streams as it does.
+///
+/// If it is `adaptive`, it gives its layer a step for each sample and channel: the exponential of
+/// `step_map` of the layer's input. That needs Exponential + Legendre, with up to 8 functions.
 class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> {
  public:
   explicit LagSSMBlockImpl(LagSSMLayerOptions options, double dropout = 0,
-                           BlockKind kind = BlockKind::gated);
+                           BlockKind kind = BlockKind::gated, bool adaptive = false);
 
   /// Around any module that is also a SequenceLayer. `layer` then stays empty. To be cloned with
   /// the block, the module must be Cloneable.
@@ -40,9 +43,11 @@ class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> 
   LagSSMLayerOptions options;
   double dropout;  ///< the share that training drops
   BlockKind kind;
+  bool adaptive = false;
   LagSSMLayer layer{nullptr};
   torch::nn::LayerNorm norm{nullptr};  ///< empty in a tanh block
   torch::nn::Linear mix{nullptr};
+  torch::nn::Linear step_map{nullptr};  ///< empty unless it is adaptive; it starts at zero
 
  protected:
   FORWARD_HAS_DEFAULT_ARGS({1, torch::nn::AnyValue(OptionalTensor())},
@@ -57,6 +62,7 @@ class LAGSSM_API LagSSMBlockImpl : public torch::nn::Cloneable<LagSSMBlockImpl> 
                               const OptionalTensor& lengths, const OptionalTensor& steps,
                               const OptionalTensor& resets, bool return_state);
   LAGSSM_LOCAL at::Tensor normed(const at::Tensor& x);
+  LAGSSM_LOCAL OptionalTensor steps_for(const at::Tensor& u, const OptionalTensor& given);
   LAGSSM_LOCAL at::Tensor added(const at::Tensor& x, const at::Tensor& y);
 
   std::shared_ptr<torch::nn::Module> given_;

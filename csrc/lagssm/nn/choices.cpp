@@ -28,6 +28,14 @@ double rate_for_steps(const Memory& memory, Hold hold, bool has_carrier) {
   return hold == Hold::zoh && !has_carrier ? memory.legs_rate().value_or(0) : 0;
 }
 
+void require_adaptable(const Memory& memory, Hold hold, bool has_carrier) {
+  LAGSSM_CHECK_VALUE(
+      rate_for_steps(memory, hold, has_carrier) > 0 && memory.size() <= kBernsteinStates,
+      "adaptive needs Exponential + Legendre(1 to ", kBernsteinStates,
+      ") under zoh, with no carrier, got ", memory.describe(), " under ", hold_name(hold),
+      has_carrier ? ", on carriers" : "");
+}
+
 Choices choices_for_steps(const Memory& memory, Hold hold, const std::optional<TensorPair>& learned,
                           const ops::MemoryKey& key, const at::Tensor& dt,
                           const OptionalTensor& carrier, const at::Tensor& steps,
@@ -37,6 +45,10 @@ Choices choices_for_steps(const Memory& memory, Hold hold, const std::optional<T
                      "layer has ",
                      memory.describe(), " under ", hold_name(hold), carrier ? ", on carriers" : "",
                      "; pass steps.detach()");
+  LAGSSM_CHECK_VALUE(
+      steps.dim() != 3,
+      "steps may differ by channel only for Exponential + Legendre under zoh, but this layer has ",
+      memory.describe(), " under ", hold_name(hold), carrier ? ", on carriers" : "");
   const auto [distinct, choice] = at::_unique(ops::checked_steps(steps, u, lengths), true, true);
   const int64_t size = memory.state_size(hold, carrier.has_value());
   const auto [A, B] = stack_systems(distinct, dt.device(), [&](double factor) -> TensorPair {

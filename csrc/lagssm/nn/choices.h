@@ -14,6 +14,9 @@ using Choices = std::tuple<at::Tensor, at::Tensor, at::Tensor>;
 /// The warp's rate where `steps` has a kernel, and needs none of this. Otherwise 0.
 LAGSSM_API double rate_for_steps(const Memory& memory, Hold hold, bool has_carrier);
 
+/// Throws unless an adaptive block can have this memory.
+LAGSSM_API void require_adaptable(const Memory& memory, Hold hold, bool has_carrier);
+
 /// `learned` is the generator and the impulse of a layer that learns, whose matrices are then
 /// differentiable. `key` is that layer's.
 LAGSSM_API Choices choices_for_steps(const Memory& memory, Hold hold,

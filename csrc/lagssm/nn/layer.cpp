@@ -142,7 +142,9 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
     call.direction = ops::Direction::both;
     if (call.wants_outputs()) call.C_reverse = C_reverse;
   }
-  const at::Tensor steps = detail::batched_like(u, "steps", given_steps, 1, "(length,)");
+  const bool is_by_channel = ops::or_undefined(given_steps).dim() == u.dim();
+  const at::Tensor steps = detail::batched_like(u, "steps", given_steps, is_by_channel ? 2 : 1,
+                                                "(length,), or (length, channels)");
   check_buffers();
   const auto learns_on_device = [&] {
     return memory().is_exact() && C.size(1) <= ops::most_few_states(u.device(), u.scalar_type());
@@ -155,8 +157,8 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
                  detail::rate_for_steps(memory(), options.hold(), !options.carrier().empty());
              rate > 0) {
     require_unedited("steps");
-    call.dynamics = ops::Dynamics::decays;
-    call.decays = ops::decays_of(steps, call.u, ops::or_none(call.lengths), timescales(), rate);
+    ops::set_steps(call, steps, options.learn_dt() ? detail::unrounded("log_dt", log_dt) : dt.log(),
+                   rate);
     call.size = memory().size();
   } else {
     std::optional<TensorPair> learned;
@@ -172,6 +174,7 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
 OptionalTensor LagSSMLayerImpl::timing_of_step(const OptionalTensor& steps,
                                                const at::Tensor& u) const {
   detail::require_one_way(options.bidirectional(), "step");
+  if (ops::or_undefined(steps).sizes() == u.sizes()) return steps->unsqueeze(-2);
   return detail::as_sequence_of("steps", steps, u);
 }
 

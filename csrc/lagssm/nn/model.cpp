@@ -2,8 +2,16 @@
 
 #include "lagssm/nn/inputs.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/cpu/dense.h"
 
 namespace lagssm {
+namespace {
+
+at::Tensor mapped(const torch::nn::Linear& linear, const at::Tensor& x) {
+  return ops::dense(x, linear->weight, ops::or_none(linear->bias));
+}
+
+}  // namespace
 
 LagSSMModelImpl::LagSSMModelImpl(LagSSMModelOptions options) : options(std::move(options)) {
   LagSSMModelImpl::reset();
@@ -24,16 +32,16 @@ TensorPair LagSSMModelImpl::forward(const at::Tensor& x, const OptionalTensor& s
                                     const OptionalTensor& resets) {
   const detail::Padding padding(x, options.inputs(), lengths, "inputs");
   const auto [y, last] =
-      stack->forward(encoder(padding.cleared(x)), states, lengths, steps, resets);
-  return {padding.cleared(head(y)), last};
+      stack->forward(mapped(encoder, padding.cleared(x)), states, lengths, steps, resets);
+  return {padding.cleared(mapped(head, y)), last};
 }
 
 at::Tensor LagSSMModelImpl::outputs(const at::Tensor& x, const OptionalTensor& states,
                                     const OptionalTensor& lengths, const OptionalTensor& steps,
                                     const OptionalTensor& resets) {
   const detail::Padding padding(x, options.inputs(), lengths, "inputs");
-  return padding.cleared(
-      head(stack->outputs(encoder(padding.cleared(x)), states, lengths, steps, resets)));
+  return padding.cleared(mapped(
+      head, stack->outputs(mapped(encoder, padding.cleared(x)), states, lengths, steps, resets)));
 }
 
 TensorPair LagSSMModelImpl::step(const at::Tensor& x, const OptionalTensor& states,

@@ -30,7 +30,8 @@ void LagSSMStackImpl::reset() {
   LAGSSM_CHECK_VALUE(options.depth() >= 1, "depth must be at least 1, got ", options.depth());
   blocks = register_module("blocks", torch::nn::ModuleList());
   for (int64_t i = 0; i < options.depth(); ++i)
-    blocks->push_back(LagSSMBlock(options.layer(), options.dropout(), options.kind()));
+    blocks->push_back(
+        LagSSMBlock(options.layer(), options.dropout(), options.kind(), options.adaptive()));
 }
 
 TensorPair LagSSMStackImpl::forward(const at::Tensor& x, const OptionalTensor& states,

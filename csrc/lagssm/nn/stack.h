@@ -15,6 +15,7 @@ struct LagSSMStackOptions {
   TORCH_ARG(int64_t, depth);
   TORCH_ARG(double, dropout) = 0;
   TORCH_ARG(BlockKind, kind) = BlockKind::gated;
+  TORCH_ARG(bool, adaptive) = false;
 };
 
 /// Blocks in a row. Its states are theirs, stacked: (depth, batch, channels, N).

@@ -7,6 +7,7 @@
 #include <array>
 #include <bitset>
 
+#include "lagssm/bernstein.h"
 #include "lagssm/memory/hold.h"
 #include "lagssm/ops/ops.h"
 
@@ -25,7 +26,8 @@ enum class Dynamics : uint8_t {
   matrices,    ///< A (G, N, N) and B (G, N)
   timescales,  ///< the continuous-time A (N, N) and B (N), with `log_dt` (G), `hold` and any
                ///< carriers
-  decays,      ///< Exponential + Legendre, with `decays` (batch, length, G): rate times dt
+  decays,      ///< Exponential + Legendre, with `decays` (batch, length, G): rate times dt. Or with
+               ///< steps there, (batch, length, 1 or channels), and log(rate dt) in `log_dt` (G)
   choices,     ///< A (K, G, N, N) and B (K, G, N), of which `choice` (batch, length) picks one
   tables,      ///< for exporters: A and B are those of `exported_tables`, in portable/portable.h
   kernel,      ///< there is no state: C (channels, taps) is a convolution's kernel
@@ -72,6 +74,12 @@ struct Call : Floats {
 
   /// Whether it is made of several simpler calls: see parts.cpp.
   bool has_parts() const { return direction == Direction::both || dynamics == Dynamics::choices; }
+
+  /// Whether it suits the kernels of lagssm/bernstein.h, on any device.
+  bool is_adaptive() const {
+    return dynamics == Dynamics::decays && request != Request::states && (size || C.dim() == 2) &&
+           state_size() <= kBernsteinStates;
+  }
 
   c10::SymInt state_size() const {
     if (size) return *size;

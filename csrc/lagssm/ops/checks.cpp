@@ -2,6 +2,7 @@
 
 #include <ATen/ops/_assert_async.h>
 
+#include <bit>
 #include <cmath>
 
 #include "lagssm/ops/keys.h"
@@ -54,18 +55,40 @@ int64_t length_at(const at::Tensor& lengths, int64_t row) {
                                             : data_of<const int32_t>(lengths)[offset];
 }
 
+// No sign bit, and none after adding 1 to the exponent, which overflows for infinity and NaN.
+template <typename T>
+bool are_plainly_good(const T* values, int64_t count) {
+  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+  constexpr int64_t kTogether = 32;
+  constexpr auto kExponentOne = std::make_unsigned_t<Bits>{1}
+                                << (std::numeric_limits<T>::digits - 1);
+  std::array<Bits, kTogether> signs{};
+  const auto note = [&](int64_t lane, T value) {
+    const auto bits = std::bit_cast<std::make_unsigned_t<Bits>>(value);
+    signs[lane] |= static_cast<Bits>(bits | (bits + kExponentOne));
+  };
+  for (; count >= kTogether; count -= kTogether, values += kTogether) {
+#pragma GCC unroll 32
+    for (int64_t lane = 0; lane < kTogether; ++lane) note(lane, values[lane]);
+  }
+  for (int64_t i = 0; i < count; ++i) note(0, values[i]);
+  return std::ranges::min(signs) >= 0;
+}
+
 template <typename T>
 void check_steps_as(const char* name, const at::Tensor& steps, const at::Tensor& lengths) {
   const auto values = signal_of<const T>(steps);
   for (int64_t row = 0; row < steps.size(0); ++row) {
     const int64_t end =
         lengths.defined() ? std::min(length_at(lengths, row), steps.size(1)) : steps.size(1);
+    if (steps.is_contiguous() && are_plainly_good(values.at(row, 0, 0), end * steps.size(2)))
+      continue;
     for (int64_t time = 0; time < end; ++time) {
       for (int64_t i = 0; i < steps.size(2); ++i) {
         const T value = *values.at(row, time, i);
         LAGSSM_CHECK(value >= 0 && std::isfinite(value), name,
                      " must be finite and not negative, got ", value, " in row ", row, " at time ",
-                     time);
+                     time, steps.size(2) > 1 ? text(" and index ", i) : "");
       }
     }
   }
@@ -81,7 +104,30 @@ void check_kernel(const Call& call) {
   check_like_u("kernel", call.C, call.u, false);
 }
 
+void check_timing(const Call& call);
+
+void check_steps(const Call& call) {
+  const at::Tensor& steps = call.decays;
+  check_timing(call);
+  check_dense("steps", steps);
+  const auto shape = call.u.sym_sizes();
+  if (steps.dim() != 3 || steps.sym_size(2) == 1) {
+    check_shape("steps", steps.dim() == 3 ? steps.squeeze(2) : steps, "(batch, length)",
+                shape.slice(0, 2));
+    LAGSSM_CHECK(steps.dim() == 3, "a call takes steps as (batch, length, 1), got ",
+                 steps.sym_sizes());
+  } else {
+    check_shape("steps", steps, "(batch, length, channels)", shape);
+  }
+  check_device("steps", steps, call.u);
+  LAGSSM_CHECK(!steps.is_complex(), "steps must have a real dtype, got ", steps.scalar_type());
+  check_step_values("steps", steps, call.lengths);
+}
+
 void check_decays(const Call& call) {
+  LAGSSM_CHECK(call.size || call.C.dim() == 2, "C must have shape (channels, N), got ",
+               call.C.sym_sizes());
+  if (call.log_dt.defined()) return check_steps(call);
   check_dense("decays", call.decays);
   LAGSSM_CHECK(call.decays.dim() == 3, "decays must have shape (batch, length, G), got ",
                call.decays.sym_sizes());
@@ -89,8 +135,6 @@ void check_decays(const Call& call) {
               {call.u.sym_size(0), call.u.sym_size(1), call.decays.sym_size(2)});
   check_timescales("decays", call.decays.sym_size(2), call.u.sym_size(2));
   check_like_u("decays", call.decays, call.u, true);
-  LAGSSM_CHECK(call.size || call.C.dim() == 2, "C must have shape (channels, N), got ",
-               call.C.sym_sizes());
   check_step_values("decays", call.decays, call.lengths);
 }
 
@@ -140,12 +184,13 @@ void check_dynamics(const Call& call) {
   LAGSSM_CHECK(has_matrices || (!call.A.defined() && !call.B.defined()),
                dynamics == Dynamics::decays ? "decays take" : "a kernel takes",
                " the place of A and B, but got both");
-  LAGSSM_CHECK((dynamics == Dynamics::decays || (!call.decays.defined() && !call.size)) &&
-                   (dynamics == Dynamics::timescales ||
-                    (!call.log_dt.defined() && !call.carrier.defined() &&
-                     !call.carrier_shift.defined() && call.hold == Hold::zoh)),
-               "decays and size are for the dynamics 'decays', and log_dt, carriers and hold for "
-               "'timescales', but got one with other dynamics");
+  LAGSSM_CHECK(
+      (dynamics == Dynamics::decays || (!call.decays.defined() && !call.size)) &&
+          (dynamics == Dynamics::timescales ||
+           ((dynamics == Dynamics::decays || !call.log_dt.defined()) && !call.carrier.defined() &&
+            !call.carrier_shift.defined() && call.hold == Hold::zoh)),
+      "decays and size are for the dynamics 'decays', and log_dt, carriers and hold for "
+      "'timescales', but got one with other dynamics");
   switch (dynamics) {
     case Dynamics::matrices:
       return check_matrices(call, 3, "(G, N, N), one matrix per timescale", "(G, N)");
@@ -300,11 +345,15 @@ void check_step_values(const char* name, const at::Tensor& given, const at::Tens
   if (!given.defined()) return;
   const at::Tensor steps = fetched(given);
   const at::Tensor lengths = fetched(ends);
-  if (asserted(steps)) {
-    at::Tensor good = steps.ge(0).logical_and(steps.isfinite());
-    if (lengths.defined())
-      good = good.logical_or(within_lengths(steps, lengths).logical_not().unsqueeze(2));
-    at::_assert_async(good.all(), text("lagssm: ", name, " must be finite and not negative"));
+  if (asserted(steps) && steps.numel() > 0) {
+    const at::Tensor own =
+        lengths.defined()
+            ? at::where(within_lengths(steps, lengths).unsqueeze(2), steps.detach(), 0)
+            : steps.detach();
+    const auto [least, most] =
+        at::aminmax(as_type(own, at::promote_types(own.scalar_type(), at::kFloat)));
+    at::_assert_async(least.ge(0).logical_and(most.lt(INFINITY)),
+                      text("lagssm: ", name, " must be finite and not negative"));
   }
   if (!readable(steps) || (lengths.defined() && !readable(lengths))) return;
   if (steps.scalar_type() == at::kDouble) return check_steps_as<double>(name, steps, lengths);

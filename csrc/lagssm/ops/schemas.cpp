@@ -50,7 +50,8 @@ TORCH_LIBRARY(lagssm, library) {
   // cpu/pooled.cpp
   define("pooled(Tensor u, Tensor mix, Tensor A, Tensor B, Tensor C, Tensor levels, Tensor? starts=None, Tensor? lengths=None, float least_win=0) -> Tensor");
 
-  // cpu/gate.cpp
+  // cpu/dense.cpp and cpu/gate.cpp
+  define("_dense(Tensor x, Tensor weight, Tensor? bias, Tensor? residual, bool tanh_before, bool exp_after) -> Tensor");
   define("_add_gated(Tensor x, Tensor mixed) -> Tensor");
 
   // time/. On a GPU, _flow reads its matrices' norms on the host, which no CUDA graph can capture.
@@ -60,7 +61,6 @@ TORCH_LIBRARY(lagssm, library) {
   define("_learned_matrices(Tensor generator, Tensor impulse, Tensor dt, Tensor? carrier, str hold, str description, int number) -> (Tensor, Tensor)");
   library.def("_integrate(Tensor dt, Tensor? carrier, str hold, str description, int number, int size, bool with_derivatives) -> Tensor", {at::Tag::pt2_compliant_tag, at::Tag::cudagraph_unsafe});
   define("_frequency_response(Tensor frequencies, Tensor A, Tensor B, Tensor C, Tensor D, Tensor? C_reverse) -> Tensor");
-  define("_decays(Tensor steps, Tensor u, Tensor? lengths, Tensor dt, float rate) -> Tensor");
   define("_within_lengths(Tensor u, Tensor lengths) -> Tensor");
   define("_sample_counts(Tensor u, Tensor? state, Tensor? start) -> Tensor");
   define("_since_resets(Tensor counts, Tensor u, Tensor resets) -> Tensor");

@@ -4,6 +4,7 @@
 #include "lagssm/ops/keys.h"
 #include "lagssm/ops/portable/portable.h"
 #include "lagssm/ops/support/devices.h"
+#include "lagssm/ops/time/steps.h"
 #include "lagssm/ops/time/timescales.h"
 
 namespace lagssm::ops {
@@ -52,7 +53,7 @@ int64_t most_few_states(at::Device device, at::ScalarType dtype) {
 }
 
 bool has_few_states(const Call& call) {
-  return call.A.defined() && call.A.dim() > 0 &&
+  return (call.is_adaptive() || (call.A.defined() && call.A.dim() > 0)) &&
          call.state_size() <= most_in_registers(call.u.scalar_type());
 }
 
@@ -64,7 +65,7 @@ bool has_cuda_kernels(const Call& call) {
     case Dynamics::timescales:
       return has_few_states(call) && has_fixed_generator(call);
     case Dynamics::decays:
-      return !call.is_in_pieces();
+      return has_few_states(call) || (!call.is_in_pieces() && !call.log_dt.defined());
     default:
       return false;
   }
@@ -75,6 +76,7 @@ bool has_kernels(const Call& call) {
   if (!call.u.is_cpu() && !call.u.is_meta()) return false;
   if (call.dynamics == Dynamics::timescales)
     return has_fixed_generator(call) && !call.carrier.defined();
+  if (call.dynamics == Dynamics::decays) return call.is_adaptive() || !call.log_dt.defined();
   return call.dynamics != Dynamics::choices && call.dynamics != Dynamics::tables;
 }
 
@@ -82,15 +84,16 @@ Results without_kernels(const Call& call) {
   if (call.dynamics == Dynamics::kernel) return portable(call);
   if (call.dynamics == Dynamics::timescales) return run(with_matrices(call));
   check_call(call);
+  if (call.log_dt.defined()) return run(with_plain_decays(call));
   if (call.direction == Direction::backward) return by_flipping(run, call);
   if (call.u.is_cuda()) warn_of_no_cuda_kernels(call);
   return call.dynamics == Dynamics::decays ? by_way_of_the_cpu(run, call) : portable(call);
 }
 
-// With a decay for each sample, no two chunks could share tables, so there is no portable form.
 Results in_plain_aten(const Call& given) {
   const Call call = under_autocast(given);
-  if (call.dynamics == Dynamics::decays) return reference(call);
+  if (call.dynamics == Dynamics::decays && call.state_size() > kBernsteinStates)
+    return reference(call);
   return portable(call.dynamics == Dynamics::timescales ? with_matrices(call) : call);
 }
 

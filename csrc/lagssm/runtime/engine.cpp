@@ -33,7 +33,8 @@ std::vector<cpu::LayerGroup<T>> groups_of(const ModelWeights<T>& weights) {
   for (const MemoryWeights& memory : weights.memories) {
     groups.push_back({{.channels = weights.channels, .size = memory.size, .groups = memory.groups},
                       {memory.A.data(), memory.B.data()},
-                      {}});
+                      {},
+                      memory.is_adaptive});
   }
   for (const StageWeights<T>& stage : weights.stages)
     groups[stage.memory].readouts.push_back({stage.C.data(), stage.D.data()});
@@ -135,9 +136,9 @@ void Runner<T>::run_piece(int64_t row, int64_t count, Rows<const Sample> u, Rows
   }
   if (engine.has_ends) engine.encoder.apply(at.rows, {in.data, in.stride}, at.x);
   for (const Stage<T>& stage : engine.stages) {
-    stage.run(at, [&](const T* inputs, T* outputs) {
+    stage.run(at, [&](const T* inputs, const T* steps, T* outputs) {
       engine.memories[stage.memory]->respond(rows_of(stage.memory, row), stage.layer, count, inputs,
-                                             outputs, engine.pitch);
+                                             steps, outputs, engine.pitch);
     });
   }
   for (int64_t memory = 0; memory < std::ssize(engine.memories); ++memory)
@@ -200,7 +201,7 @@ void Runner<T>::settle(int64_t row, const T* inputs) noexcept {
   if (inputs != nullptr) std::copy_n(inputs, engine.inputs, levels);
   if (engine.has_ends) engine.encoder.apply(1, {levels, 0}, at.x);
   for (const Stage<T>& stage : engine.stages) {
-    stage.run(at, [&](const T* u, T* y) {
+    stage.run(at, [&](const T* u, const T* /*steps*/, T* y) {
       if (y != u) std::copy_n(u, engine.pitch, y);
       engine.memories[stage.memory]->settle(rows_of(stage.memory, row), stage.layer,
                                             row % kBlockRows, y);

@@ -51,10 +51,10 @@ class Linear {
   int64_t width() const { return width_; }
 
   /// Rows of `out` lie `width` apart. A row's bits do not depend on how many there are.
-  void apply(int64_t rows, cpu::Rows<const T> in, T* out, bool accumulate = false) const {
+  void apply(int64_t rows, cpu::Rows<const T> in, T* out, const T* onto = nullptr) const {
     const cpu::StreamPrimitives<T>& simd = cpu::primitives<T>().stream;
-    (width_ == 1 ? simd.map_to_one : simd.map)(
-        {rows, inputs_, width_, in, weight_.data(), bias_.data(), out, accumulate});
+    (width_ == 1 ? simd.map_to_one
+                 : simd.map)({rows, inputs_, width_, in, weight_.data(), bias_.data(), out, onto});
   }
 
  private:

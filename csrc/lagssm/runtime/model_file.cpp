@@ -6,6 +6,8 @@
 #include <cmath>
 #include <cstring>
 
+#include "lagssm/bernstein.h"
+
 namespace lagssm::runtime {
 namespace {
 
@@ -136,13 +138,18 @@ void transfer(Fields& fields, MemoryWeights& memory, int64_t channels, int64_t r
   constexpr double kLargest = 1e12;  // which bounds the time that a matrix exponential takes
   constexpr int kContinuous = 1;     // the bits of the form
   constexpr int kOnCarriers = 2;
-  int form =
-      (memory.is_continuous() ? kContinuous : 0) | (memory.carrier.empty() ? 0 : kOnCarriers);
+  constexpr int kAdaptive = 4;
+  int form = (memory.is_adaptive ? kAdaptive : 0) | (memory.is_continuous() ? kContinuous : 0) |
+             (memory.carrier.empty() ? 0 : kOnCarriers);
   fields.count("hold", memory.order, 0, 2);
   const int64_t previous = memory.order == 2 ? 1 : 0;
   fields.count("state size", memory.size, 1 + previous, kMostStates, LAGSSM_TOO_LARGE);
   fields.count("number of timescales", memory.groups, 1, channels);
-  fields.count("form of a memory", form, 0, kContinuous | kOnCarriers);
+  fields.count("form of a memory", form, 0, kContinuous | kAdaptive);
+  memory.is_adaptive = (form & kAdaptive) != 0;
+  fields.require(!memory.is_adaptive || ((form & kContinuous) != 0 && memory.order == 1 &&
+                                         memory.size <= kBernsteinStates),
+                 "the model's form of a memory is adaptive, but its hold or size cannot be");
   fields.require(rates > 0 || (form & kContinuous) != 0,
                  "the model's form of a memory is stored, but it has no stored rates");
   const int64_t parts = (form & kOnCarriers) != 0 ? 2 : 1;
@@ -166,6 +173,11 @@ void transfer(Fields& fields, StageWeights<float>& stage, const ModelWeights<flo
   fields.count("index of a memory", stage.memory, 0, std::ssize(model.memories) - 1);
   fields.numbers("C", stage.C, channels * model.memories[stage.memory].size);
   fields.numbers("D", stage.D, channels);
+  if (model.memories[stage.memory].is_adaptive) {
+    fields.require(stage.kind != StageKind::layer,
+                   "the model has an adaptive memory outside a block");
+    fields.linear("map of steps", stage.step_map, channels, channels);
+  }
   if (stage.kind == StageKind::layer) return;
   fields.linear("mix", stage.mix, channels, (stage.kind == StageKind::gated ? 2 : 1) * channels);
   if (stage.kind != StageKind::gated) return;
@@ -235,7 +247,10 @@ std::string write_model(ModelFile file, Failure& failure) {
   std::string bytes(sizeof(Header), 0);
   Fields fields({}, &bytes, failure);
   transfer(fields, file);
-  const Header header{kMagic, kFormatVersion, checksum_of(std::span(bytes).subspan(sizeof(Header))),
+  // The oldest version that can hold it, so that older runtimes still load what they can run.
+  const uint32_t version =
+      std::ranges::any_of(file.weights.memories, &MemoryWeights::is_adaptive) ? 2 : 1;
+  const Header header{kMagic, version, checksum_of(std::span(bytes).subspan(sizeof(Header))),
                       bytes.size()};
   std::memcpy(bytes.data(), &header, sizeof(header));
   return bytes;

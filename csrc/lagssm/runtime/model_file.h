@@ -9,7 +9,7 @@
 
 namespace lagssm::runtime {
 
-inline constexpr uint32_t kFormatVersion = 1;
+inline constexpr uint32_t kFormatVersion = 2;
 
 /// The range of sample rates, in Hz.
 inline constexpr double kLeastRate = 1e-12;

@@ -36,6 +36,9 @@ struct MemoryWeights {
   std::vector<double> dt{};
 
   std::vector<double> carrier{};  ///< (groups), in cycles a sample; empty if it has none
+
+  /// It is LegS with few states, and each block that uses it gives it steps.
+  bool is_adaptive = false;
 };
 
 /// A layer, or a block around one.
@@ -48,6 +51,7 @@ struct StageWeights {
   LinearWeights<T> mix{};
   LinearWeights<T> norm{};  ///< a gated block's LayerNorm, with one weight a channel
   double epsilon = 0;
+  LinearWeights<T> step_map{};  ///< if its memory is adaptive: gives the logarithms of the steps
 };
 
 template <typename T>

@@ -49,6 +49,10 @@ at::Tensor legs_last_state(In u, In decays, int64_t size, Maybe lengths) {
   return in_pieces("encode", u, {}, {}, {}, {}, {}, decays, lengths, size, {}, false)[0];
 }
 
+at::Tensor decays_of(In steps, In u, Maybe lengths, In dt, double rate) {
+  return ops::checked_steps(steps, u, lengths).unsqueeze(2) * (dt * rate);
+}
+
 }  // namespace
 
 // clang-format off
@@ -61,6 +65,7 @@ TORCH_LIBRARY_FRAGMENT(lagssm, library) {
   add("_legs_outputs", "(Tensor u, Tensor decays, Tensor C, Tensor? D, Tensor? lengths) -> Tensor", &legs_outputs);
   add("_legs_last_state", "(Tensor u, Tensor decays, int size, Tensor? lengths) -> Tensor", &legs_last_state);
   add("_exponentiate", "(Tensor generator, Tensor impulse, Tensor dt, str hold) -> (Tensor, Tensor)", &ops::exponentiate<ops::flow>);
+  add("_decays", "(Tensor steps, Tensor u, Tensor? lengths, Tensor dt, float rate) -> Tensor", &decays_of);
   add("_checked_steps", "(Tensor steps, Tensor u, Tensor? lengths) -> Tensor", &ops::checked_steps);
 }
 // clang-format on

@@ -79,8 +79,14 @@ TYPED_TEST(Vectors, ALinearMapRoundsEveryRowAlike) {
     const auto bias = numbers<T>(width);
     const auto first_row_of = [&](int64_t rows) {
       std::vector<T> out(rows * width, 1);
-      primitives<T>().stream.map(
-          {rows, kDepth, width, {in.data(), kDepth}, weight.data(), bias.data(), out.data(), true});
+      primitives<T>().stream.map({rows,
+                                  kDepth,
+                                  width,
+                                  {in.data(), kDepth},
+                                  weight.data(),
+                                  bias.data(),
+                                  out.data(),
+                                  out.data()});
       for (int64_t i = 0; i < rows * width; ++i) {
         double sum = 1 + bias[i % width];
         for (int64_t k = 0; k < kDepth; ++k)
@@ -103,7 +109,7 @@ TYPED_TEST(Vectors, TanhKeepsItsDigitsAtEverySize) {
   given[0] = NAN;
   given[1] = -INFINITY;
   std::vector<T> values = given;
-  primitives<T>().stream.tanh(std::ssize(values), values.data());
+  primitives<T>().stream.tanh(std::ssize(values), values.data(), values.data());
   EXPECT_TRUE(std::isnan(values[0]));
   for (size_t i = 1; i < given.size(); ++i)
     EXPECT_NEAR(values[i] / std::tanh(double{given[i]}), 1, 4e-7) << given[i];

@@ -32,7 +32,7 @@ TEST_F(Settings, TheCheckPassesAndDrawsNoRandomNumbers) {
 
 TEST_F(Settings, TheCheckNoticesEachKernelThatDoesNothing) {
   const std::set<std::string> names = names_of_kernels();
-  ASSERT_EQ(names.size(), 22);
+  ASSERT_EQ(names.size(), 26);
   // Fills new tensors with NaN, or they might hold the right answers of an earlier run.
   at::globalContext().setDeterministicAlgorithms(true, false);
   emulation::settings.graph = 9;  // which finds no tables kept

@@ -94,10 +94,14 @@ def test_kernels_have_no_atomics_and_float64_only_where_it_is_meant(tmp_path):
         for body in re.split(r"\.(?:entry|func) ", text)
     )
     kernels = {name[1]: body for name, body in named if name}
-    precise = {name for name, body in kernels.items() if re.search(r"(fma|add|mul)\S*\.f64", body)}
-    assert len(kernels) == 20
-    # Those for few states take A - I in float64, once for each chunk.
-    assert precise == {"BuildTables", "Step", "Legs"} | {name for name in kernels if "Few" in name}
+    precise = {
+        name for name, body in kernels.items() if re.search(r"(fma|add|sub|mul)\S*\.f64", body)
+    }
+    assert len(kernels) == 24
+    # Those for few states take A - I, or change their basis, in float64, once for each chunk.
+    assert precise == {"BuildTables", "Step", "Legs"} | {
+        name for name in kernels if re.match("Few|Adaptive", name)
+    }
     assert not re.search(r"(div|sqrt|rcp)\S*\.f64", kernels["Legs"])
 
 

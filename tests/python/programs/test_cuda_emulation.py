@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the emulation n
 
 # Those with `device` that reach our kernels.
 FILES = """operators carried_state varying_steps outputs_alone module transforms training_tools
-resets bidirectional carriers"""
+resets bidirectional carriers adaptive_steps"""
 
 
 def python_with(library, tmp_path_factory):
@@ -216,4 +216,4 @@ def test_no_product_goes_to_blas(emulated):
 
 def test_the_check_passes(emulated):
     printed = emulated("-m", "lagssm_torch", "--check", "--shape", "2", "8", "200")
-    assert "31 passed, 0 failed" in printed
+    assert "34 passed, 0 failed" in printed

@@ -12,7 +12,9 @@ from oracle import ROOT, run
 def bundle(tmp_path):
     (tmp_path / "source/csrc").mkdir(parents=True)
     shutil.copy(ROOT / "tools/gpu_run.py", tmp_path / "run")
-    return lambda *flags: run(sys.executable, tmp_path / "run", tmp_path / "out", *flags, check=False)
+    return lambda *flags: run(
+        sys.executable, tmp_path / "run", tmp_path / "out", *flags, check=False
+    )
 
 
 def test_a_step_alone_needs_a_library_of_these_sources(bundle, tmp_path):

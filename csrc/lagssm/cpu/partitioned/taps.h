@@ -93,14 +93,15 @@ class Taps : public TapProfile {
 template <typename T>
 class GivenTaps : public Taps<T> {
  public:
-  GivenTaps(const T* kernel, int64_t size) : kernel_(kernel), size_(size) {}
+  GivenTaps(const T* kernel, int64_t size, bool is_shared = false)
+      : kernel_(kernel), size_(size), stride_(is_shared ? 0 : size) {}
 
   int64_t reach(int64_t /*channel*/) const override { return size_; }
   TapCosts costs() const override { return {.tap = 2}; }
 
   void write(int64_t channel, const TapRows<T>& rows) const override {
     primitives<T>().gather(rows.channels(), std::min(rows.lags(), size_),
-                           {kernel_ + channel * size_, size_, 1}, rows.at(0));
+                           {kernel_ + channel * stride_, stride_, 1}, rows.at(0));
   }
 
   void learn(int64_t channel, const TapRows<T>& gradient,
@@ -112,6 +113,7 @@ class GivenTaps : public Taps<T> {
  private:
   const T* kernel_;
   int64_t size_;
+  int64_t stride_;
 };
 
 /// For each timescale, the taps of its channels.

@@ -33,6 +33,26 @@ LAGSSM_INLINE inline Vec<float> decay(Vec<float> x) {
   return series * reinterpret_cast<Vec<float>>(reinterpret_cast<Vec<uint32_t>>(rounded) << 23);
 }
 
+/// A NaN stays.
+template <typename V>
+LAGSSM_INLINE inline V at_most(V x, float limit) {
+  const V most = limit - V{};
+  return most < x ? most : x;
+}
+
+/// 1 - exp(-x) for x from 0 to 87, with its digits kept at a small x.
+LAGSSM_INLINE inline Vec<float> forgotten(Vec<float> x) {
+  constexpr float kRounder = 0x1.8p23F + 127;
+  const Vec<float> rounded = kRounder - x * 1.44269504F;
+  const Vec<float> r = (kRounder - rounded) * 0.693147181F - x;
+  const auto power = reinterpret_cast<Vec<float>>(reinterpret_cast<Vec<uint32_t>>(rounded) << 23);
+  // expm1(r) = r + r^2 times this, which is fitted for |r| up to ln(2) / 2.
+  Vec<float> series = splat(1.39337e-3F);
+  constexpr float kTerms[] = {8.36677e-3F, 4.166648e-2F, 0.16666541F, 0.5F};
+  LAGSSM_UNROLL for (const float term : kTerms) series = series * r + term;
+  return (1 - power) - power * (r + r * r * series);
+}
+
 LAGSSM_INLINE inline Vec<float> sigmoid(Vec<float> x) { return 1 / (1 + decay(x)); }
 
 /// The normal distribution function, by formula 7.1.26 of Abramowitz and Stegun.
@@ -61,6 +81,16 @@ LAGSSM_INLINE inline Vec<float> tanh(Vec<float> x) {
 
 inline Vec<double> tanh(Vec<double> x) {
   for (int lane = 0; lane < kLanes<double>; ++lane) x[lane] = __builtin_tanh(x[lane]);
+  return x;
+}
+
+inline Vec<double> decay(Vec<double> x) {
+  for (int lane = 0; lane < kLanes<double>; ++lane) x[lane] = __builtin_exp(-x[lane]);
+  return x;
+}
+
+inline Vec<double> forgotten(Vec<double> x) {
+  for (int lane = 0; lane < kLanes<double>; ++lane) x[lane] = -__builtin_expm1(-x[lane]);
   return x;
 }
 

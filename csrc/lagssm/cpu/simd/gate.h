@@ -1,4 +1,4 @@
-// The end of a block, x + value sigmoid(gate), in one pass over memory. It is for float32 alone.
+// A block's activations in training, each in one pass over memory. They are for float32 alone.
 #pragma once
 
 #include "lagssm/cpu/simd/activations.h"
@@ -40,6 +40,22 @@ inline void gate_backward(int64_t rows, int64_t channels, const float* mixed, co
                     write(grad_mixed + at, grad_value);
                     write(grad_mixed + at + channels, grad_value * read(mixed + at) * (1 - open));
                   });
+}
+
+inline void tanh_backward(int64_t count, const float* result, const float* grad, float* out) {
+  for_each_vector(1, count,
+                  [=](const auto& read, const auto& write, int64_t, int64_t i) LAGSSM_INLINE {
+                    write(out + i, read(grad + i) * (1 - read(result + i) * read(result + i)));
+                  });
+}
+
+inline void exp_backward(int64_t count, const float* result, const float* grad, float* out) {
+  const Vec<float> largest = decay(splat(-kLargestLogStep));
+  for_each_vector(
+      1, count, [=](const auto& read, const auto& write, int64_t, int64_t i) LAGSSM_INLINE {
+        write(out + i,
+              read(result + i) >= largest ? Vec<float>{} : read(grad + i) * read(result + i));
+      });
 }
 
 }  // namespace lagssm::cpu::LAGSSM_ISA

@@ -196,4 +196,40 @@ void convolve_short(const ShortConvolution<T>& convolution) {
   }
 }
 
+template <int Lag>
+constexpr int lagged(int lane, int lanes) {
+  return lanes + lane - Lag;
+}
+
+template <typename T>
+void convolve_lanes(const LaneConvolution<T>& job) {
+  constexpr int kCount = kLanes<T>;
+  for (int64_t bin = 0; bin < job.bins; ++bin) {
+    const T* const taps = job.taps.data + bin * job.taps.stride;
+    T* const own = job.blocks.data + bin * job.blocks.stride;
+    Vec<T> joined[2];
+    Vec<T> earlier[2] = {};
+    LAGSSM_UNROLL for (int part = 0; part < 2; ++part) {
+      joined[part] = shuffle<T, lagged<kCount - 1>>(load(taps + part * kCount), Vec<T>{});
+      if (job.earlier.data != nullptr)
+        earlier[part] = load(job.earlier.data + bin * job.earlier.stride + part * kCount);
+    }
+    T factors[2][kCount];
+    store(factors[0], job.scale * (joined[0] + load(taps + kCount)));
+    store(factors[1], job.scale * (joined[1] - load(taps)));
+    Vec<T> sums[2] = {};
+    [&]<int... Lag>(std::integer_sequence<int, Lag...>) LAGSSM_INLINE {
+      const auto add = [&](Vec<T> real, Vec<T> imaginary, int lag) LAGSSM_INLINE {
+        sums[0] += factors[0][lag] * real - factors[1][lag] * imaginary;
+        sums[1] += factors[0][lag] * imaginary + factors[1][lag] * real;
+      };
+      (add(shuffle<T, lagged<Lag + 1>>(earlier[0], load(own)),
+           shuffle<T, lagged<Lag + 1>>(earlier[1], load(own + kCount)), Lag),
+       ...);
+    }(std::make_integer_sequence<int, kCount>{});
+    store(own, sums[0]);
+    store(own + kCount, sums[1]);
+  }
+}
+
 }  // namespace lagssm::cpu::LAGSSM_ISA

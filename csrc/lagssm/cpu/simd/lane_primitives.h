@@ -70,6 +70,18 @@ struct BinConvolution {
   int64_t dropped = 0;  ///< from behind so many
 };
 
+/// Here the lanes are consecutive blocks of one sequence. `blocks` has their spectra X, `earlier`
+/// those of the vector before, or is null, and `taps` the spectra K of the taps' first blocks. Each
+/// X[t] is replaced by `scale` times the sum over p >= 1 of (K[p] - i K[p - 1]) X[t - p].
+template <typename T>
+struct LaneConvolution {
+  int64_t bins;
+  Rows<T> blocks;
+  Rows<const T> earlier;
+  Rows<const T> taps;
+  T scale;
+};
+
 /// Strands are arrays with `width` values for each sample, a power of two. A vector holds one
 /// sample of each. A null strand reads as zeros, and is not written.
 template <typename T>
@@ -100,6 +112,7 @@ struct LanePrimitives {
 
   void (*interleave)(const Strands<const T>& from, Rows<T> to);
   void (*deinterleave)(Rows<const T> from, const Strands<T>& to);
+  void (*convolve_lanes)(const LaneConvolution<T>& convolution);
 };
 
 }  // namespace lagssm::cpu

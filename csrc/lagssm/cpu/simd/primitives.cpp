@@ -1,4 +1,5 @@
 // Compiled once per instruction set, with LAGSSM_ISA naming the copy.
+#include "lagssm/cpu/simd/adaptive.h"
 #include "lagssm/cpu/simd/convolve.h"
 #include "lagssm/cpu/simd/copy.h"
 #include "lagssm/cpu/simd/fourier.h"
@@ -119,6 +120,7 @@ constexpr Primitives<T> primitives_of() {
   own.gather = gather<T>;
   own.by_lane.lanes = kLanes<T>;
   if constexpr (kHasAll || std::is_same_v<T, float>) {
+    own.adaptive.run = run_adaptive<T>;
     own.stream = {run_recurrence<T, Serves::stream>,
                   respond<T>,
                   spill<T>,
@@ -126,12 +128,14 @@ constexpr Primitives<T> primitives_of() {
                   normalize<T>,
                   gelu<T>,
                   apply_tanh<T>,
+                  apply_exp<T>,
                   apply_map<T>,
                   map_to_one<T>,
                   add_gated<T>};
   }
   if constexpr (kHasAll) {
     own.multiply_transposed = multiply_transposed<T>;
+    own.adaptive.retreat = retreat_adaptive<T>;
     own.convolve = convolve<T>;
     own.scatter = scatter<T>;
     own.legendre = legendre<T>;
@@ -140,9 +144,9 @@ constexpr Primitives<T> primitives_of() {
     own.widen = widen<T>;
     own.absorb = absorb<T>;
     own.spin = spin<T>;
-    own.by_lane = {kLanes<T>,           transform<T>,      restore<T>,
-                   convolve_samples<T>, convolve_short<T>, convolve_bins<T>,
-                   copy_lanes<T>,       interleave<T>,     deinterleave<T>};
+    own.by_lane = {kLanes<T>,         transform<T>,     restore<T>,    convolve_samples<T>,
+                   convolve_short<T>, convolve_bins<T>, copy_lanes<T>, interleave<T>,
+                   deinterleave<T>,   convolve_lanes<T>};
     own.pool = {add_pooled_samples<T>, summarize_tallies<T>};
     own.recurrence = {run_recurrence<T>, run_recurrence_with_sums<T>, jump_recurrence<T>,
                       add_outer_products<T>};
@@ -153,6 +157,7 @@ constexpr Primitives<T> primitives_of() {
 }  // namespace
 
 extern constinit const InstructionSet kInstructionSet{
-    kName, primitives_of<float>(), primitives_of<double>(), has_lines, gate, gate_backward};
+    kName, primitives_of<float>(), primitives_of<double>(), has_lines,
+    gate,  gate_backward,          tanh_backward,           exp_backward};
 
 }  // namespace lagssm::cpu::LAGSSM_ISA

@@ -5,6 +5,7 @@
 
 #include <cstdint>
 
+#include "lagssm/cpu/simd/adaptive_primitives.h"
 #include "lagssm/cpu/simd/lane_primitives.h"
 #include "lagssm/cpu/simd/pool_primitives.h"
 #include "lagssm/cpu/simd/recurrence_primitives.h"
@@ -100,6 +101,7 @@ struct Primitives {
   /// Runs register-only multiply-adds and returns how many: the benchmark's yardstick.
   int64_t (*spin)(int64_t rounds, T* sink);
 
+  AdaptivePrimitives<T> adaptive;
   LanePrimitives<T> by_lane;
   PoolPrimitives<T> pool;
   RecurrencePrimitives<T> recurrence;
@@ -122,6 +124,11 @@ struct InstructionSet {
                         float* out);
   Gate gate;
   Gate gate_backward;
+
+  /// From the gradient of an activation's result to that of its argument. `out` may be `grad`.
+  using Slope = void (*)(int64_t count, const float* result, const float* grad, float* out);
+  Slope tanh_backward;
+  Slope exp_backward;
 };
 
 /// The widest set that the processor has, or the one named by LAGSSM_ISA.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "lagssm/cpu/simd/activations.h"
+#include "lagssm/cpu/simd/part_vector.h"
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
@@ -110,9 +111,24 @@ void gelu(int64_t count, T* values) {
     store(values + i, load(values + i) * normal_share(load(values + i)));
 }
 
+template <typename T, typename Function>
+LAGSSM_INLINE inline void apply_each(int64_t count, const T* from, T* to,
+                                     const Function& function) {
+  int64_t i = 0;
+  for (; i + kLanes<T> <= count; i += kLanes<T>) store(to + i, function(load(from + i)));
+  const FirstLanes<T> rest(count - i);
+  if (i < count) rest.store(to + i, function(rest.load(from + i)));
+}
+
 template <typename T>
-void apply_tanh(int64_t count, T* values) {
-  for (int64_t i = 0; i < count; i += kLanes<T>) store(values + i, tanh(load(values + i)));
+void apply_tanh(int64_t count, const T* from, T* to) {
+  apply_each(count, from, to, [](Vec<T> x) LAGSSM_INLINE { return tanh(x); });
+}
+
+template <typename T>
+void apply_exp(int64_t count, const T* from, T* to) {
+  apply_each(count, from, to,
+             [](Vec<T> x) LAGSSM_INLINE { return decay(-at_most(x, kLargestLogStep)); });
 }
 
 template <int Height, int Width, typename T>
@@ -125,15 +141,19 @@ LAGSSM_INLINE inline void map_tile(const LinearMap<T>& map, int64_t row, int64_t
   Vec<T> sums[Height][Width];
   LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) sums[i / Width][i % Width] =
       load(map.bias + column + i % Width * kLanes<T>);
-  LAGSSM_ROLLED for (const T* const end = in + map.depth; in != end; ++in, weight += width) {
+  const int64_t step = map.in_step;
+  LAGSSM_ROLLED for (int64_t k = 0, left = map.depth; left > 0;
+                     --left, k += step, weight += width) {
     LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) {
-      sums[i / Width][i % Width] += in[i / Width * stride] * load(weight + i % Width * kLanes<T>);
+      sums[i / Width][i % Width] +=
+          in[i / Width * stride + k] * load(weight + i % Width * kLanes<T>);
     }
   }
-  const bool accumulate = map.accumulate;
+  const T* const onto = map.onto != nullptr ? map.onto + row * width + column : nullptr;
   LAGSSM_UNROLL for (int i = 0; i < Height * Width; ++i) {
-    T* const own = out + i / Width * width + i % Width * kLanes<T>;
-    store(own, accumulate ? load(own) + sums[i / Width][i % Width] : sums[i / Width][i % Width]);
+    const int64_t at = i / Width * width + i % Width * kLanes<T>;
+    store(out + at, onto != nullptr ? load(onto + at) + sums[i / Width][i % Width]
+                                    : sums[i / Width][i % Width]);
   }
 }
 
@@ -150,6 +170,9 @@ void apply_map(const LinearMap<T>& map) {
   int64_t row = 0;
   if (map.width == kLanes<T>) {
     for (; row + 8 <= map.rows; row += 8) map_tile<8, 1>(map, row, 0);
+  }
+  if (map.width == 3 * kLanes<T>) {
+    for (; row + 4 <= map.rows; row += 4) map_tile<4, 3>(map, row, 0);
   }
   for (; row + 4 <= map.rows; row += 4) map_rows<4, kRegisters / 8>(map, row);
   for (; row + 2 <= map.rows; row += 2) map_rows<2, 4>(map, row);

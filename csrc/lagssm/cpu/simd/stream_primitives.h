@@ -5,6 +5,9 @@
 
 namespace lagssm::cpu {
 
+/// An adaptive block's steps are exp(min(a linear map of its input, this)), and so never overflow.
+inline constexpr float kLargestLogStep = 20;
+
 /// The next samples of a chunk, for one vector of channels. Arrays have a vector for each sample.
 template <typename T>
 struct Response {
@@ -27,7 +30,7 @@ struct Normalization {
   T epsilon;
 };
 
-/// out[r] (+)= bias + sum over k of in[r][k] weight[k], on rows of `width` numbers.
+/// out[r] = onto[r] + bias + sum over k of in[r][k] weight[k], on rows of `width` numbers.
 template <typename T>
 struct LinearMap {
   int64_t rows;
@@ -37,7 +40,8 @@ struct LinearMap {
   const T* weight;
   const T* bias;
   T* out;
-  bool accumulate;
+  const T* onto = nullptr;  ///< may be null, or `out`
+  int64_t in_step = 1;      ///< from one k to the next
 };
 
 template <typename T>
@@ -56,7 +60,8 @@ struct StreamPrimitives {
 
   void (*normalize)(const Normalization<T>& norm, int64_t rows, const T* x, T* out);
   void (*gelu)(int64_t count, T* values);
-  void (*tanh)(int64_t count, T* values);
+  void (*tanh)(int64_t count, const T* from, T* to);  ///< these two take any count
+  void (*exp)(int64_t count, const T* from, T* to);   ///< of at most kLargestLogStep
 
   /// A row's bits do not depend on how many there are.
   void (*map)(const LinearMap<T>& map);

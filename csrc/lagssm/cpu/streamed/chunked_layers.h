@@ -51,8 +51,8 @@ class ChunkedLayers : public StreamedLayers<T> {
            std::ranges::all_of(by_group_, [](const auto& own) { return own->finite; });
   }
 
-  void respond(const StreamRows<T>& rows, int64_t layer, int64_t length, const T* u, T* y,
-               int64_t pitch) const override {
+  void respond(const StreamRows<T>& rows, int64_t layer, int64_t length, const T* u,
+               const T* /*steps*/, T* y, int64_t pitch) const override {
     const States states(*this, rows);
     for (int64_t vector = 0; vector < vectors_; ++vector) {
       for (int64_t row = 0; row < rows.rows; ++row) {

@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "lagssm/cpu/recurrent/narrow_bands.h"
+#include "lagssm/cpu/streamed/adaptive_layers.h"
 #include "lagssm/cpu/streamed/chunked_layers.h"
 #include "lagssm/cpu/streamed/recurrent_layers.h"
 
@@ -54,6 +55,7 @@ bool is_recurrent(const LayerGroup<T>& group) {
 
 template <typename T>
 std::unique_ptr<StreamedLayers<T>> StreamedLayers<T>::create(const LayerGroup<T>& group) {
+  if (group.is_adaptive) return std::make_unique<AdaptiveLayers<T>>(group);
   if (is_recurrent(group)) return std::make_unique<RecurrentLayers<T>>(group);
   return std::make_unique<ChunkedLayers<T>>(group);
 }

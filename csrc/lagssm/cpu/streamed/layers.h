@@ -25,6 +25,7 @@ struct LayerGroup {
   Problem sizes;  ///< channels, size and groups
   StepMatrices matrices;
   std::vector<LayerReadout<T>> readouts;  ///< one for each layer
+  bool is_adaptive = false;  ///< it is LegS with few states, and each sample comes with its steps
 };
 
 /// The states of a few rows. All zeros, at a clock of 0, is a new stream.
@@ -56,9 +57,9 @@ class StreamedLayers {
   virtual bool is_finite(int64_t layer) const = 0;
 
   /// A layer's next outputs. Samples lie in order of time, then of row, `pitch` apart. `y` may be
-  /// `u`.
-  virtual void respond(const StreamRows<T>& rows, int64_t layer, int64_t length, const T* u, T* y,
-                       int64_t pitch) const = 0;
+  /// `u`. Only an adaptive group reads `steps`.
+  virtual void respond(const StreamRows<T>& rows, int64_t layer, int64_t length, const T* u,
+                       const T* steps, T* y, int64_t pitch) const = 0;
 
   /// Call this once every layer has responded, and then add `length` to the clock.
   virtual void move_on(const StreamRows<T>& /*rows*/, int64_t /*length*/) const {}

@@ -24,7 +24,7 @@ class RecurrentLayers : public StreamedLayers<T> {
       for (int64_t clock = 0; clock < RecurrentLayers::span(); clock += kStreamPiece) {
         std::fill_n(samples.data(), samples.size(), T(1));
         RecurrentLayers::respond({values.data(), nullptr, 1, clock}, layer, kStreamPiece,
-                                 samples.data(), samples.data(), vectors_ * lanes_);
+                                 samples.data(), nullptr, samples.data(), vectors_ * lanes_);
       }
       is_finite_.push_back(std::all_of(samples.data(), samples + samples.size(),
                                        [](T y) { return std::isfinite(y); }));
@@ -35,8 +35,8 @@ class RecurrentLayers : public StreamedLayers<T> {
   int64_t span() const override { return 2 * kStreamPiece; }
   bool is_finite(int64_t layer) const override { return is_finite_[layer]; }
 
-  void respond(const StreamRows<T>& rows, int64_t layer, int64_t length, const T* u, T* y,
-               int64_t pitch) const override {
+  void respond(const StreamRows<T>& rows, int64_t layer, int64_t length, const T* u,
+               const T* /*steps*/, T* y, int64_t pitch) const override {
     for (int64_t row = 0; row < rows.rows; ++row) {
       for (int64_t h = 0; h < channels_; h += lanes_) {
         Recurrence<T> job = systems_[layer].recurrence({h, lanes_, 0, 1},

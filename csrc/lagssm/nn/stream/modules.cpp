@@ -52,6 +52,12 @@ StreamStage stage_of(const torch::nn::Module& module, const std::string& name) {
   StreamStage stage =
       stage_of_layer(exactly<LagSSMLayerImpl>(*layer, name + ".layer", "a LagSSMLayer"), name);
   stage.mix = tensors_of_linear(block.mix, name + ".mix");
+  if (block.step_map) {
+    stage.step_map = tensors_of_linear(block.step_map, name + ".step_map");
+    // A call refuses an edited A or B, which its steps would ignore.
+    const at::Tensor none = stage.C.new_empty({1, 0, stage.C.size(0)}).detach();
+    dynamic_cast<LagSSMLayerImpl&>(*layer).outputs(none, {}, {}, none);
+  }
   if (block.kind == BlockKind::tanh) {
     LAGSSM_CHECK(!block.norm, "the streaming engine cannot copy ", name,
                  ", which is a tanh block with a norm");

@@ -1,5 +1,6 @@
 #include "lagssm/nn/stream/weights.h"
 
+#include "lagssm/nn/choices.h"
 #include "lagssm/ops/checks.h"
 #include "lagssm/ops/support/plain.h"
 #include "lagssm/ops/support/views.h"
@@ -68,6 +69,8 @@ runtime::ModelWeights<T> plain_weights(const StreamWeights& weights) {
     if (stage.carrier.defined())
       memory.carrier =
           values_of<double>(readable<double>("carrier of " + stage.name, stage.carrier));
+    memory.is_adaptive = stage.step_map.weight.defined();
+    if (memory.is_adaptive) require_adaptable(*stage.memory, stage.hold, stage.carrier.defined());
     runtime::StageWeights<T> own{stage.kind, 0, values_of<T>(C), values_of<T>(D)};
     while (
         own.memory < std::ssize(first_users) &&
@@ -82,6 +85,8 @@ runtime::ModelWeights<T> plain_weights(const StreamWeights& weights) {
       own.mix =
           plain_linear<T>("mix", stage.name, stage.mix, {(is_gated ? 2 : 1) * channels, channels});
     if (is_gated) own.norm = plain_linear<T>("norm", stage.name, stage.norm, {channels});
+    if (stage.step_map.weight.defined())
+      own.step_map = plain_linear<T>("step_map", stage.name, stage.step_map, {channels, channels});
     own.epsilon = stage.epsilon;
     model.stages.push_back(std::move(own));
   }

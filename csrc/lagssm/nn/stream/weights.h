@@ -35,6 +35,7 @@ struct StreamStage {
   LinearTensors mix{};
   LinearTensors norm{};
   double epsilon = 0;
+  LinearTensors step_map{};  ///< an adaptive block's
 };
 
 struct StreamWeights {

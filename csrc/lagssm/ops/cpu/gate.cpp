@@ -14,12 +14,6 @@
 namespace lagssm::ops {
 namespace {
 
-// Whether nothing but autograd needs to see what is done with the tensor.
-bool is_untraced_float(const at::Tensor& tensor) {
-  return is_plain(tensor) && tensor.is_cpu() && tensor.scalar_type() == at::kFloat &&
-         !has_tangent(tensor) && !is_traced() && !is_transformed();
-}
-
 // The result has the shape of `like`, which is `mixed` or `other`.
 at::Tensor by_rows(cpu::InstructionSet::Gate kernel, const at::Tensor& mixed,
                    const at::Tensor& other, const at::Tensor& like) {

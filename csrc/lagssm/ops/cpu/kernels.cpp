@@ -8,6 +8,7 @@
 
 #include "lagssm/cpu/support/pieces.h"
 #include "lagssm/ops/checks.h"
+#include "lagssm/ops/cpu/adaptive.h"
 #include "lagssm/ops/cpu/run_plan.h"
 #include "lagssm/ops/keys.h"
 
@@ -35,7 +36,7 @@ Call prepared(Call call) {
   };
   call.u = as_type(call.u, type);
   for (at::Tensor* const each : {&call.C, &call.D, &call.state}) pack(*each, type);
-  pack(call.decays, at::kDouble);
+  if (!call.is_adaptive()) pack(call.decays, at::kDouble);
   pack(call.lengths, at::kLong);
   pack(call.resets, at::kBool);
   return call;
@@ -122,6 +123,10 @@ bool plan_and_run(const Call& call, Problem problem, Supplies<T>& supplies, cpu:
 template <typename T>
 bool forward_as(const Call& call, const Problem& problem, const Results& out,
                 cpu::PieceBatch* pieces) {
+  if (call.is_adaptive()) {
+    AdaptiveCall<T>(call).forward(out);
+    return true;
+  }
   if (pieces == nullptr && needs_last_piece_alone(call, out)) return false;
   Supplies<T> supplies(call, problem);
   const cpu::Forward<T> args{.u = signal_in<const T>(pieces, call.u),
@@ -136,7 +141,9 @@ bool forward_as(const Call& call, const Problem& problem, const Results& out,
 }
 
 Results cpu_forward(const Call& given) {
-  if (given.carrier.defined() || given.dynamics == Dynamics::tables) return without_kernels(given);
+  if (given.carrier.defined() || given.dynamics == Dynamics::tables ||
+      (given.dynamics == Dynamics::decays && !has_kernels(given)))
+    return without_kernels(given);
   check_call(given);
   const Results results = empty_results(given);
   if (given.u.numel() == 0) {
@@ -167,6 +174,10 @@ Results cpu_forward(const Call& given) {
 template <typename T>
 bool backward_as(const Call& call, const Problem& problem, const at::Tensor& states,
                  const Results& grads, const Floats& out, cpu::PieceBatch* pieces) {
+  if (call.is_adaptive()) {
+    AdaptiveCall<T>(call).backward(grads, out);
+    return true;
+  }
   if (pieces == nullptr && needs_last_piece_alone(call, grads)) return false;
   Supplies<T> supplies(call, problem);
   cpu::Needs needs = needs_of(call, grads, supplies);
@@ -202,6 +213,10 @@ void cpu_backward(const Call& given, const at::Tensor& states, const Results& in
                       as_contiguous(incoming.states, type)};
   Floats out;
   for (const auto member : kFloats) {
+    if (member == &Floats::decays && call.is_adaptive()) {  // which that kernel fills as it is
+      out.decays = results.decays;
+      continue;
+    }
     const bool is_of_time = member == &Floats::decays || member == &Floats::log_dt;
     out.*member = writable(results.*member, is_of_time ? at::kDouble : type);
     if (member != &Floats::u && member != &Floats::state) copy_or_zero(out.*member, {});

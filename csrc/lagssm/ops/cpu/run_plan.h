@@ -45,6 +45,7 @@ cpu::SegmentKernels<T> segment_kernels(cpu::Plan plan, Supplies<T>& supplies) {
 template <typename T>
 void run_partitioned(const cpu::Plan& plan, const Problem& problem, Supplies<T>& supplies,
                      const cpu::Forward<T>& args) {
+  if (plan.has_few_sequences) return cpu::convolve_few_sequences(problem, args);
   if (args.y.data || args.weights.data)
     cpu::partitioned_forward(problem, supplies.taps_to_run(problem, plan), args);
   if (args.final && supplies.timescale_taps()) {

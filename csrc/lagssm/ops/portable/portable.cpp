@@ -306,9 +306,10 @@ Results portable_in_float64(const Call& call) {
 
 Results portable(const Call& call) {
   check_call(call);
+  if (call.dynamics == Dynamics::decays) return portable_steps(call);
   LAGSSM_CHECK(call.dynamics == Dynamics::matrices || call.dynamics == Dynamics::tables ||
                    call.dynamics == Dynamics::kernel,
-               "the portable form needs A and B, but got decays or timescales");
+               "the portable form needs A and B, but got timescales");
   if (may_round_to_tf32(call)) return portable_in_float64(call);
   if (call.direction == Direction::backward) return by_flipping(portable, call);
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);

@@ -25,6 +25,9 @@ TensorPair exported_tables(const at::Tensor& A, const at::Tensor& B, at::ScalarT
 /// Their part for Dynamics::kernel, on a call that has been checked.
 at::Tensor portable_convolve(const Call& call, bool may_use_fft);
 
+/// And for Dynamics::decays, with up to kBernsteinStates states. It computes in float64.
+Results portable_steps(const Call& given);
+
 /// A loop in float64, a sample at a time. It defines what the other forms compute.
 Results reference(const Call& call);
 

@@ -5,6 +5,7 @@
 #include "lagssm/ops/portable/portable.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
+#include "lagssm/ops/time/steps.h"
 
 namespace lagssm::ops {
 namespace {
@@ -67,6 +68,8 @@ at::Tensor summed_over_lags(const at::Tensor& u, const at::Tensor& kernel) {
 Results reference(const Call& call) {
   check_call(call);
   if (!has_float64(call.u.device())) return by_way_of_the_cpu(reference, call);
+  if (call.dynamics == Dynamics::decays && call.log_dt.defined())
+    return reference(with_plain_decays(call));
   if (call.direction == Direction::backward) return by_flipping(reference, call);
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
   const at::Tensor within = within_lengths(call.u, call.lengths);

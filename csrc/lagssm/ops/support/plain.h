@@ -38,6 +38,12 @@ inline bool is_transformed() {
   return c10::impl::tls_is_dispatch_key_included(c10::DispatchKey::FuncTorchDynamicLayerFrontMode);
 }
 
+/// Whether it is float32 on the CPU, and nothing but autograd needs to see what is done with it.
+inline bool is_untraced_float(const at::Tensor& tensor) {
+  return is_plain(tensor) && tensor.is_cpu() && tensor.scalar_type() == at::kFloat &&
+         !has_tangent(tensor) && !is_traced() && !is_transformed();
+}
+
 /// Turns off autograd, inference mode, tracers and transforms while it lives. Tensors that outlive
 /// a call are made under it, since the next call may be under other modes.
 class OutsideAnyMode {

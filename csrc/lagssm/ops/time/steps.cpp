@@ -7,6 +7,7 @@
 #include "lagssm/ops/keys.h"
 #include "lagssm/ops/support/devices.h"
 #include "lagssm/ops/support/indices.h"
+#include "lagssm/ops/support/views.h"
 
 namespace lagssm::ops {
 
@@ -23,9 +24,53 @@ at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
   return at::where(within_lengths(u, *lengths).to(precise.device()), precise, 0);
 }
 
-at::Tensor decays_of(const at::Tensor& steps, const at::Tensor& u, const OptionalTensor& lengths,
-                     const at::Tensor& dt, double rate) {
-  return checked_steps(steps, u, lengths).unsqueeze(2) * (dt * rate);
+void set_steps(Call& call, const at::Tensor& steps, const at::Tensor& log_dt, double rate) {
+  call.dynamics = Dynamics::decays;
+  call.decays = steps.dim() == 2 ? steps.unsqueeze(2) : steps;
+  call.log_dt = rate == 1 ? log_dt : to_precise(log_dt) + std::log(rate);
+}
+
+Call with_plain_decays(Call call) {
+  if (!call.log_dt.defined()) return call;
+  at::Tensor steps = call.decays;
+  if (call.lengths.defined())
+    steps = at::where(within_lengths(call.u, call.lengths).unsqueeze(2), steps, 0);
+  at::Tensor dt = to_precise(std::exchange(call.log_dt, {})).exp();
+  if (steps.sym_size(2) != 1) {
+    const auto fixed = [](const c10::SymInt& size) { return size.guard_int(__FILE__, __LINE__); };
+    dt = dt.index_select(
+        0, group_of_channels(fixed(steps.sym_size(2)), fixed(dt.sym_size(0)), dt.device()));
+  }
+  call.decays = to_precise(steps) * dt;
+  return call;
+}
+
+ChannelSteps::ChannelSteps(const Call& call, at::ScalarType type)
+    : values(as_type(call.decays, type)), groups_(call.decays.size(2)) {
+  const int64_t channels = call.u.size(2);
+  if (groups_ == channels) return;
+  values = groups_ == 1
+               ? values.expand_as(call.u).contiguous()
+               : values.gather(
+                     2, group_of_channels(channels, groups_, values.device()).expand_as(call.u));
+}
+
+at::Tensor ChannelSteps::new_gradient(const at::Tensor& result) const {
+  if (!result.defined() || (result.dtype() == values.dtype() && groups_ == values.size(2)))
+    return result;
+  return at::empty_like(values);
+}
+
+void ChannelSteps::pass_back(const at::Tensor& gradient, const at::Tensor& result) const {
+  if (!result.defined() || result.is_same(gradient)) return;
+  const Problem sizes{.channels = values.size(2), .groups = groups_};
+  if (sizes.channels % groups_ == 0) {
+    result.copy_(gradient.unflatten(2, {groups_, -1}).sum(3));
+    return;
+  }
+  for (int64_t g = 0; g < groups_; ++g)  // index_add would use atomics
+    result.select(2, g).copy_(
+        gradient.slice(2, sizes.first_channel(g), sizes.first_channel(g + 1)).sum(2));
 }
 
 at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,
@@ -62,7 +107,6 @@ at::Tensor scaled_decays(const at::Tensor& counts) {
 }
 
 TORCH_LIBRARY_FRAGMENT(lagssm, library) {
-  register_composite(library, "_decays", &decays_of);
   register_composite(library, "_within_lengths", &within_lengths);
   register_composite(library, "_sample_counts", &sample_counts);
   register_composite(library, "_since_resets", &since_resets);

@@ -10,9 +10,27 @@ namespace lagssm::ops {
 at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
                          const OptionalTensor& lengths);
 
-/// Those steps as Dynamics::decays takes them: (batch, length, G).
-at::Tensor decays_of(const at::Tensor& steps, const at::Tensor& u, const OptionalTensor& lengths,
-                     const at::Tensor& dt, double rate);
+/// Gives a call those steps, or ones of (batch, length, channels), for Exponential + Legendre.
+void set_steps(Call& call, const at::Tensor& steps, const at::Tensor& log_dt, double rate);
+
+/// A checked call of Dynamics::decays, with its `log_dt` multiplied into its steps. Differentiable.
+Call with_plain_decays(Call call);
+
+/// The steps of a checked call that `is_adaptive`, as its kernels take them.
+class ChannelSteps {
+ public:
+  /// They get the shape of u and this dtype.
+  ChannelSteps(const Call& call, at::ScalarType type);
+
+  /// Where a kernel should write their gradient, if `result` is wanted; and then the way there.
+  at::Tensor new_gradient(const at::Tensor& result) const;
+  void pass_back(const at::Tensor& gradient, const at::Tensor& result) const;
+
+  at::Tensor values;
+
+ private:
+  int64_t groups_;
+};
 
 /// (batch, length): how many samples precede each one, in a stream that has seen `start`.
 at::Tensor sample_counts(const at::Tensor& u, const OptionalTensor& state,

@@ -10,12 +10,12 @@ namespace lagssm::cuda {
 inline constexpr int kPiecesInChunk = kChunk / kPiece;
 
 /// A thread's states in shared memory, interleaved with those of the others to spare its banks.
-template <typename T, int Width>
+template <typename T, int Width, int Tiles = 2>
 struct SavedStates {
   static constexpr int kCount = kPiecesInChunk + kPiece;
 
   static __device__ T& entry(int slot, int n) {
-    T* const past_tiles = shared_memory<T>() + 2 * StagedTile<T>::kBytes / sizeof(T);
+    T* const past_tiles = shared_memory<T>() + Tiles * StagedTile<T>::kBytes / sizeof(T);
     return past_tiles[(slot * Width + n) * kWarp + thread_index()];
   }
 

@@ -1,11 +1,10 @@
 // Finds the state that enters each chunk, and the gradient that enters it from the other end.
 #pragma once
 
+#include "lagssm/cuda/kernels/few/carry.cuh"
 #include "lagssm/cuda/kernels/few/chunk.cuh"
 
 namespace lagssm::cuda {
-
-inline constexpr int kCarryThreads = 128;
 
 /// One block squares one timescale's A again and again.
 template <typename T, int Width>
@@ -60,132 +59,45 @@ __global__ void kernel(FewPush<T, Width> args) {
     });
     if (chunk.exists) gradient.store(Vectors<T>{call.gradient.values, Width}, index);
   }
-  if (call.resets == nullptr || !chunk.exists || chunk.channel != 0) return;
-  unsigned resets = 0;
-  for (int first = 0; first < chunk.count; first += kPiece) resets |= chunk.resets_from(first);
-  call.has_reset[chunk.item] = resets != 0;
+  chunk.note_resets();
 }
 
-/// One thread's run of a sequence's chunks. Runs and their chunks are counted in the order of
-/// carrying, which for the gradient is against that of the pass.
 template <typename T, int Width>
-class FewRun {
- public:
-  using Precise = State<double, Width>;
+__device__ double elapsed_in(const FewCall<T, Width>& call, int64_t item, int64_t /*channel*/) {
+  const unsigned row = static_cast<unsigned>(item) / call.chunking.chunks;
+  return static_cast<double>(call.samples_in(row, item - int64_t{row} * call.chunking.chunks, 1));
+}
 
-  /// What some chunks do to the value that enters them, beside applying a power of A.
-  struct Effect {
-    Precise push;
-    bool has_reset;
-  };
-
-  __device__ FewRun(const FewCall<T, Width>& call, bool is_gradient, int64_t sequence)
-      : call_(call),
-        is_gradient_(is_gradient),
-        values_{is_gradient ? call.gradient.values : call.state.values, Width},
-        row_(sequence / call.chunking.problem.channels),
-        channel_(sequence % call.chunking.problem.channels) {}
-
-  __device__ Effect effect_of(int run) const {
-    Effect whole{};
-    for (int64_t i = begin_of(run); i < begin_of(run + 1); ++i) {
-      const Effect own = effect_of_chunk(i);
-      whole = {moved(whole.push, i, i + 1, own), whole.has_reset || own.has_reset};
-    }
-    return whole;
-  }
-
-  __device__ Precise past(const Precise& value, int run, const Effect& effect) const {
-    return moved(value, begin_of(run), begin_of(run + 1), effect);
-  }
-
-  /// The same, and replaces each chunk's push by the value that enters it.
-  __device__ Precise through(Precise value, int run) const {
-    for (int64_t i = begin_of(run); i < begin_of(run + 1); ++i) {
-      const Effect own = effect_of_chunk(i);
-      value.store(values_, item_of(i) * call_.chunking.problem.channels + channel_);
-      value = moved(value, i, i + 1, own);
-    }
-    return value;
-  }
-
- private:
-  __device__ int64_t chunks() const { return call_.chunking.chunks; }
-  __device__ int64_t begin_of(int run) const {
-    return least(run * ceil_div(chunks(), call_.runs), chunks());
-  }
-  __device__ int64_t item_of(int64_t i) const {
-    return row_ * chunks() + (is_gradient_ ? chunks() - 1 - i : i);
-  }
-
-  __device__ Effect effect_of_chunk(int64_t i) const {
-    return {Precise::load(values_, item_of(i) * call_.chunking.problem.channels + channel_),
-            call_.resets != nullptr && call_.has_reset[item_of(i)]};
-  }
-
-  // One power of A for each binary digit of the number of samples.
-  __device__ Precise moved(Precise value, int64_t begin, int64_t end, const Effect& effect) const {
-    if (effect.has_reset) return effect.push;
-    const int64_t groups = call_.chunking.problem.groups;
-    const double* power = call_.powers + call_.chunking.problem.group_of(channel_);
-    const int64_t row_stride = is_gradient_ ? groups : groups * Width;
-    const int64_t column_stride = is_gradient_ ? groups * Width : groups;
-    for (int64_t digits =
-             call_.samples_in(row_, is_gradient_ ? chunks() - end : begin, end - begin);
-         digits != 0; digits /= 2, power += groups * Width * Width) {
-      if (digits % 2 == 0) continue;
-      Precise next;
+/// One power of A for each binary digit of the number of samples.
+template <typename T, int Width>
+__device__ void fade(const FewCall<T, Width>& call, int64_t channel, State<double, Width>& value,
+                     double elapsed, bool is_gradient) {
+  const int64_t groups = call.chunking.problem.groups;
+  const double* power = call.powers + call.chunking.problem.group_of(channel);
+  const int64_t row_stride = is_gradient ? groups : groups * Width;
+  const int64_t column_stride = is_gradient ? groups * Width : groups;
+  for (auto digits = static_cast<int64_t>(elapsed); digits != 0;
+       digits /= 2, power += groups * Width * Width) {
+    if (digits % 2 == 0) continue;
+    State<double, Width> next;
 #pragma unroll
-      for (int i = 0; i < Width; ++i) {
+    for (int i = 0; i < Width; ++i) {
 #pragma unroll
-        for (int j = 0; j < Width; ++j)
-          next[i] = add_product<true>(next[i], power[i * row_stride + j * column_stride], value[j]);
-      }
-      value = next;
+      for (int j = 0; j < Width; ++j)
+        next[i] = add_product<true>(next[i], power[i * row_stride + j * column_stride], value[j]);
     }
-    value.add(1, effect.push);
-    return value;
+    value = next;
   }
-
-  const FewCall<T, Width>& call_;
-  bool is_gradient_;
-  Vectors<T> values_;
-  int64_t row_;
-  int64_t channel_;
-};
+}
 
 template <typename T, int Width>
 Geometry geometry(const FewCarry<T, Width>& args) {
-  const Problem& problem = args.call.chunking.problem;
-  return {2 * ceil_div(problem.batch * problem.channels * args.call.runs, kCarryThreads),
-          kCarryThreads, sizeof(typename FewRun<T, Width>::Effect) * kCarryThreads};
+  return carry_geometry<T, Width>(args.call);
 }
 
-/// Even blocks carry states, and odd ones gradients. Each thread first sums up its own run, so that
-/// the later ones can skip over it.
 template <typename T, int Width>
 __global__ void kernel(FewCarry<T, Width> args) {
-  using Run = FewRun<T, Width>;
-  const FewCall<T, Width>& call = args.call;
-  const bool is_gradient = block_index() % 2 != 0;
-  const Carried<T> carried = is_gradient ? call.gradient : call.state;
-  if (carried.values == nullptr) return;
-  const int sequences = kCarryThreads / call.runs;
-  const int run = thread_index() / sequences;
-  const int slot = thread_index() % sequences;
-  const int64_t sequence = block_index() / 2 * sequences + slot;
-  const bool is_used = sequence < call.chunking.problem.batch * call.chunking.problem.channels;
-  const bool is_last = run + 1 == call.runs;
-  const Run own(call, is_gradient, sequence);
-  auto* const effects = shared_memory<typename Run::Effect>();
-  if (is_used && !is_last) effects[thread_index()] = own.effect_of(run);
-  __syncthreads();  // the runs
-  if (!is_used) return;
-  auto value = Run::Precise::load(carried.first, sequence);
-  for (int earlier = 0; earlier < run; ++earlier)
-    value = own.past(value, earlier, effects[earlier * sequences + slot]);
-  value = own.through(value, run);
-  if (is_last) value.store(carried.last, sequence);
+  carry_runs<T, Width>(args.call);
 }
 
 }  // namespace lagssm::cuda

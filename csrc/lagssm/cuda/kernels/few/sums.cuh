@@ -1,7 +1,7 @@
 // Sums each chunk's terms of the gradients of C, D, B and A, in a fixed order.
 #pragma once
 
-#include "lagssm/cuda/kernels/few/chunk.cuh"
+#include "lagssm/cuda/kernels/few/walk.cuh"
 
 namespace lagssm::cuda {
 

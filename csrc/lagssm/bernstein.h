@@ -1,0 +1,99 @@
+// HiPPO-LegS with a step of any size, in O(N^2 / 2), for few states. The CPU and CUDA share it.
+//
+// Let b[i] be the mean of the past under Bernstein polynomial i, and x[i] = i! b[i]. A step d
+// shrinks every position by q = exp(-d), which is de Casteljau's subdivision. With p = 1 - q, and
+// z[i] = x[i] - i! u for the input u:
+//
+//   x'[i] - i! u = q^(i+1) (z[i] + sum over k >= 1 of z[i+k] p^k / k!)
+//   dx'[i] / dd  = x'[i+1] - (i + 1) x'[i],   where x'[N] = N! u
+//
+// The Legendre state is a fixed matrix times x. Its condition grows as 2^N, which limits N.
+#pragma once
+
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define LAGSSM_SHARED __host__ __device__ __forceinline__
+#define LAGSSM_SHARED_UNROLL _Pragma("unroll")
+#else
+// Always inlined, so that no copy compiled for one instruction set serves another.
+#define LAGSSM_SHARED __attribute__((always_inline)) inline
+#define LAGSSM_SHARED_UNROLL _Pragma("GCC unroll 8")
+#endif
+
+namespace lagssm {
+
+inline constexpr int kBernsteinStates = 8;
+
+/// Beyond this step, float32 keeps nothing of the past.
+inline constexpr float kLongestStep = 80;
+
+template <typename T>
+LAGSSM_SHARED constexpr T factorial(int n) {
+  return n < 2    ? 1
+         : n == 2 ? 2
+         : n == 3 ? 6
+         : n == 4 ? 24
+         : n == 5 ? 120
+         : n == 6 ? 720
+         : n == 7 ? 5040
+                  : 40320;
+}
+
+/// One step, for numbers of type T, or for vectors V of them. It gives changes of the state and not
+/// the state itself, since at a small step float32 could not add one to the other.
+template <int N, typename T, typename V = T>
+struct BernsteinStep {
+  LAGSSM_SHARED explicit BernsteinStep(V p) {
+    lost[0] = p;
+    kept[0] = T(1) - p;
+    shift[0] = p;
+    LAGSSM_SHARED_UNROLL for (int i = 1; i < N; ++i) {
+      lost[i] = lost[i - 1] + p * kept[i - 1];
+      kept[i] = kept[i - 1] * kept[0];
+      shift[i] = shift[i - 1] * (p * (T(1) / T(i + 1)));
+    }
+  }
+
+  /// The state is base + offset, and the offset takes the change.
+  LAGSSM_SHARED void advance(const V (&base)[N], V (&offset)[N], V u) const {
+    V z[N];
+    LAGSSM_SHARED_UNROLL for (int i = 0; i < N; ++i) z[i] =
+        (base[i] - factorial<T>(i) * u) + offset[i];
+    LAGSSM_SHARED_UNROLL for (int i = 0; i < N; ++i) {
+      offset[i] -= lost[i] * z[i];
+      if (i + 1 == N) break;
+      V sum = shift[N - i - 2] * z[N - 1];
+      LAGSSM_SHARED_UNROLL for (int j = N - 2; j > i; --j) sum += shift[j - i - 1] * z[j];
+      offset[i] += kept[i] * sum;
+    }
+  }
+
+  /// The transpose. `whole` is the gradient of the state after the step, and `offset` takes its
+  /// change. Returns the gradient of u.
+  LAGSSM_SHARED V retreat(const V (&whole)[N], V (&offset)[N]) const {
+    V of_u{};
+    LAGSSM_SHARED_UNROLL for (int j = 0; j < N; ++j) {
+      V fall = lost[j] * whole[j];
+      LAGSSM_SHARED_UNROLL for (int i = 0; i < j; ++i) fall -=
+          shift[j - i - 1] * (kept[i] * whole[i]);
+      offset[j] -= fall;
+      of_u = j == 0 ? fall : of_u + factorial<T>(j) * fall;
+    }
+    return of_u;
+  }
+
+  /// The gradient of the step, from the state after it and that state's gradient.
+  static LAGSSM_SHARED V slope(const V (&whole)[N], const V (&after)[N], V u) {
+    V sum = whole[N - 1] * (factorial<T>(N) * u - T(N) * after[N - 1]);
+    LAGSSM_SHARED_UNROLL for (int i = 0; i + 1 < N; ++i) sum +=
+        whole[i] * (after[i + 1] - T(i + 1) * after[i]);
+    return sum;
+  }
+
+  V lost[N];   ///< 1 - q^(i+1)
+  V kept[N];   ///< q^(i+1)
+  V shift[N];  ///< p^(i+1) / (i+1)!
+};
+
+}  // namespace lagssm
