@@ -143,10 +143,10 @@ class LagSSMLayer(TimedModule):
         """
         if _for is not None:
             return self._run_for_hooks(_for, u, state, lengths, steps, resets)
-        is_plain = lengths is None and steps is None and resets is None and not self.bidirectional
+        is_plain = lengths is None and resets is None and not self.bidirectional
         if is_plain and not torch.compiler.is_compiling():
             own = self._checker, self._buffers, self._parameters
-            if short := _core.short_forward(*own, u, state, return_state):
+            if short := _core.short_forward(*own, u, state, return_state, steps, self._legs_rate):
                 return short
         results = self._run("ssm" if return_state else "outputs", u, state, lengths, steps, resets)
         return results[0], results[1] if return_state else None
@@ -204,7 +204,7 @@ class LagSSMLayer(TimedModule):
         is_hooked = needs_a_call(self, LagSSMLayer.forward)
         if steps is None and resets is None and not is_hooked and not torch.compiler.is_compiling():
             results = _core.short_step(
-                self._checker, self._buffers, self._parameters, u, state, True
+                self._checker, self._buffers, self._parameters, u, state, True, None, 0.0
             )
             if results is not None:
                 return results

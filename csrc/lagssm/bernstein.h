@@ -45,13 +45,13 @@ LAGSSM_SHARED constexpr T factorial(int n) {
 template <int N, typename T, typename V = T>
 struct BernsteinStep {
   LAGSSM_SHARED explicit BernsteinStep(V p) {
+    const V q = T(1) - p;
     lost[0] = p;
-    kept[0] = T(1) - p;
-    shift[0] = p;
+    passed[0] = p * q;
     LAGSSM_SHARED_UNROLL for (int i = 1; i < N; ++i) {
-      lost[i] = lost[i - 1] + p * kept[i - 1];
-      kept[i] = kept[i - 1] * kept[0];
-      shift[i] = shift[i - 1] * (p * (T(1) / T(i + 1)));
+      lost[i] = lost[i - 1] + passed[i - 1];
+      passed[i] = passed[i - 1] * q;
+      ratio[i] = p * (T(1) / T(i));
     }
   }
 
@@ -61,24 +61,25 @@ struct BernsteinStep {
     LAGSSM_SHARED_UNROLL for (int i = 0; i < N; ++i) z[i] =
         (base[i] - factorial<T>(i) * u) + offset[i];
     LAGSSM_SHARED_UNROLL for (int i = 0; i < N; ++i) {
-      offset[i] -= lost[i] * z[i];
-      if (i + 1 == N) break;
-      V sum = shift[N - i - 2] * z[N - 1];
-      LAGSSM_SHARED_UNROLL for (int j = N - 2; j > i; --j) sum += shift[j - i - 1] * z[j];
-      offset[i] += kept[i] * sum;
+      V sum = z[N - 1];
+      LAGSSM_SHARED_UNROLL for (int j = N - 2; j > i; --j) sum = z[j] + ratio[j - i + 1] * sum;
+      if (i + 1 < N) offset[i] += passed[i] * sum;
+      offset[i] -= lost[i] * z[i];  // last, since z[i] waits for the last step's offset
     }
   }
 
   /// The transpose. `whole` is the gradient of the state after the step, and `offset` takes its
   /// change. Returns the gradient of u.
   LAGSSM_SHARED V retreat(const V (&whole)[N], V (&offset)[N]) const {
-    V of_u{};
-    LAGSSM_SHARED_UNROLL for (int j = 0; j < N; ++j) {
-      V fall = lost[j] * whole[j];
-      LAGSSM_SHARED_UNROLL for (int i = 0; i < j; ++i) fall -=
-          shift[j - i - 1] * (kept[i] * whole[i]);
+    V of_u = lost[0] * whole[0];
+    offset[0] -= of_u;
+    LAGSSM_SHARED_UNROLL for (int j = 1; j < N; ++j) {
+      V sum = passed[0] * whole[0];
+      LAGSSM_SHARED_UNROLL for (int i = 1; i < j; ++i) sum =
+          passed[i] * whole[i] + ratio[j - i + 1] * sum;
+      const V fall = lost[j] * whole[j] - sum;
       offset[j] -= fall;
-      of_u = j == 0 ? fall : of_u + factorial<T>(j) * fall;
+      of_u += factorial<T>(j) * fall;
     }
     return of_u;
   }
@@ -91,9 +92,9 @@ struct BernsteinStep {
     return sum;
   }
 
-  V lost[N];   ///< 1 - q^(i+1)
-  V kept[N];   ///< q^(i+1)
-  V shift[N];  ///< p^(i+1) / (i+1)!
+  V lost[N];     ///< 1 - q^(i+1)
+  V passed[N];   ///< p q^(i+1)
+  V ratio[N]{};  ///< p / i, for Horner's rule
 };
 
 }  // namespace lagssm

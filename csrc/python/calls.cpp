@@ -25,8 +25,8 @@ at::Tensor usual_tensor(PyObject* object) {
 // Python builds the call.
 template <bool is_step>
 py::object short_call(detail::BufferChecker& checker, const py::dict& own_buffers,
-                      const py::dict& parameters, py::handle u, py::handle state,
-                      bool return_state) {
+                      const py::dict& parameters, py::handle u, py::handle state, bool return_state,
+                      py::handle given_steps, double legs_rate) {
   const auto parameter = [&](const char* name) {
     return usual_tensor(PyDict_GetItemString(parameters.ptr(), name));
   };
@@ -41,10 +41,19 @@ py::object short_call(detail::BufferChecker& checker, const py::dict& own_buffer
       call.D.defined() && (call.state.defined() || state.is_none()) &&
       detail::are_constant(buffers) && buffers.A.defined() && buffers.B.defined() &&
       (buffers.dt.defined() || (log_dt.defined() && log_dt.element_size() > 2));
-  if (!is_usual || !checker.form.runs_directly() || at::impl::torch_function_mode_enabled())
+  const at::Tensor steps = usual_tensor(given_steps.ptr());
+  const bool takes_steps = legs_rate > 0 && !is_step && (steps.dim() == 2 || steps.dim() == 3);
+  if (!is_usual || !checker.form.runs_directly() || at::impl::torch_function_mode_enabled() ||
+      !(takes_steps || given_steps.is_none()))
     return py::none();
   if (!return_state) call.request = ops::Request::outputs;
-  checker.form.set_dynamics(call, checker.checked(buffers), log_dt);
+  const detail::Buffers checked = checker.checked(buffers);
+  if (takes_steps) {
+    checker.require_unedited(checked, "steps");
+    detail::LayerForm::set_steps(call, checked, log_dt, steps, legs_rate);
+  } else {
+    checker.form.set_dynamics(call, checked, log_dt);
+  }
 
   ops::Results results;
   {

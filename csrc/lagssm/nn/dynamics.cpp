@@ -1,6 +1,7 @@
 #include "lagssm/nn/dynamics.h"
 
 #include "lagssm/ops/cache/cache.h"
+#include "lagssm/ops/support/devices.h"
 
 namespace lagssm::detail {
 
@@ -22,6 +23,15 @@ void LayerForm::set_dynamics(ops::Call& call, const Buffers& buffers, const at::
   call.carrier = buffers.carrier;
   call.carrier_shift = unrounded("carrier_shift", carrier_shift);
   call.hold = hold;
+}
+
+void LayerForm::set_steps(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt,
+                          const at::Tensor& steps, double rate) {
+  call.dynamics = ops::Dynamics::decays;
+  call.decays = steps.dim() == 2 ? steps.unsqueeze(2) : steps;
+  call.log_dt = log_dt.defined() ? unrounded("log_dt", log_dt) : buffers.dt.log();
+  if (rate != 1) call.log_dt = ops::to_precise(call.log_dt).add(std::log(rate));
+  call.size = buffers.B.size(-1);
 }
 
 }  // namespace lagssm::detail

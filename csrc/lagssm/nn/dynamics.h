@@ -39,6 +39,10 @@ struct LAGSSM_API LayerForm {
   /// learned.
   void set_dynamics(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt,
                     const at::Tensor& carrier_shift = {}) const;
+
+  /// The same with `steps`, for Exponential + Legendre at that rate.
+  static void set_steps(ops::Call& call, const Buffers& buffers, const at::Tensor& log_dt,
+                        const at::Tensor& steps, double rate);
 };
 
 }  // namespace lagssm::detail

@@ -157,9 +157,7 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
                  detail::rate_for_steps(memory(), options.hold(), !options.carrier().empty());
              rate > 0) {
     require_unedited("steps");
-    ops::set_steps(call, steps, options.learn_dt() ? detail::unrounded("log_dt", log_dt) : dt.log(),
-                   rate);
-    call.size = memory().size();
+    detail::LayerForm::set_steps(call, members(), log_dt, steps, rate);
   } else {
     std::optional<TensorPair> learned;
     if (learns()) learned.emplace(generator, impulse);

@@ -113,7 +113,7 @@ void fill_gradients_on_stack(BackwardFunction fill, torch::jit::Stack& stack) {
   for (const auto member : {&Results::states, &Results::state, &Results::y})
     grads.*member = tensor_in(torch::jit::pop(stack));
   const Call call = pop_call(stack);
-  check_call(call);
+  check_call(call, /*reads_steps=*/false);  // forward has
   check_gradients(call, states, grads, wanted);
 
   Floats results;

@@ -2,7 +2,6 @@
 
 #include <ATen/ops/_assert_async.h>
 
-#include <bit>
 #include <cmath>
 
 #include "lagssm/ops/keys.h"
@@ -55,34 +54,12 @@ int64_t length_at(const at::Tensor& lengths, int64_t row) {
                                             : data_of<const int32_t>(lengths)[offset];
 }
 
-// No sign bit, and none after adding 1 to the exponent, which overflows for infinity and NaN.
-template <typename T>
-bool are_plainly_good(const T* values, int64_t count) {
-  using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
-  constexpr int64_t kTogether = 32;
-  constexpr auto kExponentOne = std::make_unsigned_t<Bits>{1}
-                                << (std::numeric_limits<T>::digits - 1);
-  std::array<Bits, kTogether> signs{};
-  const auto note = [&](int64_t lane, T value) {
-    const auto bits = std::bit_cast<std::make_unsigned_t<Bits>>(value);
-    signs[lane] |= static_cast<Bits>(bits | (bits + kExponentOne));
-  };
-  for (; count >= kTogether; count -= kTogether, values += kTogether) {
-#pragma GCC unroll 32
-    for (int64_t lane = 0; lane < kTogether; ++lane) note(lane, values[lane]);
-  }
-  for (int64_t i = 0; i < count; ++i) note(0, values[i]);
-  return std::ranges::min(signs) >= 0;
-}
-
 template <typename T>
 void check_steps_as(const char* name, const at::Tensor& steps, const at::Tensor& lengths) {
   const auto values = signal_of<const T>(steps);
   for (int64_t row = 0; row < steps.size(0); ++row) {
     const int64_t end =
         lengths.defined() ? std::min(length_at(lengths, row), steps.size(1)) : steps.size(1);
-    if (steps.is_contiguous() && are_plainly_good(values.at(row, 0, 0), end * steps.size(2)))
-      continue;
     for (int64_t time = 0; time < end; ++time) {
       for (int64_t i = 0; i < steps.size(2); ++i) {
         const T value = *values.at(row, time, i);
@@ -121,7 +98,6 @@ void check_steps(const Call& call) {
   }
   check_device("steps", steps, call.u);
   LAGSSM_CHECK(!steps.is_complex(), "steps must have a real dtype, got ", steps.scalar_type());
-  check_step_values("steps", steps, call.lengths);
 }
 
 void check_decays(const Call& call) {
@@ -135,7 +111,6 @@ void check_decays(const Call& call) {
               {call.u.sym_size(0), call.u.sym_size(1), call.decays.sym_size(2)});
   check_timescales("decays", call.decays.sym_size(2), call.u.sym_size(2));
   check_like_u("decays", call.decays, call.u, true);
-  check_step_values("decays", call.decays, call.lengths);
 }
 
 // A and B with `dimensions` in A, whose shapes the other two describe.
@@ -282,13 +257,15 @@ void check_resets(const at::Tensor& resets, const at::Tensor& u) {
   check_device("resets", resets, u);
 }
 
-void check_call(const Call& call) {
+void check_call(const Call& call, bool reads_steps) {
   check_input(call.u);
   check_lengths(call.lengths, call.u);
   check_resets(call.resets, call.u);
   LAGSSM_CHECK(call.direction == Direction::forward || !call.state.defined(),
                "a pass backwards in time takes no state, but got one");
   check_dynamics(call);
+  if (reads_steps)
+    check_step_values(call.log_dt.defined() ? "steps" : "decays", call.decays, call.lengths);
   if (call.dynamics == Dynamics::kernel) return;
   const c10::SymInt size = call.state_size();
   LAGSSM_CHECK(size >= 1 && size <= kLargestState,

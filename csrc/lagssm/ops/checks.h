@@ -11,7 +11,7 @@
 namespace lagssm::ops {
 
 /// Shapes, dtypes and devices, on symbolic sizes too. Values too, if the tensors are plain ones.
-void check_call(const Call& call);
+void check_call(const Call& call, bool reads_steps = true);
 
 void check_dense(const char* name, const at::Tensor& tensor);
 void check_input(const at::Tensor& u);

@@ -17,7 +17,7 @@ def bound_for(size, dtype=torch.float32):
     return 1e-9 if dtype == torch.float64 else 1e-4 if 4 < size <= 8 else 2e-5
 
 
-def compare(layer, u, steps, state=None, lengths=None, resets=None, bound=None):
+def compare(layer, u, steps, state=None, lengths=None, resets=None):
     groups = torch.arange(layer.channels) * len(layer.dt) // layer.channels
     inside = steps if lengths is None else steps.nan_to_num()
     decays = (inside if steps.ndim == 3 else inside[..., None]).cpu() * layer.dt.cpu()[groups]
@@ -31,7 +31,7 @@ def compare(layer, u, steps, state=None, lengths=None, resets=None, bound=None):
     leaves = [
         x for x in (u, steps, state, *layer.parameters()) if x is not None and x.requires_grad
     ]
-    seeds = [torch.randn_like(x) for x in (y, last)]
+    seeds = [torch.randn_like(x) + x.detach() for x in (y, last)]
     mine, exact = (
         [
             *results,
@@ -41,7 +41,13 @@ def compare(layer, u, steps, state=None, lengths=None, resets=None, bound=None):
         ]
         for results in (ours, (y, last))
     )
-    assert max(map(error, mine, exact)) < (bound or bound_for(layer.state_size, u.dtype))
+    bound = bound_for(layer.state_size, u.dtype)
+    if layer.learn_dt:  # whose gradient sums terms that can cancel, so it is held to their size
+        at = 2 + [x is layer.log_dt for x in leaves].index(True)
+        terms = (exact[3] * steps.detach()).nan_to_num().norm().item()
+        got, known = mine.pop(at), exact.pop(at)
+        assert (got - known).abs().max() < bound * max(known.abs().max().item(), terms)
+    assert max(map(error, mine, exact)) < bound
 
 
 @pytest.mark.parametrize("seed", range(60))

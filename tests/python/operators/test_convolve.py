@@ -62,6 +62,29 @@ def test_long_signals_go_through_several_levels_and_spans(taps, device, two_thre
     check("convolve", u + 1, kernel, torch.tensor([70_001, 40_000], device=device))
 
 
+@pytest.mark.parametrize("taps", [1, 65, 700, 5000, 20_001, 30_000])
+@pytest.mark.parametrize(("batch", "channels"), [(1, 1), (2, 1), (1, 3)])
+@pytest.mark.parametrize("dtype", list(TOLERANCE))
+def test_few_sequences_are_cut_into_a_block_for_each_lane(
+    dtype, batch, channels, taps, two_threads
+):
+    u, kernel = (
+        torch.randn(batch, 20_001, channels, dtype=dtype),
+        torch.randn(channels, taps, dtype=dtype),
+    )
+    check("convolve", u + 1, kernel, torch.tensor([20_001, 777]) if batch == 2 else None)
+
+
+@pytest.mark.parametrize("taps", [100, 9000])
+@pytest.mark.parametrize("at", [0, 2047, 2048, 4099, 8999])
+def test_a_nan_in_one_sequence_leaves_its_past(at, taps):
+    u, kernel = torch.randn(1, 9000, 1), torch.randn(1, taps)
+    clean = lag.convolve(u, kernel)
+    u[0, at] = torch.nan
+    hit = lag.convolve(u, kernel)
+    assert torch.equal(hit[:, :at], clean[:, :at]) and hit[0, at].isnan()
+
+
 def test_two_threads_share_the_rows_of_one_vector_and_repeat_exactly(two_threads):
     u, kernel = torch.randn(9, 2000, 16), torch.randn(16, 2000)
     check("convolve", u, kernel)

@@ -2,6 +2,8 @@
 // direction. Signals have any strides, and null pointers are absent or unwanted.
 #pragma once
 
+#include <atomic>
+
 #include "lagssm/problem.h"
 
 namespace lagssm::cpu {
@@ -22,6 +24,8 @@ struct AdaptiveResults {
   Signal<T> y{};
   T* final = nullptr;         ///< not written for a row of length 0
   double* elapsed = nullptr;  ///< (batch, channels), which gains the sum of the scaled steps
+  std::atomic<bool>* has_odd_step =
+      nullptr;  ///< as in AdaptiveRun, which saves a pass to check them
 };
 
 template <typename T>

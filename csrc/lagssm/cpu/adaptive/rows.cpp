@@ -23,7 +23,10 @@ class AdaptiveWorker {
       AdaptiveRun<T> job = job_for(block);
       job.outputs = y.writable(sequences, blocks_.begin(block), job.samples, first_spare_.data());
       job.elapsed = sums_.data();
+      bool has_odd_step = false;
+      job.has_odd_step = &has_odd_step;
       simd_.run(job);
+      if (has_odd_step && out.has_odd_step) *out.has_odd_step = true;
       if (job.outputs.data == first_spare_.data())
         y.store(sequences, blocks_.begin(block), job.samples, first_spare_.data());
       if (out.elapsed)

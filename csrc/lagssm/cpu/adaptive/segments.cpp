@@ -27,7 +27,8 @@ int64_t adaptive_segments(const Problem& problem, int64_t lanes) {
 template <typename T>
 class AdaptiveSegments {
  public:
-  AdaptiveSegments(const Problem& whole, int64_t count, const AdaptiveInputs<T>& in)
+  AdaptiveSegments(const Problem& whole, int64_t count, const AdaptiveInputs<T>& in,
+                   std::atomic<bool>* has_odd_step)
       : whole_(whole),
         count_(count),
         batch_(whole, cut(whole, count), whole.reversed, false, false),
@@ -37,7 +38,9 @@ class AdaptiveSegments {
         in_{batch_.view(in.u), batch_.view(in.steps), in.scales, in.C, in.D,
             nullptr,           batch_.view(in.resets)} {
     rows_.reversed = false;  // the views run backwards instead
-    adaptive_rows_forward<T>(rows_, in_, {.final = starts_.data(), .elapsed = elapsed_.data()});
+    adaptive_rows_forward<T>(
+        rows_, in_,
+        {.final = starts_.data(), .elapsed = elapsed_.data(), .has_odd_step = has_odd_step});
     in_.initial = starts_.data();
   }
 
@@ -122,7 +125,7 @@ void adaptive_forward(const Problem& problem, const AdaptiveInputs<T>& in,
                       const AdaptiveResults<T>& out) {
   const int64_t count = adaptive_segments(problem, primitives<T>().by_lane.lanes);
   if (count == 1) return adaptive_rows_forward(problem, in, out);
-  AdaptiveSegments<T>(problem, count, in).forward(in.initial, out);
+  AdaptiveSegments<T>(problem, count, in, out.has_odd_step).forward(in.initial, out);
 }
 
 template <typename T>
@@ -130,7 +133,7 @@ void adaptive_backward(const Problem& problem, const AdaptiveInputs<T>& in,
                        const AdaptiveGradients<T>& grads) {
   const int64_t count = adaptive_segments(problem, primitives<T>().by_lane.lanes);
   if (count == 1) return adaptive_rows_backward(problem, in, grads);
-  AdaptiveSegments<T>(problem, count, in).backward(in.initial, grads);
+  AdaptiveSegments<T>(problem, count, in, nullptr).backward(in.initial, grads);
 }
 
 template decltype(adaptive_forward<float>) adaptive_forward;

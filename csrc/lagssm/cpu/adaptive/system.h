@@ -53,11 +53,14 @@ class AdaptiveSystem {
   }
 
   void read(const T* lane, T* legendre, bool is_gradient = false) const {
-    double values[kBernsteinStates] = {};
-    for (int64_t n = 0; n < size_; ++n)
-      values[n] = double{lane[n * lanes_]} + lane[(size_ + n) * lanes_];
-    basis_->leave(values, is_gradient);
-    for (int64_t n = 0; n < size_; ++n) legendre[n] = static_cast<T>(values[n]);
+    for (int64_t n = 0; n < size_; ++n) {
+      double sum = 0;
+      for (int64_t i = 0; i < size_; ++i) {
+        sum += (is_gradient ? basis_->to_bernstein[i][n] : basis_->to_legendre[n][i]) *
+               (double{lane[i * lanes_]} + lane[(size_ + i) * lanes_]);
+      }
+      legendre[n] = static_cast<T>(sum);
+    }
   }
 
  private:

@@ -7,7 +7,7 @@
 namespace lagssm::cpu {
 namespace {
 
-constexpr int64_t kDenseRows = 64;
+constexpr int64_t kDenseRows = 32;
 
 int64_t in_whole_vectors(int64_t width) {
   return round_up(width, primitives<float>().by_lane.lanes);
@@ -48,6 +48,49 @@ Buffer<float> padded_matrix(int64_t rows, int64_t columns, Strided<const float> 
   return matrix;
 }
 
+// out = onto + bias + in weight, for a tile of rows.
+class TileMap {
+ public:
+  TileMap(int64_t inputs, int64_t outputs, Strided<const float> weight, const float* bias)
+      : inputs_(inputs),
+        is_dot_(outputs == 1),
+        padded_(kDenseRows, is_dot_ ? inputs : outputs),
+        weight_(is_dot_ ? padded_matrix(1, inputs, {weight.data, 0, 1})
+                        : padded_matrix(inputs, outputs, weight)),
+        bias_(padded_matrix(1, outputs, {bias, 0, 1})) {}
+
+  void apply(int64_t rows, const float* in, const float* onto, float* out) const {
+    const StreamPrimitives<float>& simd = primitives<float>().stream;
+    if (is_dot_) {
+      simd.map_to_one({rows,
+                       inputs_,
+                       1,
+                       {padded_.read(rows, in), padded_.width},
+                       weight_.data(),
+                       bias_.data(),
+                       out});
+      if (onto != nullptr) add_to(out, onto, rows);
+    } else {
+      simd.map({rows,
+                inputs_,
+                padded_.width,
+                {in, inputs_},
+                weight_.data(),
+                bias_.data(),
+                padded_.writable(out),
+                padded_.read(rows, onto)});
+      padded_.write(rows, out);
+    }
+  }
+
+ private:
+  int64_t inputs_;
+  bool is_dot_;
+  PaddedRows padded_;
+  Buffer<float> weight_;
+  Buffer<float> bias_;
+};
+
 int64_t dense_workers(const Dense& dense) {
   return workers_for(dense.threads,
                      static_cast<double>(dense.rows * (dense.inputs + 8) * (dense.outputs + 8)));
@@ -69,37 +112,13 @@ void for_each_tile(const Dense& dense, const Share& share, const Body& body) {
 }  // namespace
 
 void dense_forward(const Dense& dense, const float* bias, const float* residual, float* y) {
-  const StreamPrimitives<float>& simd = primitives<float>().stream;
-  const int64_t inputs = dense.inputs;
   const int64_t outputs = dense.outputs;
-  const bool is_dot = outputs == 1 && residual == nullptr;
-  const Buffer<float> weight = is_dot ? padded_matrix(1, inputs, {dense.weight, 0, 1})
-                                      : padded_matrix(inputs, outputs, {dense.weight, 1, inputs});
-  const Buffer<float> start = padded_matrix(1, outputs, {bias, 0, 1});
   run_workers(dense.threads, dense_workers(dense), dense.rows, [&](const Share& share) {
-    const PaddedRows padded(std::min(kDenseRows, dense.rows), is_dot ? inputs : outputs);
+    const TileMap map(dense.inputs, outputs, {dense.weight, 1, dense.inputs}, bias);
     for_each_tile(dense, share, [&](int64_t row, int64_t rows, const float* in) {
       float* const out = y + row * outputs;
-      if (is_dot) {
-        simd.map_to_one({rows,
-                         inputs,
-                         1,
-                         {padded.read(rows, in), padded.width},
-                         weight.data(),
-                         start.data(),
-                         out});
-      } else {
-        simd.map({rows,
-                  inputs,
-                  padded.width,
-                  {in, inputs},
-                  weight.data(),
-                  start.data(),
-                  padded.writable(out),
-                  padded.read(rows, shifted(residual, row * outputs))});
-        padded.write(rows, out);
-      }
-      if (dense.exp_after) simd.exp(rows * outputs, out, out);
+      map.apply(rows, in, shifted(residual, row * outputs), out);
+      if (dense.exp_after) primitives<float>().stream.exp(rows * outputs, out, out);
     });
   });
 }
@@ -109,7 +128,6 @@ void dense_backward(const Dense& dense, const float* y, const float* grad_y,
   const StreamPrimitives<float>& simd = primitives<float>().stream;
   const int64_t inputs = dense.inputs;
   const int64_t outputs = dense.outputs;
-  const Buffer<float> weight = padded_matrix(outputs, inputs, {dense.weight, inputs, 1});
   // The weight's gradient is summed with its wider side along the vectors. The bias's follows it.
   const bool is_transposed = outputs >= inputs;
   const int64_t height = std::min(inputs, outputs);
@@ -119,7 +137,8 @@ void dense_backward(const Dense& dense, const float* y, const float* grad_y,
   const int64_t workers = dense_workers(dense);
   const PartialSums<float> parts(total.data(), total.size(), workers);
   run_workers(dense.threads, workers, dense.rows, [&](const Share& share) {
-    const PaddedRows of_x(kDenseRows, inputs);
+    const TileMap back(outputs, inputs, {dense.weight, inputs, 1}, nullptr);
+    const auto by_row = Buffer<float>::zeros(kDenseRows * outputs);  // the bias's gradient
     const PaddedRows wider(kDenseRows, std::max(inputs, outputs));
     const Buffer<float> before_exp(dense.exp_after ? kDenseRows * outputs : 0);
     float* const sums = parts.of(share.worker);
@@ -131,14 +150,7 @@ void dense_backward(const Dense& dense, const float* y, const float* grad_y,
         grad = before_exp.data();
       }
       if (float* const out = shifted(grads.x, row * inputs)) {
-        simd.map({rows,
-                  outputs,
-                  of_x.width,
-                  {grad, outputs},
-                  weight.data(),
-                  zeros.data(),
-                  of_x.writable(out)});
-        of_x.write(rows, out);
+        back.apply(rows, grad, nullptr, out);
         if (dense.tanh_before) instruction_set().tanh_backward(rows * inputs, in, out, out);
       }
       if (grads.weight == nullptr && grads.bias == nullptr) return;
@@ -152,16 +164,9 @@ void dense_backward(const Dense& dense, const float* y, const float* grad_y,
                 sums,
                 sums,
                 height});
-      constexpr float kOne = 1;
-      if (is_transposed)
-        return simd.map({1, rows, width, {&kOne, 0}, along, zeros.data(), of_bias, of_bias, 0});
-      for (int64_t o = 0; o < outputs; ++o) {
-        float sum = 0;
-#pragma omp simd reduction(+ : sum)
-        for (int64_t r = 0; r < rows; ++r) sum += grad[r * outputs + o];
-        of_bias[o] += sum;
-      }
+      instruction_set().add(rows * outputs, grad, by_row.data());
     });
+    for (int64_t r = 0; r < kDenseRows; ++r) add_to(of_bias, by_row + r * outputs, outputs);
   });
   parts.sum();
   if (grads.weight != nullptr) {

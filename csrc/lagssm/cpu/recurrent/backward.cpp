@@ -12,6 +12,10 @@
 // the terms of a block add up to its length times the first, its anchor, plus those differences
 // weighted by a ramp. Longer blocks would cancel more digits, and a reset would break the chain.
 // Without g, nearly all of the sum is in the last few terms, and any block would cancel too much.
+//
+// With no state in or out, and A and B fixed, one pass does it all, as Forward::weights explains.
+#include <optional>
+
 #include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/recurrent/blocks.h"
 #include "lagssm/cpu/recurrent/gradients.h"
@@ -26,6 +30,12 @@ template <typename T>
 Rows<T> backwards(Rows<T> rows, int64_t count) {
   if (rows.data == nullptr) return {};
   return {rows.data + (count - 1) * rows.stride, -rows.stride};
+}
+
+template <typename T>
+bool is_one_pass(const Backward<T>& args) {
+  return args.grad_y.data && !args.initial && !args.grad_final && !args.grad_A && !args.grad_B &&
+         !args.grad_initial;
 }
 
 template <typename T>
@@ -63,8 +73,14 @@ class RecurrentBackwardWorker {
     sequences_ = sequences;
     blocks_.start(sequences);
     if (blocks_.count() == 0) return;
-    load_lane_states(blocks_, size_, args_.initial, state_.data());
     grad_state_.clear();
+    if (is_one_pass(args_)) {
+      for (int64_t block = blocks_.count() - 1; block >= 0; --block)
+        retreat(block, blocks_.begin(block), blocks_.end(block) - blocks_.begin(block),
+                /*is_ending=*/false);
+      return;
+    }
+    load_lane_states(blocks_, size_, args_.initial, state_.data());
     const int64_t last_span = (blocks_.count() - 1) / span_ * span_;
     checkpoints_.clear();
     for (int64_t block = 0; block < last_span; ++block) {
@@ -147,9 +163,10 @@ class RecurrentBackwardWorker {
       job.ramp_start = static_cast<T>(blocks_.end(block) - time - count);
       job.ramp_step = 1;
     }
-    if (args_.grad_B || uses_anchors_) {
+    if (args_.grad_B || uses_anchors_ || (is_one_pass(args_) && learns_readout_)) {
       job.weights = backwards(u_.read(sequences_, time, count, inputs_.data()), count);
-      job.sums = sums_.of_B(sequences_.channel);
+      job.sums = is_one_pass(args_) ? sums_.of_C_and_D(sequences_.channel)
+                                    : sums_.of_B(sequences_.channel);
     }
     adjoint_.run(simd_.run_with_sums, sequences_, job);
     if (is_ending) enter_through_final_state(time + 1, job);
@@ -226,14 +243,16 @@ template <typename T>
 void recurrent_backward(const Problem& problem, const StepMatrices& matrices,
                         const Backward<T>& args) {
   const JumpingSystem<T> system(problem, matrices, args.C, args.D, /*is_adjoint=*/false);
-  const JumpingSystem<T> adjoint(problem, matrices, args.C, args.D, /*is_adjoint=*/true);
+  std::optional<JumpingSystem<T>> adjoint;
+  if (!is_one_pass(args)) adjoint.emplace(problem, matrices, args.C, args.D, /*is_adjoint=*/true);
   const VectorTasks tasks(problem, primitives<T>().by_lane.lanes);
   const int64_t workers = tasks.workers(problem, 2);
   std::vector<LaneGradients<T>> sums;
   sums.reserve(workers);
   for (int64_t worker = 0; worker < workers; ++worker) sums.emplace_back(problem);
   run_workers(problem.threads, workers, tasks.count(), [&](const Share& share) {
-    RecurrentBackwardWorker<T> worker(problem, system, adjoint, args, sums[share.worker]);
+    RecurrentBackwardWorker<T> worker(problem, system, adjoint ? *adjoint : system, args,
+                                      sums[share.worker]);
     for (int64_t task = share.begin; task < share.end; ++task) worker.run(tasks[task]);
   });
   for (const LaneGradients<T>& each : sums) each.add_into(matrices, args);

@@ -89,6 +89,7 @@ class TimeBlocks {
   /// The same for those of this length.
   template <typename Body>
   void for_each_ending(int64_t length, const Body& body) const {
+    if (length != kAnyTime && length < shortest_) return;
     for (int64_t r = 0; r < sequences_.rows; ++r) {
       const int64_t own = problem_.length_of(sequences_.row + r);
       for (int64_t h = 0; (length == kAnyTime || own == length) && h < sequences_.channels; ++h) {

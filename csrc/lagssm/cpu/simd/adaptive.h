@@ -58,6 +58,8 @@ void run_adaptive_as(const AdaptiveRun<T>& job) {
   T* history = job.history;
   SplitState<T, N> state(job.state);
   Vec<T> elapsed{};
+  using Bits = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
+  Vec<Bits> highest{};
   for (int64_t t = 0; t < job.samples;) {
     int64_t count = least(kLongestStretch, job.samples - t);
     for (int64_t i = 1; resets != nullptr && i < count; ++i) {
@@ -67,7 +69,10 @@ void run_adaptive_as(const AdaptiveRun<T>& job) {
     Vec<T> shares[kLongestStretch];
     const Vec<T> scale = load(C + (N + 1) * kStep);
     LAGSSM_ROLLED for (int64_t i = 0; i < count; ++i) {
-      const Vec<T> step = at_most(scale * used.load(take_sample(steps)), kLongestStep);
+      const Vec<T> given = used.load(take_sample(steps));
+      const auto bits = reinterpret_cast<Vec<Bits>>(given);
+      highest = bits > highest ? bits : highest;
+      const Vec<T> step = at_most(scale * given, kLongestStep);
       elapsed += step;
       shares[i] = forgotten(step);
       if constexpr (KeepsHistory)
@@ -95,6 +100,9 @@ void run_adaptive_as(const AdaptiveRun<T>& job) {
   }
   state.save(job.state);
   if (job.elapsed != nullptr) store(job.elapsed, elapsed);
+  const auto is_odd = highest >= reinterpret_cast<Vec<Bits>>(splat<T>(__builtin_inff()));
+  if (job.has_odd_step != nullptr && sum_of_lanes<Bits>(reinterpret_cast<Vec<Bits>>(is_odd)) != 0)
+    *job.has_odd_step = true;
 }
 
 template <typename T>

@@ -22,7 +22,8 @@ struct AdaptiveRun {
   const uint32_t* resets = nullptr;  ///< as in Recurrence
   T* history = nullptr;              ///< if given, it takes the place of the outputs
   T* elapsed = nullptr;              ///< gets the sum of the scaled steps; may be null
-  bool is_mid_stretch = false;       ///< as in Recurrence
+  bool* has_odd_step = nullptr;  ///< is set if a step has a sign bit or is not finite; may be null
+  bool is_mid_stretch = false;   ///< as in Recurrence
 };
 
 /// Backward through a run that has left a history. Its `state` is the gradient, its `inputs` that

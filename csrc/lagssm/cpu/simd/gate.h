@@ -42,6 +42,12 @@ inline void gate_backward(int64_t rows, int64_t channels, const float* mixed, co
                   });
 }
 
+inline void add_each(int64_t count, const float* part, float* sum) {
+  for_each_vector(1, count,
+                  [=](const auto& read, const auto& write, int64_t, int64_t i)
+                      LAGSSM_INLINE { write(sum + i, read(sum + i) + read(part + i)); });
+}
+
 inline void tanh_backward(int64_t count, const float* result, const float* grad, float* out) {
   for_each_vector(1, count,
                   [=](const auto& read, const auto& write, int64_t, int64_t i) LAGSSM_INLINE {

@@ -157,7 +157,8 @@ constexpr Primitives<T> primitives_of() {
 }  // namespace
 
 extern constinit const InstructionSet kInstructionSet{
-    kName, primitives_of<float>(), primitives_of<double>(), has_lines,
-    gate,  gate_backward,          tanh_backward,           exp_backward};
+    kName,   primitives_of<float>(), primitives_of<double>(), has_lines,
+    gate,    gate_backward,          tanh_backward,           exp_backward,
+    add_each};
 
 }  // namespace lagssm::cpu::LAGSSM_ISA

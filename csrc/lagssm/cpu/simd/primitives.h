@@ -129,6 +129,8 @@ struct InstructionSet {
   using Slope = void (*)(int64_t count, const float* result, const float* grad, float* out);
   Slope tanh_backward;
   Slope exp_backward;
+
+  void (*add)(int64_t count, const float* part, float* sum);
 };
 
 /// The widest set that the processor has, or the one named by LAGSSM_ISA.

@@ -35,8 +35,12 @@ class AdaptiveCall {
                {resets, problem_.length, 1}};
   }
 
-  void forward(const Results& out) const {
-    cpu::adaptive_forward<T>(problem_, inputs_, {signal_of<T>(out.y), data_of<T>(out.state)});
+  /// Returns whether the steps' values must still be checked.
+  bool forward(const Results& out) const {
+    std::atomic<bool> has_odd_step = false;
+    cpu::adaptive_forward<T>(problem_, inputs_,
+                             {signal_of<T>(out.y), data_of<T>(out.state), nullptr, &has_odd_step});
+    return has_odd_step;
   }
 
   /// `out.log_dt` is in float64 and cleared, and `out.decays` may have any dtype.

@@ -124,7 +124,7 @@ template <typename T>
 bool forward_as(const Call& call, const Problem& problem, const Results& out,
                 cpu::PieceBatch* pieces) {
   if (call.is_adaptive()) {
-    AdaptiveCall<T>(call).forward(out);
+    if (AdaptiveCall<T>(call).forward(out)) check_call(call);
     return true;
   }
   if (pieces == nullptr && needs_last_piece_alone(call, out)) return false;
@@ -144,7 +144,7 @@ Results cpu_forward(const Call& given) {
   if (given.carrier.defined() || given.dynamics == Dynamics::tables ||
       (given.dynamics == Dynamics::decays && !has_kernels(given)))
     return without_kernels(given);
-  check_call(given);
+  check_call(given, /*reads_steps=*/!given.is_adaptive());
   const Results results = empty_results(given);
   if (given.u.numel() == 0) {
     copy_or_zero(results.state, given.state);

@@ -24,12 +24,6 @@ at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
   return at::where(within_lengths(u, *lengths).to(precise.device()), precise, 0);
 }
 
-void set_steps(Call& call, const at::Tensor& steps, const at::Tensor& log_dt, double rate) {
-  call.dynamics = Dynamics::decays;
-  call.decays = steps.dim() == 2 ? steps.unsqueeze(2) : steps;
-  call.log_dt = rate == 1 ? log_dt : to_precise(log_dt) + std::log(rate);
-}
-
 Call with_plain_decays(Call call) {
   if (!call.log_dt.defined()) return call;
   at::Tensor steps = call.decays;

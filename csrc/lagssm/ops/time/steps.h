@@ -10,9 +10,6 @@ namespace lagssm::ops {
 at::Tensor checked_steps(const at::Tensor& steps, const at::Tensor& u,
                          const OptionalTensor& lengths);
 
-/// Gives a call those steps, or ones of (batch, length, channels), for Exponential + Legendre.
-void set_steps(Call& call, const at::Tensor& steps, const at::Tensor& log_dt, double rate);
-
 /// A checked call of Dynamics::decays, with its `log_dt` multiplied into its steps. Differentiable.
 Call with_plain_decays(Call call);
 
