@@ -25,7 +25,7 @@ namespace lagssm {
 
 inline constexpr int kBernsteinStates = 8;
 
-/// Beyond this step, float32 keeps nothing of the past.
+/// A longer step is cut to this, which already keeps nothing of the past.
 inline constexpr float kLongestStep = 80;
 
 template <typename T>

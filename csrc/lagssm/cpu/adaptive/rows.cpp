@@ -14,7 +14,7 @@ class AdaptiveWorker {
  public:
   AdaptiveWorker(const Problem& problem, const AdaptiveSystem<T>& system,
                  const AdaptiveInputs<T>& in)
-      : problem_(problem), system_(system), in_(in), blocks_(problem, in.resets) {}
+      : problem_(problem), system_(system), in_(in), blocks_(problem, in.resets, samples_) {}
 
   void forward(const Sequences& sequences, const AdaptiveResults<T>& out) {
     start(sequences);
@@ -42,7 +42,7 @@ class AdaptiveWorker {
   /// `totals` has size + 2 vectors, and gains the gradients of the coefficients.
   void backward(const Sequences& sequences, const AdaptiveGradients<T>& grads, double* totals) {
     start(sequences);
-    const int64_t each = kBlockSamples * (size_ + kAdaptiveExtras) * lanes_;
+    const int64_t each = samples_ * (size_ + kAdaptiveExtras) * lanes_;
     const int64_t span =
         std::min(std::max<int64_t>(blocks_.count(), 1), ceil_div(kHistoryBytes, each * sizeof(T)));
     if (history_.size() < span * each) history_ = Buffer<T>(span * each);
@@ -126,6 +126,7 @@ class AdaptiveWorker {
   const AdaptivePrimitives<T>& simd_ = primitives<T>().adaptive;
   int64_t lanes_ = primitives<T>().by_lane.lanes;
   int64_t size_ = problem_.size;
+  int64_t samples_ = std::min(TimeBlocks::kLongest, problem_.length);  // in a block
   LaneView<const T> u_{problem_, in_.u, Vectors::parts};
   LaneView<const T> steps_{problem_, in_.steps, Vectors::parts};
   TimeBlocks blocks_;
@@ -133,7 +134,7 @@ class AdaptiveWorker {
   Buffer<T> state_{2 * size_ * lanes_};
   Buffer<T> gradient_{state_.size()};
   Buffer<T> sums_{(size_ + 2) * lanes_};
-  Buffer<T> first_spare_{kBlockSamples * lanes_};  // for signals that cannot be used in place
+  Buffer<T> first_spare_{samples_ * lanes_};  // for signals that cannot be used in place
   Buffer<T> second_spare_{first_spare_.size()};
   Buffer<T> history_;
   std::vector<T> checkpoints_;

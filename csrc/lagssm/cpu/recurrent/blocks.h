@@ -58,8 +58,11 @@ class VectorTasks {
 /// Cuts time into blocks, of which one ends wherever a row does, and lists their resets.
 class TimeBlocks {
  public:
-  TimeBlocks(const Problem& problem, const Signal<const bool>& resets)
-      : problem_(problem), resets_(resets) {}
+  static constexpr int64_t kLongest = 4 * kBlockSamples;
+
+  TimeBlocks(const Problem& problem, const Signal<const bool>& resets,
+             int64_t samples = kBlockSamples)
+      : problem_(problem), resets_(resets), samples_(samples) {}
 
   void start(const Sequences& sequences) {
     sequences_ = sequences;
@@ -70,8 +73,7 @@ class TimeBlocks {
       edges_.push_back(problem_.length_of(row));
     }
     const int64_t longest = std::ranges::max(edges_);
-    for (int64_t time = kBlockSamples; time < longest; time += kBlockSamples)
-      edges_.push_back(time);
+    for (int64_t time = samples_; time < longest; time += samples_) edges_.push_back(time);
     std::ranges::sort(edges_);
     edges_.erase(std::unique(edges_.begin(), edges_.end()), edges_.end());
   }
@@ -121,10 +123,11 @@ class TimeBlocks {
 
   const Problem& problem_;
   Signal<const bool> resets_;
+  int64_t samples_;
   Sequences sequences_{};
   int64_t shortest_ = 0;
   std::vector<int64_t> edges_;
-  std::array<uint32_t, kBlockSamples> bits_{};
+  std::array<uint32_t, kLongest> bits_;
 };
 
 /// Sets a vector of states, as Recurrence::state holds it, to those of a call, or to zeros.

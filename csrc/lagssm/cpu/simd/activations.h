@@ -40,17 +40,16 @@ LAGSSM_INLINE inline V at_most(V x, float limit) {
   return most < x ? most : x;
 }
 
-/// 1 - exp(-x) for x from 0 to 87, with its digits kept at a small x.
+/// 1 - 2^-x for x from 0 to 126, with its digits kept at a small x.
 LAGSSM_INLINE inline Vec<float> forgotten(Vec<float> x) {
   constexpr float kRounder = 0x1.8p23F + 127;
-  const Vec<float> rounded = kRounder - x * 1.44269504F;
-  const Vec<float> r = (kRounder - rounded) * 0.693147181F - x;
+  const Vec<float> rounded = kRounder - x;
+  const Vec<float> r = (kRounder - rounded) - x;
   const auto power = reinterpret_cast<Vec<float>>(reinterpret_cast<Vec<uint32_t>>(rounded) << 23);
-  // expm1(r) = r + r^2 times this, which is fitted for |r| up to ln(2) / 2.
-  Vec<float> series = splat(1.39337e-3F);
-  constexpr float kTerms[] = {8.36677e-3F, 4.166648e-2F, 0.16666541F, 0.5F};
+  Vec<float> series = splat(0.001334114F);  // (2^r - 1) / r, fitted for |r| up to 1/2
+  constexpr float kTerms[] = {0.00966565853F, 0.0555046559F, 0.240223637F, 0.693147181F};
   LAGSSM_UNROLL for (const float term : kTerms) series = series * r + term;
-  return (1 - power) - power * (r + r * r * series);
+  return (1 - power) - (power * r) * series;
 }
 
 LAGSSM_INLINE inline Vec<float> sigmoid(Vec<float> x) { return 1 / (1 + decay(x)); }
@@ -90,7 +89,8 @@ inline Vec<double> decay(Vec<double> x) {
 }
 
 inline Vec<double> forgotten(Vec<double> x) {
-  for (int lane = 0; lane < kLanes<double>; ++lane) x[lane] = -__builtin_expm1(-x[lane]);
+  for (int lane = 0; lane < kLanes<double>; ++lane)
+    x[lane] = -__builtin_expm1(-x[lane] * __builtin_log(2.0));
   return x;
 }
 

@@ -8,6 +8,10 @@
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
+/// The loops count steps in half-lives.
+template <typename T>
+inline constexpr T kHalfLife = 0.693147180559945309;
+
 template <typename T, int N>
 struct SplitState {
   LAGSSM_INLINE explicit SplitState(const T* from) {
@@ -66,18 +70,20 @@ void run_adaptive_as(const AdaptiveRun<T>& job) {
       if (resets[t + i] != 0) count = i;
     }
     if (resets != nullptr && resets[t] != 0) state.clear(resets[t]);
+    Vec<T> of_stretch{};
     Vec<T> shares[kLongestStretch];
-    const Vec<T> scale = load(C + (N + 1) * kStep);
+    const Vec<T> scale = load(C + (N + 1) * kStep) * (1 / kHalfLife<T>);
     LAGSSM_ROLLED for (int64_t i = 0; i < count; ++i) {
       const Vec<T> given = used.load(take_sample(steps));
       const auto bits = reinterpret_cast<Vec<Bits>>(given);
       highest = bits > highest ? bits : highest;
       const Vec<T> step = at_most(scale * given, kLongestStep);
-      elapsed += step;
+      of_stretch += step;
       shares[i] = forgotten(step);
       if constexpr (KeepsHistory)
         store(history + (i * (N + kAdaptiveExtras) + N + 1) * kStep, step);
     }
+    elapsed += of_stretch;
     Vec<T> base_output{};
     LAGSSM_UNROLL for (int n = 0; n < N; ++n) base_output += load(C + n * kStep) * state.base[n];
     LAGSSM_ROLLED for (int64_t i = 0; i < count; ++i) {
@@ -99,7 +105,7 @@ void run_adaptive_as(const AdaptiveRun<T>& job) {
     if (!job.is_mid_stretch) state.rebase();
   }
   state.save(job.state);
-  if (job.elapsed != nullptr) store(job.elapsed, elapsed);
+  if (job.elapsed != nullptr) store(job.elapsed, kHalfLife<T> * elapsed);
   const auto is_odd = highest >= reinterpret_cast<Vec<Bits>>(splat<T>(__builtin_inff()));
   if (job.has_odd_step != nullptr && sum_of_lanes<Bits>(reinterpret_cast<Vec<Bits>>(is_odd)) != 0)
     *job.has_odd_step = true;
@@ -157,6 +163,7 @@ void retreat_adaptive_as(const AdaptiveRetreat<T>& retreat) {
     if (t % kLongestStretch == 0) gradient.rebase();
   }
   gradient.save(job.state);
+  sums[N + 1] *= kHalfLife<T>;
   LAGSSM_UNROLL for (int n = 0; n < N + 2; ++n) store(retreat.sums + n * kStep, sums[n]);
 }
 
