@@ -224,3 +224,11 @@ def run_on_two_ranks(*command, **environment):
     return run(
         "-m", "torch.distributed.run", *launch, *command, GLOO_SOCKET_IFNAME="lo", **environment
     )
+
+
+def adapt_at_random(model):
+    """An adaptive block starts with steps of 1, which would test nothing."""
+    for name, parameter in model.named_parameters():
+        if "step_map" in name:
+            parameter.detach().normal_(std=0.5)
+    return model

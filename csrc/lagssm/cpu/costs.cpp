@@ -4,6 +4,7 @@
 #include <bit>
 #include <limits>
 
+#include "lagssm/cpu/rates.h"
 #include "lagssm/cpu/recurrent/blocks.h"
 #include "lagssm/cpu/support/parallel.h"
 #include "lagssm/cpu/tables/scan.h"
@@ -15,64 +16,8 @@ constexpr double kNever = std::numeric_limits<double>::infinity();
 constexpr int64_t kLargestChunk = 256;
 constexpr int64_t kDirectChunk = 64;
 constexpr int64_t kLongestDirect = 2048;  // which bounds its buffers
-
-// Each of these counts instructions. A product is one vector of multiply-adds.
-
-// Any algorithm with tables.
-constexpr double kPerCall = 27'000;
-constexpr double kPerTimescale = 600;  // to find its tables in the cache
-constexpr double kPerEntry = 1.3;      // of A, which the cache compares with its copy
-constexpr double kPerPieces = 60'000;  // to cut a call at its resets
-constexpr double kPerProduct = 1.3;
-constexpr double kPerPowerProduct = 1;  // with a power of A
-constexpr double kPerPowerRead = 2;     // to load a vector of it, for all the states that share it
-constexpr double kPerTransposed = 55;   // a vector of samples, in and out of a tile
-
-// The chunked algorithm.
-constexpr double kPerReadoutProduct = 1.5;  // building O takes thin tiles and a transpose
-constexpr double kPerChunk = 100;           // loads, stores and calls around its products
-constexpr double kPerChannel = 560;         // its buffers
-constexpr double kPerSequence = 40;
-
-// The direct one.
-constexpr double kPerDirectProduct = 1.1;
-constexpr double kPerDirectSequence = 110;
-constexpr double kPerDistantByte = 0.15;  // of tables beyond the second-level cache
 constexpr int64_t kNearBytes = int64_t{1} << 20;
-
-// The recurrent one, with few states: a sequence in each lane.
-constexpr double kPerLaneProduct = 1.4;
-constexpr double kPerLaneSample = 8.2;
-constexpr double kPerLaneCopy = 0.29;   // times `copying`
-constexpr double kPerLaneVector = 350;  // to start one
-constexpr double kPerLaneState = 4.6;   // a number of a state that comes in or goes out
-constexpr double kPerCoefficient = 4.6;
-
-// The same with more states.
-constexpr double kPerStepProduct = 1.3;
-constexpr double kPerStepSample = 130;
-constexpr double kPerStepEntry = 0.49;  // of A, which every sample reads
-
-// Linking segments.
-constexpr double kPerSquaring = 670;
-constexpr double kPerLinkEntry = 3;
-
-// The partitioned algorithm, and its last state.
-constexpr double kPerPartitioned = 0.78;  // times the counts of partitioned/workload.h
-constexpr double kPerPartitionedSetup = 1.2;
-constexpr int64_t kNearReach = 8192;     // beyond it, the spectra are far larger than the cache
-constexpr double kDistantSpectra = 1.3;  // and everything takes so many times as long
-constexpr double kPerLagProduct = 1.7;
-constexpr double kPerStateProduct = 1.6;
-constexpr double kPerStateVector = 1700;
-
-// These are multiples of one forward pass.
-constexpr double kReversedPass = 2;
-constexpr double kTransposedPass = 2.7;
-constexpr double kBackwardInLanes = 2.3;
-constexpr double kSegmentedPasses = 1.3;
-constexpr double kSegmentedInLanes = 1.6;
-constexpr double kFadingPass = 1.1;  // of an initial state alone
+constexpr int64_t kNearReach = 8192;  // beyond it, the spectra are far larger than the cache
 
 double half_square(int64_t side) { return real(side * (side + kPad)) / 2; }
 
@@ -126,7 +71,7 @@ double Costs::on_threads(double instructions, int64_t tasks) const {
 }
 
 double Costs::products(double multiply_adds) const {
-  return kPerProduct * multiply_adds / real(needs_.lanes);
+  return rates.per_product * multiply_adds / real(needs_.lanes);
 }
 
 // Tables are built by squaring A in float64, which counts only if they serve a single step.
@@ -140,14 +85,16 @@ double Costs::building(int64_t chunk) const {
 
 // Finding them in the cache compares A with a copy.
 double Costs::tables(int64_t chunk) const {
-  return kPerCall + (needs_.in_pieces ? kPerPieces : 0) + building(chunk) +
-         real(problem_.groups) * (kPerTimescale + kPerEntry * real(problem_.size * problem_.size));
+  return rates.per_call + (needs_.in_pieces ? rates.per_pieces : 0) + building(chunk) +
+         real(problem_.groups) *
+             (rates.per_timescale + rates.per_entry * real(problem_.size * problem_.size));
 }
 
 // To apply a power of A to one state. Where few states share it, reading it takes longer.
 double Costs::powering(int64_t rows) const {
   const int64_t together = std::min(kScanRows, rows * problem_.channels / problem_.groups);
-  return (kPerPowerProduct + kPerPowerRead / real(together)) * power_ / real(needs_.lanes);
+  return (rates.per_power_product + rates.per_power_read / real(together)) * power_ /
+         real(needs_.lanes);
 }
 
 // To take one state through so many samples.
@@ -155,20 +102,20 @@ double Costs::carrying(int64_t rows, int64_t length, int64_t chunk) const {
   const int64_t chunks = ceil_div(length, chunk);
   const int64_t carries = chunks - (needs_.last_state || pass() == Pass::transposed ? 0 : 1);
   const int64_t powers = std::max<int64_t>(carries - (needs_.at_rest ? 1 : 0), 0);
-  return kPerSequence + real(chunks) * kPerChunk + products(real(carries * chunk * width_)) +
-         real(powers) * powering(rows);
+  return rates.per_sequence + real(chunks) * rates.per_chunk +
+         products(real(carries * chunk * width_)) + real(powers) * powering(rows);
 }
 
 // To build one channel's O. A few samples after a state are a piece of a stream, whose O is cached.
 double Costs::readout(int64_t chunk) const {
   if (problem_.length < kPad && !needs_.at_rest && !needs_.backward && !needs_.matrices_change &&
       keeps_readout(problem_, {Algorithm::chunked, Pass::forward, chunk}))
-    return kPerChannel + kPerDistantByte * real(chunk * width_ * needs_.value_bytes);
-  return kPerChannel + kPerReadoutProduct * real(chunk) * power_ / real(needs_.lanes);
+    return rates.per_channel + rates.per_distant_byte * real(chunk * width_ * needs_.value_bytes);
+  return rates.per_channel + rates.per_readout_product * real(chunk) * power_ / real(needs_.lanes);
 }
 
 double Costs::transposing(int64_t length) const {
-  return needs_.channels_inner ? kPerTransposed * real(length) / real(needs_.lanes) : 0;
+  return needs_.channels_inner ? rates.per_transposed * real(length) / real(needs_.lanes) : 0;
 }
 
 // For all threads together.
@@ -179,8 +126,8 @@ double Costs::chunked(int64_t rows, int64_t length, int64_t chunk) const {
                                       (half_square(chunk) + real(chunk * problem_.size)));
   }
   const double passes = pass() == Pass::forward    ? 1
-                        : pass() == Pass::reversed ? kReversedPass
-                                                   : kTransposedPass;
+                        : pass() == Pass::reversed ? rates.reversed_pass
+                                                   : rates.transposed_pass;
   return real(problem_.channels) * passes * each;
 }
 
@@ -207,18 +154,18 @@ Offer Costs::direct() const {
   const Plan plan{Algorithm::direct, pass(), chunk};
   if (!needs_.outputs || problem_.length > kLongestDirect) return {plan, kNever};
   const int64_t chunks = ceil_div(length, chunk);
-  const double listing = real(chunks) * kPerChunk + products(real(chunks * chunk * width_)) +
+  const double listing = real(chunks) * rates.per_chunk + products(real(chunks * chunk * width_)) +
                          real(chunks - 1) * powering(1);
-  const double row = kPerDirectProduct * half_square(length) / real(needs_.lanes) +
-                     kPerDirectSequence + transposing(problem_.length) +
+  const double row = rates.per_direct_product * half_square(length) / real(needs_.lanes) +
+                     rates.per_direct_sequence + transposing(problem_.length) +
                      (needs_.last_state ? listing : 0);
   const double each = listing + real(problem_.batch) * row;
   const int64_t bytes = problem_.groups * chunk * width_ * needs_.value_bytes;  // of W
-  const double reading = kPerDistantByte * real(std::max<int64_t>(bytes - kNearBytes, 0));
-  return {plan,
-          tables(chunk) + reading +
-              on_threads(real(problem_.channels) * each * (needs_.backward ? kReversedPass : 1),
-                         problem_.batch * problem_.channels)};
+  const double reading = rates.per_distant_byte * real(std::max<int64_t>(bytes - kNearBytes, 0));
+  return {plan, tables(chunk) + reading +
+                    on_threads(real(problem_.channels) * each *
+                                   (needs_.backward ? rates.reversed_pass : 1),
+                               problem_.batch * problem_.channels)};
 }
 
 // The recurrent algorithm, with few states.
@@ -231,7 +178,8 @@ double Costs::in_lanes(const Problem& rows) const {
   const int64_t shared = tasks.count() - whole;
   const int64_t of_A = needs_.triangular ? size * (size + 1) / 2 : size * size;
   const int64_t of_grad_A = needs_.needs_states || needs_.learns_dt ? size * size / 2 + size : 0;
-  const double sample = kPerLaneSample + kPerLaneProduct * real(of_A + of_grad_A + 2 * size);
+  const double sample =
+      rates.per_lane_sample + rates.per_lane_product * real(of_A + of_grad_A + 2 * size);
   const double copies =
       (needs_.channels_inner ? 0 : real(whole) * copying(rows, lanes, job())) +
       (rest > 0 && (!needs_.channels_inner || std::min(rows.batch, lanes / rest) > 1)
@@ -239,13 +187,14 @@ double Costs::in_lanes(const Problem& rows) const {
            : 0);
   const int64_t states = (needs_.at_rest ? 0 : 1) + (needs_.last_state ? 1 : 0);
   const double work =
-      real(rows.length) *
-          (real(whole + shared) * sample + kPerLaneCopy * copies * (needs_.outputs ? 2 : 1)) +
+      real(rows.length) * (real(whole + shared) * sample +
+                           rates.per_lane_copy * copies * (needs_.outputs ? 2 : 1)) +
       real(whole + shared) *
-          (kPerLaneVector + 2 * sample + kPerLaneState * real(states * size * lanes));
+          (rates.per_lane_vector + 2 * sample + rates.per_lane_state * real(states * size * lanes));
   const double packing =
-      kPerCoefficient * real(std::max(rows.channels, lanes) * (size + 2) * (size + 2));
-  return (needs_.backward ? kBackwardInLanes : 1) * (packing + on_threads(work, tasks.shares()));
+      rates.per_coefficient * real(std::max(rows.channels, lanes) * (size + 2) * (size + 2));
+  return (needs_.backward ? rates.backward_in_lanes : 1) *
+         (packing + on_threads(work, tasks.shares()));
 }
 
 // The same with more. Where A is being learned, it spares no tables, since backward needs them.
@@ -253,8 +202,8 @@ double Costs::few_samples() const {
   const double size = real(problem_.size);
   const double lanes = real(needs_.lanes * needs_.value_bytes / 8);
   const double entries = needs_.triangular ? size * (size + lanes) / 2 : size * size;
-  const double each = kPerStepSample + kPerStepProduct * (entries + 7 * size) / lanes;
-  const double reading = kPerStepEntry * real(problem_.groups) * size * size;
+  const double each = rates.per_step_sample + rates.per_step_product * (entries + 7 * size) / lanes;
+  const double reading = rates.per_step_entry * real(problem_.groups) * size * size;
   return building(chunk_) +
          on_threads(
              real(problem_.length) * (real(problem_.batch * problem_.channels) * each + reading),
@@ -279,14 +228,14 @@ Offer Costs::segmented(Algorithm inner) const {
   rows.length = length;
   const double passes =
       is_recurrent
-          ? kPerCall + kSegmentedInLanes * in_lanes(rows)
-          : tables(chunk_) +
-                kSegmentedPasses * on_threads(chunked(rows.batch, length, chunk_), rows.batch);
+          ? rates.per_call + rates.segmented_in_lanes * in_lanes(rows)
+          : tables(chunk_) + rates.segmented_passes *
+                                 on_threads(chunked(rows.batch, length, chunk_), rows.batch);
   const double squarings =
       real(problem_.groups) * 1.5 * static_cast<double>(std::bit_width<uint64_t>(length));
   const double linking =
-      squarings * (kPerSquaring + products(power_ * real(width_))) +
-      kPerLinkEntry * real(rows.batch * rows.channels * (rows.size * rows.size + 30));
+      squarings * (rates.per_squaring + products(power_ * real(width_))) +
+      rates.per_link_entry * real(rows.batch * rows.channels * (rows.size * rows.size + 30));
   return {plan, passes + linking * (needs_.backward ? 2 : 1)};
 }
 
@@ -302,24 +251,25 @@ double Costs::partitioned(const ChannelVector& vector, const TapCosts& taps) con
   const double share = real(vector.channels) / real(problem_.channels);
   const double sequences = real(problem_.batch * vector.channels);
   double total = 0;
-  if (needs_.outputs) total += kPerPartitionedSetup * vector.setup + kPerPartitioned * vector.cost;
-  if (vector.reach > kNearReach) total *= kDistantSpectra;
+  if (needs_.outputs)
+    total += rates.per_partitioned_setup * vector.setup + rates.per_partitioned * vector.cost;
+  if (vector.reach > kNearReach) total *= rates.distant_spectra;
   if (needs_.last_state) {
-    const double lag = kPerLagProduct * taps.lag + copying(problem_, vector.channels, job());
-    total += real(vector.row_sets) * (kPerStateVector + real(vector.reach) * lag) +
-             kPerStateProduct * sequences * taps.state / real(needs_.lanes);
+    const double lag = rates.per_lag_product * taps.lag + copying(problem_, vector.channels, job());
+    total += real(vector.row_sets) * (rates.per_state_vector + real(vector.reach) * lag) +
+             rates.per_state_product * sequences * taps.state / real(needs_.lanes);
     if (needs_.matrices_change && !needs_.has_timescale_taps)  // the responses are compressed anew
       total += share * real(problem_.groups) * 4 * products(1024 * (power_ + 128 * real(width_)));
   }
   if (needs_.at_rest) return total;
   const int64_t chunks = ceil_div(vector.reach, chunk_);
-  double fading =
-      sequences * (kPerSequence + real(chunks) * (kPerChunk + powering(problem_.batch)));
+  double fading = sequences * (rates.per_sequence +
+                               real(chunks) * (rates.per_chunk + powering(problem_.batch)));
   if (needs_.outputs) {
     fading += sequences * (products(real(chunks * chunk_ * width_)) + transposing(vector.reach)) +
               real(vector.channels) * readout(chunk_);
   }
-  return total + share * kPerCall + fading * kFadingPass * (needs_.learns_dt ? 2 : 1);
+  return total + share * rates.per_call + fading * rates.fading_pass * (needs_.learns_dt ? 2 : 1);
 }
 
 std::vector<ChannelOffer> Costs::partitioned(const TapProfile& taps) const {
@@ -336,14 +286,15 @@ std::vector<ChannelOffer> Costs::partitioned(const TapProfile& taps) const {
   }
   const double share = total > 0 ? on_threads(total, tasks) / total : 0;
   const bool has_tables = !needs_.has_timescale_taps || !needs_.at_rest;
-  const double each = (has_tables ? tables(kDirectChunk) : kPerCall) / real(problem_.channels);
+  const double each =
+      (has_tables ? tables(kDirectChunk) : rates.per_call) / real(problem_.channels);
   for (auto& [channels, time] : offers)
     time = share * time + each * real(channels.end - channels.begin);
   return offers;
 }
 
 bool Costs::partitioned_could_beat(double time) const {
-  if (time < kPerCall) return false;  // a step should not pay for the rest of this
+  if (time < rates.per_call) return false;  // a step should not pay for the rest of this
   for (const ChannelOffer& offer : partitioned(BriefTaps())) time -= offer.time;
   return time > 0;
 }

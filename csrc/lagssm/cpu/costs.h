@@ -1,5 +1,5 @@
-// What each algorithm would spend on a call, for the plan to compare. The constants are fitted to
-// timings, and benchmarks/sweeps.py lists the calls where they lead to a bad choice.
+// What each algorithm would spend on a call, for the plan to compare.
+// The constants are in rates.h.
 #pragma once
 
 #include "lagssm/cpu/partitioned/workload.h"

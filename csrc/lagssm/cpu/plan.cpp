@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <atomic>
 #include <limits>
+#include <utility>
 
 #include "lagssm/cpu/costs.h"
 
@@ -17,6 +18,7 @@ constexpr int64_t kShortestToCut = 512;  // into a block for each lane
 constexpr int kNotForced = -1;
 std::atomic<int> forced_algorithm = kNotForced;
 std::atomic<int64_t> forced_calls = 0;
+std::optional<double> forced_cost;  // none until try_rates asks for it
 
 bool can_serve(Algorithm algorithm, const Problem& problem, const Needs& needs) {
   if (needs.steps_vary) return algorithm == Algorithm::varying_steps;
@@ -42,6 +44,13 @@ bool can_serve(Algorithm algorithm, const Problem& problem, const Needs& needs) 
 Plan plan_for(Algorithm algorithm, const Needs& needs, const Costs& costs) {
   if (algorithm != Algorithm::partitioned) return costs.offer(algorithm).plan;
   return {algorithm, needs.backward ? Pass::reversed : Pass::forward, costs.best_chunk()};
+}
+
+double cost_of(Algorithm algorithm, const Needs& needs, const Costs& costs) {
+  if (algorithm != Algorithm::partitioned || needs.only_taps) return costs.offer(algorithm).time;
+  double time = 0;
+  for (const ChannelOffer& offer : costs.partitioned(needs.taps())) time += offer.time;
+  return time;
 }
 
 Offer cheapest_of(std::initializer_list<Algorithm> algorithms, const Problem& problem,
@@ -87,6 +96,7 @@ std::vector<Plan> plan(const Problem& problem, const Needs& needs) {
   const int forced = forced_algorithm.load(std::memory_order_relaxed);
   if (forced != kNotForced && can_serve(static_cast<Algorithm>(forced), problem, needs)) {
     ++forced_calls;
+    if (forced_cost) *forced_cost += cost_of(static_cast<Algorithm>(forced), needs, costs);
     return {plan_for(static_cast<Algorithm>(forced), needs, costs)};
   }
   for (const Algorithm only : {varying_steps, all_states}) {
@@ -122,6 +132,11 @@ bool keeps_readout(const Problem& problem, const Plan& plan) {
 int64_t force_algorithm(std::optional<Algorithm> algorithm) {
   forced_algorithm = algorithm ? static_cast<int>(*algorithm) : kNotForced;
   return forced_calls.exchange(0);
+}
+
+double try_rates(const Rates& trial) {
+  rates = trial;
+  return std::exchange(forced_cost, 0).value_or(0);
 }
 
 }  // namespace lagssm::cpu

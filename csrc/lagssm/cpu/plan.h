@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "lagssm/cpu/partitioned/taps.h"
+#include "lagssm/cpu/rates.h"
 
 namespace lagssm::cpu {
 
@@ -84,5 +85,9 @@ bool keeps_readout(const Problem& problem, const Plan& plan);
 /// For tests: from now on, use this algorithm for every call that it can serve. Returns how many
 /// calls the one forced before has served.
 int64_t force_algorithm(std::optional<Algorithm> algorithm);
+
+/// For refitting, from one thread: from now on, plan with these rates. Returns the estimated cost
+/// of the forced calls since it was last called.
+double try_rates(const Rates& trial);
 
 }  // namespace lagssm::cpu

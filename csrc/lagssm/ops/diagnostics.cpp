@@ -1,6 +1,8 @@
 // What users, benchmarks and tests ask of the library itself.
 #include <torch/library.h>
 
+#include <bit>
+
 #include "lagssm/cpu/plan.h"
 #include "lagssm/cpu/simd/primitives.h"
 #include "lagssm/ops/checks.h"
@@ -34,6 +36,14 @@ int64_t force_algorithm(std::optional<std::string_view> name) {
   return cpu::force_algorithm(static_cast<cpu::Algorithm>(found - cpu::kAlgorithmNames.begin()));
 }
 
+double try_rates(c10::ArrayRef<double> values) {
+  std::array<double, sizeof(cpu::Rates) / sizeof(double)> fields{};
+  LAGSSM_CHECK(values.size() == fields.size(), "rates must have ", fields.size(), " values, got ",
+               values.size());
+  std::ranges::copy(values, fields.begin());
+  return cpu::try_rates(std::bit_cast<cpu::Rates>(fields));
+}
+
 }  // namespace
 
 TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
@@ -42,6 +52,7 @@ TORCH_LIBRARY_IMPL(lagssm, CompositeImplicitAutograd, library) {
   library.impl("_most_few_states", &most_few_states);
   library.impl("_spin", &spin);
   library.impl("_force_algorithm", &force_algorithm);
+  library.impl("_try_rates", &try_rates);
 }
 
 }  // namespace ops

@@ -73,6 +73,7 @@ TORCH_LIBRARY(lagssm, library) {
   library.def("_check_cuda_kernels(Device device) -> str");  // ../cuda/self_check.cpp
   library.def("_spin(int rounds) -> int");
   library.def("_force_algorithm(str? name) -> int");
+  library.def("_try_rates(float[] rates) -> float");
 }
 // clang-format on
 

@@ -4,6 +4,7 @@
 //   counterpart FROM TO HOLD LEARN MEMORY   loads a block, and saves what each of its calls returns
 //   counterpart FROM TO stack        the same for a stack of two, whose options the file gives
 //   counterpart FROM TO model        the same for a model of two tanh blocks; exports TO.lagssm too
+//   counterpart FROM TO adaptive     the same, with adaptive blocks
 #include <iostream>
 
 #include "lagssm/lagssm.h"
@@ -51,10 +52,10 @@ void call_a_stack(const char* from, const char* to) {
   lagssm::save_checkpoint(*stack, to, {{"y", y}, {"states", states}, {"timed", timed}});
 }
 
-void call_a_model(const char* from, const std::string& to) {
+void call_a_model(const char* from, const std::string& to, bool adaptive) {
   const auto layer = lagssm::read_layer_options(from, "stack.blocks.0.layer");
-  lagssm::LagSSMModel model(2, 3,
-                            lagssm::LagSSMStackOptions(layer, 2).kind(lagssm::BlockKind::tanh));
+  lagssm::LagSSMModel model(
+      2, 3, lagssm::LagSSMStackOptions(layer, 2).kind(lagssm::BlockKind::tanh).adaptive(adaptive));
   const lagssm::NamedTensors given = lagssm::load_checkpoint(*model, from);
   const auto copy = std::dynamic_pointer_cast<lagssm::LagSSMModelImpl>(model->clone());
   const auto [y, states] = copy->forward(given.at("u"), {}, given.at("lengths"));
@@ -69,10 +70,11 @@ void call_a_model(const char* from, const std::string& to) {
 
 int main(int argc, char** argv) try {
   TORCH_CHECK(argc >= 3 && argc <= 6 && argc != 5,
-              "usage: counterpart FROM TO [stack | model | HOLD LEARN MEMORY]");
+              "usage: counterpart FROM TO [stack | model | adaptive | HOLD LEARN MEMORY]");
   if (argc == 4) {
-    std::string(argv[3]) == "stack" ? call_a_stack(argv[1], argv[2])
-                                    : call_a_model(argv[1], argv[2]);
+    std::string(argv[3]) == "stack"
+        ? call_a_stack(argv[1], argv[2])
+        : call_a_model(argv[1], argv[2], std::string(argv[3]) == "adaptive");
     return 0;
   }
   const lagssm::Memory memory(lagssm::warps::Exponential(), lagssm::bases::Legendre(3));

@@ -4,7 +4,7 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from oracle import error, run
+from oracle import adapt_at_random, error, run
 from torch.nn.utils import parametrize
 
 import lagssm_torch as lag
@@ -205,3 +205,11 @@ def test_convolve_and_outputs_alone(lengths, tmp_path):
 def test_steps_that_vary_are_refused():
     with pytest.raises(torch.onnx.OnnxExporterError, match="cannot be exported to ONNX"):
         torch.onnx.export(lag.TimeVaryingLayer(2).eval(), (torch.ones(1, 5, 2),), verbose=False)
+
+
+@pytest.mark.parametrize("kind", ["gated", "tanh"])
+def test_an_adaptive_model(kind, tmp_path):
+    model = adapt_at_random(lag.LagSSMModel(2, 3, 4, 1, kind=kind, adaptive=True, learn_dt=True))
+    calls = [(torch.randn(*size, 2),) for size in [(2, 100), (1, 1), (3, 333)]]
+    results = through_onnx(model, calls, ({0: BATCH, 1: LENGTH},), tmp_path, needs_float64=True)
+    assert_as_eager(model, calls, results)

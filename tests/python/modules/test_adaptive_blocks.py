@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from oracle import error, legs_loop
+from oracle import adapt_at_random, error, legs_loop
 from torch.nn import functional
 
 import lagssm_torch as lag
@@ -14,16 +14,9 @@ from lagssm_torch import bases, warps
 KINDS = ["gated", "tanh"]
 
 
-def trained(model):
-    for name, parameter in model.named_parameters():
-        if "step_map" in name:
-            parameter.detach().normal_(std=0.5)
-    return model
-
-
 def small(kind="tanh", size=4, **options):
     options = {"basis": bases.Legendre(size), "dt": [0.02, 0.3], "kind": kind} | options
-    return trained(lag.LagSSMModel(2, 3, 5, 2, adaptive=True, **options))
+    return adapt_at_random(lag.LagSSMModel(2, 3, 5, 2, adaptive=True, **options))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -40,7 +33,7 @@ def test_it_starts_as_the_fixed_model(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_block_follows_its_formula(kind, device):
-    block = trained(lag.LagSSMBlock(5, dt=0.1, kind=kind, adaptive=True, learn_dt=True))
+    block = adapt_at_random(lag.LagSSMBlock(5, dt=0.1, kind=kind, adaptive=True, learn_dt=True))
     exact, x = copy.deepcopy(block).double(), torch.randn(2, 50, 5, requires_grad=True)
     steps, lengths = torch.rand(2, 50), torch.tensor([50, 20])
     u = exact.norm(x.double()) if kind == "gated" else x.double()
@@ -114,7 +107,10 @@ def test_it_compiles_and_exports(learn_dt):
 
 
 def test_steps_never_overflow_and_half_types_keep_them_in_float32():
-    block, x = trained(lag.LagSSMBlock(4, kind="tanh", adaptive=True)), 1e4 * torch.randn(2, 30, 4)
+    block, x = (
+        adapt_at_random(lag.LagSSMBlock(4, kind="tanh", adaptive=True)),
+        1e4 * torch.randn(2, 30, 4),
+    )
     block(x)[0].sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in block.parameters())
     assert block.half()(x.half() / 100)[0].isfinite().all()

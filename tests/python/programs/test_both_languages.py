@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from oracle import ROOT, error, run
+from oracle import ROOT, adapt_at_random, error, run
 
 import lagssm_torch as lag
 
@@ -80,15 +80,22 @@ def test_a_stack_with_resets_agrees(hold, bidirectional, tmp_path):
         dict(warp=lag.warps.Window()),
         dict(carrier=[0.1, 0.4]),
         dict(warp=lag.warps.Window(), carrier=0.3, learn_carrier=True),
+        dict(adaptive=True),
+        dict(adaptive=True, learn_dt=True),
     ],
 )
 def test_a_model_and_its_exported_file_agree(options, tmp_path):
     model = lag.LagSSMModel(2, 3, 5, 2, kind="tanh", basis=lag.bases.Legendre(3), **options)
+    adapt_at_random(model)
     u, lengths = torch.randn(2, 30, 2), torch.tensor([30, 11])
     u[1, 11:] = torch.nan
     files = tmp_path / "from.pt", tmp_path / "to.pt"
     lag.save_checkpoint(model, files[0], dict(u=u, lengths=lengths))
-    run(ROOT / "build/dev/tests/cpp/counterpart", *files, "model")
+    run(
+        ROOT / "build/dev/tests/cpp/counterpart",
+        *files,
+        "adaptive" if "adaptive" in options else "model",
+    )
     in_cpp, (y, states) = lag.load_checkpoint(model, files[1]), model(u, None, lengths)
     for name, result in dict(
         y=y, states=states, alone=y, next=model.step(u[:, 0], states)[0]

@@ -78,3 +78,18 @@ def test_the_plotted_reconstruction_follows_its_signal(hold):
 def test_the_operators_work_without_the_package():
     printed = run(ROOT / "examples/ops_only.py", lag.build_info().library).stdout
     assert printed == f"last output {1 - 0.9**10:.4f}, weight of the newest sample 0.1000\n"
+
+
+def test_selective_copying_beats_guessing(tmp_path):
+    picture = tmp_path / "steps.png"
+    printed = run(ROOT / "examples/selective_copying.py", "--steps", 300, "--out", picture).stdout
+    assert float(printed.split("%")[0]) > 2 * 100 / 14
+    assert picture.stat().st_size > 10_000
+
+
+def test_the_plans_costs_can_be_refitted():
+    printed = run(ROOT / "benchmarks/refit_costs.py", "--calls", 6).stdout
+    rates = re.findall(r"(\S+) -> (\S+)", printed)
+    assert any(old != new for old, new in rates)
+    assert all(0.2 < float(new) / float(old) < 5 for old, new in rates)
+    assert re.search(r"new: \d\.\d+ of the best time", printed)

@@ -8,7 +8,7 @@ import zlib
 import numpy as np
 import pytest
 import torch
-from oracle import ROOT, error, loop, model_loop, run
+from oracle import ROOT, adapt_at_random, error, loop, model_loop, run
 
 import lagssm_torch as lag
 from lagssm_torch import bases, warps
@@ -81,6 +81,19 @@ def test_exact_memories_run_at_any_rate(kind, basis, hold, learn_dt):
     file = exported(model)
     for rate in (44100, 48000, 12345.6):
         assert_as_resampled(model, file, rate)
+
+
+@pytest.mark.parametrize("learn_dt", [False, True])
+@pytest.mark.parametrize(("kind", "size"), [("tanh", 1), ("gated", 4), ("tanh", 8)])
+def test_adaptive_models_run_at_any_rate(kind, size, learn_dt):
+    model, x = (
+        adapt_at_random(small(kind, size, adaptive=True, learn_dt=learn_dt)),
+        torch.randn(150, 2),
+    )
+    file = exported(model)
+    for rate in (44100, 12345.6):
+        expected = lag.resampled(model, rate / 44100).double()(x.double())[0]
+        assert error(through_runtime(file, x, rate), expected) < (2e-5 if size <= 4 else 1e-4)
 
 
 class Ramp(lag.Warp):
