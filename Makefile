@@ -15,6 +15,7 @@ CPP_FILES = $(shell find csrc runtime tests examples benchmarks -name '*.c' -o -
 CHANGED = $(wildcard $(shell git diff --name-only $(BASE); git ls-files --others --exclude-standard))
 CHANGED_CPP = $(filter %.c %.cpp %.h %.cu %.cuh,$(CHANGED))
 CHANGED_PYTHON = $(filter %.py %.pyi,$(CHANGED))
+NOT_SOURCES := $(addprefix --exclude=,__pycache__ '*.so' _build_info.py lagssm_torch/lib lagssm_torch/include)
 # The library's own tests need neither the examples nor other libraries.
 OWN_TESTS := --ignore tests/python/programs --ignore tests/python/libraries
 PYTEST_FLAGS := -q --dist worksteal -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
@@ -44,6 +45,7 @@ endef
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
 	echo $(CURDIR) > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/lagssm-dev.pth"
+	printf '#!$(BIN)/python\nfrom lagssm_torch.cli import main\nmain()\n' > $(BIN)/lagssm && chmod +x $(BIN)/lagssm
 
 .venv-cuda/ready: requirements-test.txt
 	$(call environment,.venv-cuda,'$(CUDA_TORCH)' -r requirements-test.txt)
@@ -77,7 +79,7 @@ define package
 	$(call configure,$(1),$(2),-DLAGSSM_PYTHON=ON -DCMAKE_INSTALL_PREFIX=$(CURDIR)/build/$(1)/site/lagssm_torch $(3))
 	cmake --build build/$(1) -j $(JOBS) --target _core
 	cmake --install build/$(1) > /dev/null
-	cp lagssm_torch/[a-z]*.py $(filter-out %_build_info.py,$(wildcard lagssm_torch/_*.py)) build/$(1)/site/lagssm_torch
+	tar -c $(NOT_SOURCES) lagssm_torch | tar -x -C build/$(1)/site
 endef
 
 # $(call runtime,folder,options) builds the runtime alone.
@@ -158,7 +160,7 @@ gpu-bundle:
 	rm -rf build/gpu-bundle && mkdir -p build/gpu-bundle/source build/gpu-bundle/deps/include
 	test -d build/headers || $(PYTHON) -m pip install --quiet --no-deps --target build/headers $$(grep cmeel requirements-test.txt)
 	cp -r build/headers/cmeel.prefix/include/* build/gpu-bundle/deps/include
-	tar -c $(addprefix --exclude=,__pycache__ '*.so' _build_info.py lagssm_torch/lib lagssm_torch/include benchmarks/results) \
+	tar -c $(NOT_SOURCES) --exclude=benchmarks/results \
 	  CMakeLists.txt LICENSE pyproject.toml benchmarks cmake csrc lagssm_torch tests | tar -x -C build/gpu-bundle/source
 	cp tools/gpu_run.py build/gpu-bundle/run
 

@@ -67,4 +67,5 @@ if __name__ == "__main__":
     contest.add_flags(parser, "copying", seconds=60)
     flags = parser.parse_args()
     grid = [{"rate": rate, "dt": dt} for rate in (0.005, 0.02) for dt in (0.003, 0.03)]
+    grid += [{"rate": 0.01, "dt": dt} for dt in (0.0003, 0.003)]
     contest.compare(partial(trial, flags.seconds), dict.fromkeys([*MODELS, "GRU"], grid), flags)

@@ -7,11 +7,6 @@ from concurrent.futures import BrokenExecutor
 from functools import partial
 from pathlib import Path
 
-import study  # noqa: F401  (puts the examples on the path)
-
-# isort: split
-from classifier.data import FASHION_MNIST, DataError
-from classifier.flags import count, positive
 from study import (
     plot,
     records,
@@ -30,6 +25,9 @@ from study import (
 from study.plan import TASKS, Plan
 
 import lagssm_torch as lag
+from lagssm_torch._options import positive, whole_from_1
+from lagssm_torch.classify.images import FASHION_MNIST
+from lagssm_torch.data.dataset import DataError
 
 
 def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
@@ -50,7 +48,7 @@ def parse_flags(arguments: list[str] | None) -> argparse.Namespace:
     add("--amp", type=Path, help="the amp's clips")
     add("--systems", type=Path, help="a folder with silverbox.mat and cascaded-tanks.csv")
     add("--scale", type=positive, default=1.0, help="multiplies the steps of every run")
-    add("--workers", type=count, default=len(os.sched_getaffinity(0)), help="cores to use")
+    add("--workers", type=whole_from_1, default=len(os.sched_getaffinity(0)), help="cores to use")
     add("--out", type=Path, default=Path(__file__).parent / "results", help="for the results")
     add("--time-steps", action="store_true", help="only time each model's step on the images")
     flags = parser.parse_args(arguments)

@@ -13,9 +13,9 @@ from aeon.transformations.collection.convolution_based import MiniRocket
 
 import lagssm_torch as lag
 from lagssm_torch import bases, warps
-from lagssm_torch._bank import Array
-from lagssm_torch._ridge import fit_ridge
 from lagssm_torch.estimators import LagClassifier
+from lagssm_torch.estimators.bank import Array
+from lagssm_torch.estimators.ridge import fit_ridge
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ include(CMakePackageConfigHelpers)
 install(TARGETS lagssm DESTINATION lib)
 
 # lagssm.h and what it includes.
-foreach(header lagssm export ops/ops
+foreach(header lagssm about export ops/ops
         memory/bases memory/basis memory/carriers memory/hold memory/memory memory/time_varying memory/types
         memory/warp memory/warp_survey memory/warps
         nn/block nn/buffers/module nn/checkpoint nn/export_model nn/layer nn/memory_module nn/model nn/recurrent_layer nn/sequence_layer

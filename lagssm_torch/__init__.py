@@ -3,10 +3,12 @@
 from ._library import BuildInfo, __version__, build_info
 
 # isort: split
-from . import _flops, bands, bases, distributed, warps  # noqa: F401
+from . import bands, bases, distributed, warps
 from ._core import ConvergenceError
-from ._export import export
-from ._standalone import export_program
+from ._export import About, Knob, export
+from ._nn import flops  # noqa: F401
+from ._nn.standalone import export_program
+from .band_energy import BandEnergy
 from .bases import Basis
 from .block import LagSSMBlock
 from .checkpoint import CheckpointError, load_checkpoint, read_extras, save_checkpoint
@@ -20,10 +22,13 @@ from .time_varying import TimeVaryingLayer
 from .warps import TimeWarp, Warp
 
 __all__ = [
+    "About",
+    "BandEnergy",
     "Basis",
     "BuildInfo",
     "CheckpointError",
     "ConvergenceError",
+    "Knob",
     "LagSSMBlock",
     "LagSSMLayer",
     "LagSSMModel",

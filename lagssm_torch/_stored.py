@@ -4,17 +4,25 @@ import io
 import re
 import sys
 import zipfile
+from importlib import import_module
 from types import SimpleNamespace
 from typing import IO, Any
 
-from ._checker import BufferChecker
+from ._nn.checker import BufferChecker
 
 
 def _keeper(memory: Any, hold: str, timing: list[float], was_filled: bool, *form: Any) -> Any:
     return BufferChecker(memory, hold, timing, was_filled, *(form or [(not timing, False, False)]))
 
 
+class _OldBank:
+    @property
+    def Bank(self) -> Any:
+        return import_module("lagssm_torch.estimators").Bank  # which imports scikit-learn
+
+
 # Modules that pickles name.
+sys.modules["lagssm_torch._bank"] = _OldBank()  # type: ignore[assignment]
 sys.modules["lagssm_torch._buffers"] = SimpleNamespace(Keeper=_keeper)  # type: ignore[assignment]
 
 

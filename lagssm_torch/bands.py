@@ -8,7 +8,7 @@ Each function returns keyword arguments for a layer, a block, a stack or a model
 from typing import TypedDict
 
 from . import _core
-from ._convert import real_number, whole_number
+from ._nn.convert import real_number, whole_number
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp

@@ -8,7 +8,7 @@ from typing import Any, final
 from torch import Tensor
 
 from . import _core
-from ._convert import (
+from ._nn.convert import (
     Points,
     callback,
     make_fields_plain,

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from . import _core
-from ._convert import real_number
-from ._dense import dense
-from ._hooks import HookedModule, call_module, needs_a_call
-from ._inputs import (
+from ._nn.convert import real_number
+from ._nn.dense import dense
+from ._nn.hooks import HookedModule, call_module, needs_a_call
+from ._nn.inputs import (
     Device,
     Lengths,
     as_sequence,

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils.serialization import config
 
 from . import _core
-from ._module import placed_like
+from ._nn.module import placed_like
 from ._stored import with_plain_record_names
 
 FORMAT_VERSION = 1

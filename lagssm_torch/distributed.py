@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ._inputs import require_one_way
-from ._timing import group_of_channels
+from ._nn.inputs import require_one_way
+from ._nn.timing import group_of_channels
 from .layer import LagSSMLayer
 
 

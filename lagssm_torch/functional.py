@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._inputs import Lengths, as_lengths, check_tensor
-from ._tracing import is_exporting_standalone
+from ._nn.inputs import Lengths, as_lengths, check_tensor
+from ._nn.tracing import is_exporting_standalone
 
 
 def convolve(u: Tensor, kernel: Tensor, lengths: Lengths = None) -> Tensor:

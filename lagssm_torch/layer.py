@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import _copies, _core, _timing
-from ._call import Call, Request
-from ._convert import Points, real_number, to_array, whole_number
-from ._hooks import call_module, needs_a_call
-from ._inputs import (
+from . import _core
+from ._nn import copies, timing
+from ._nn.call import Call, Request
+from ._nn.convert import Points, real_number, to_array, whole_number
+from ._nn.hooks import call_module, needs_a_call
+from ._nn.inputs import (
     Device,
     Lengths,
     as_sequence,
@@ -23,11 +24,11 @@ from ._inputs import (
     require_one_way,
     with_batch,
 )
-from ._module import placed_like
-from ._standalone import constant_tables
-from ._timed import TimedModule
-from ._timing import group_of_channels
-from ._tracing import has_no_data
+from ._nn.module import placed_like
+from ._nn.standalone import constant_tables
+from ._nn.timed import TimedModule
+from ._nn.timing import group_of_channels
+from ._nn.tracing import has_no_data
 from .bases import Basis, Legendre
 from .memory import Memory
 from .warps import Exponential, Warp
@@ -99,7 +100,7 @@ class LagSSMLayer(TimedModule):
             raise ValueError("learn_carrier needs a carrier to start from, got None")
         if not isinstance(bidirectional, (bool, np.bool_)):
             raise TypeError(f"bidirectional must be True or False, got {bidirectional!r}")
-        initial = _timing.paired(memory, channels, dt, carrier)
+        initial = timing.paired(memory, channels, dt, carrier)
         form = _core.parse_hold(hold), carrier is not None
         super().__init__(channels, memory._native.state_size(*form), device, dtype)
         self.memory = memory
@@ -367,7 +368,7 @@ def resampled(model: _Model, factor: float) -> _Model:
         raise ValueError(f"factor must be positive and finite, got {factor}")
     model, layers = _copy_with_layers(model)
     for layer in layers:
-        _copies.resample(layer, factor)
+        copies.resample(layer, factor)
     return model
 
 
@@ -379,5 +380,5 @@ def frozen(model: _Model) -> _Model:
     """
     model, layers = _copy_with_layers(model)
     for layer in layers:
-        _copies.freeze(layer)
+        copies.freeze(layer)
     return model

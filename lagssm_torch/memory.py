@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, serialization
 
 from . import _core, bases, warps
-from ._convert import Points, precise_device, real_number, require_constant, to_array, to_tensor
+from ._nn.convert import Points, precise_device, real_number, require_constant, to_array, to_tensor
 from .bases import Basis
 from .warps import TimeWarp, Warp
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._dense import dense
-from ._hooks import HookedModule, call_module, needs_a_call
-from ._inputs import (
+from ._nn.dense import dense
+from ._nn.hooks import HookedModule, call_module, needs_a_call
+from ._nn.inputs import (
     Device,
     Lengths,
     as_sequence,

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._convert import whole_number
-from ._hooks import HookedModule, call_module, needs_a_call
-from ._inputs import (
+from ._nn.convert import whole_number
+from ._nn.hooks import HookedModule, call_module, needs_a_call
+from ._nn.inputs import (
     Lengths,
     as_sequence,
     as_sequence_of,

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from . import _core
-from ._convert import whole_number
-from ._inputs import check_tensor
-from ._stream_weights import is_list, stream_weights
+from ._nn.convert import whole_number
+from ._nn.inputs import check_tensor
+from ._nn.stream_weights import is_list, stream_weights
 from .model import LagSSMModel
 from .stack import LagSSMStack, states_by_block
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from . import _core
-from ._call import Call, Request
-from ._checker import BufferChecker
-from ._convert import real_number, whole_number
-from ._hooks import call_module, needs_a_call
-from ._inputs import Device, Lengths, as_sequence, as_sequence_of, checked_channels
-from ._module import MemoryModule
-from ._tracing import after
+from ._nn.call import Call, Request
+from ._nn.checker import BufferChecker
+from ._nn.convert import real_number, whole_number
+from ._nn.hooks import call_module, needs_a_call
+from ._nn.inputs import Device, Lengths, as_sequence, as_sequence_of, checked_channels
+from ._nn.module import MemoryModule
+from ._nn.tracing import after
 from .bases import Basis, Legendre
 from .memory import TimeVaryingMemory
 from .warps import Scaled, TimeWarp

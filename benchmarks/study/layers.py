@@ -7,12 +7,12 @@ from typing import TypeVar
 import numpy as np
 import peers
 import torch
-from classifier import carriers
-from classifier.front import Front
-from classifier.model import BASES, WARPS, natural_warp
 from torch import Tensor, nn
 
 import lagssm_torch as lag
+from lagssm_torch.classify import carriers
+from lagssm_torch.classify.front import Front
+from lagssm_torch.classify.network import BASES, WARPS, natural_warp
 
 from .tasks import SPEECH_RATE
 from .trial import Settings

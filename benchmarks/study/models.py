@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import torch
-from classifier.front import Front
-from classifier.model import Classifier
 from torch import Tensor, nn
 
 import lagssm_torch as lag
+from lagssm_torch.classify.front import Front
+from lagssm_torch.classify.network import Classifier
 
 from .layers import Builder, S4DFront, s4d
 from .tasks import Task

@@ -9,7 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from classifier.data import DataError
+from lagssm_torch.data.dataset import DataError
 
 from .tasks import IMAGES, SPEECH
 from .trial import Outcome, Settings, Trial

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import timing
 import torch
-from classifier.data import DataError
+
+from lagssm_torch.data.dataset import DataError
 
 from . import records, system_training
 from .baselines import BASELINES, score_baseline

@@ -5,9 +5,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from classifier.data import DataError
-
 import lagssm_torch as lag
+from lagssm_torch.data.dataset import DataError
 
 from .rounds import Done
 from .system_training import LSTM, model_for

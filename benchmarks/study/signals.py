@@ -6,8 +6,9 @@ All are 1,024 samples long, and their last 512 are scored. Targets have unit var
 from collections.abc import Callable
 
 import torch
-from classifier.data import Examples
 from torch import Tensor
+
+from lagssm_torch.classify.batches import Examples
 
 from .tasks import Task
 

@@ -6,11 +6,18 @@ import time
 from collections.abc import Iterator, Sequence
 
 import torch
-from imitation.recordings import Take
-from imitation.training import Recipe, build_model, crops, log_error, train, window_losses
 from torch import Tensor, nn
 
 import lagssm_torch as lag
+from lagssm_torch.capture.fitting import (
+    Recipe,
+    Trainer,
+    build_model,
+    crops,
+    log_error,
+    window_losses,
+)
+from lagssm_torch.capture.takes import Take
 
 from .systems import AMP_RATE, HOST_RATE, System
 from .trial import Outcome, Settings, Trial
@@ -122,7 +129,7 @@ def run(trial: Trial, system: System) -> Outcome:
     def progress(_steps: int) -> float:
         return seconds / budget
 
-    for _ in train(model, losses_of(model, system.training, recipe), recipe, progress):
+    for _ in Trainer(model, recipe).steps(losses_of(model, system.training, recipe), progress):
         seconds, steps = time.process_time() - started, steps + 1
         if progress(steps) >= min((validations + 1) / VALIDATIONS, 1):
             validations += 1

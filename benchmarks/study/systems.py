@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from classifier.data import DataError
-from imitation.recordings import Take, read_sounds
-from imitation.training import error_share
 from scipy.io import loadmat
 from scipy.io.matlab import MatReadError
 from scipy.signal import resample_poly
 from torch import Tensor
+
+from lagssm_torch.capture.takes import Take, error_share
+from lagssm_torch.data.dataset import DataError
+from lagssm_torch.data.sound import read_sound
 
 AMP, SILVERBOX, TANKS = "amp", "silverbox", "cascaded-tanks"
 AMP_RATE, HOST_RATE = 44100, 48000
@@ -38,12 +39,13 @@ def amp(folder: Path | None) -> System:
             f"--amp is missing; expected a folder of clipK-dry.wav and clipK-wet.wav, "
             f"or --tasks without {AMP}"
         )
-    sounds, rate = read_sounds(
-        [folder / f"clip{clip}-{side}.wav" for clip in "123458" for side in ("dry", "wet")]
-    )
-    if rate != AMP_RATE:
-        raise DataError(f"the clips in {folder} have {rate} Hz, expected {AMP_RATE} Hz")
-    dry, wet = sounds[::2], sounds[1::2]
+    paths = [folder / f"clip{clip}-{side}.wav" for clip in "123458" for side in ("dry", "wet")]
+    waves, rates = zip(*map(read_sound, paths), strict=True)
+    if set(rates) != {AMP_RATE}:
+        raise DataError(
+            f"the clips in {folder} have {sorted(set(rates))} Hz, expected {AMP_RATE} Hz"
+        )
+    dry, wet = (list(map(torch.from_numpy, waves[side::2])) for side in (0, 1))
     levels = [float(torch.cat(side[:4]).std()) for side in (dry, wet)]
     *training, validation, test = (take.divided_by(*levels) for take in map(Take, dry, wet))
     at_host_rate = (

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from classifier.data import DataError, Examples, idx_images, permuted
-from classifier.own_data import read_wav
 from scipy.signal import resample_poly
 from torch import Tensor
+
+from lagssm_torch.classify.batches import Examples
+from lagssm_torch.classify.images import idx_images, permuted
+from lagssm_torch.data.dataset import DataError
+from lagssm_torch.data.sound import read_sound
 
 IMAGES, SPEECH, FORECAST = "fashion-mnist", "spoken-digits", "co2"
 PERMUTED = "permuted-mnist"
@@ -90,7 +93,8 @@ def spoken_digits(folder: Path | None, task: str = SPEECH) -> Task:
     if task in BY_SPEAKER and len(speakers) != len(BY_SPEAKER):
         raise DataError(f"{folder} has the speakers {speakers}, expected {len(BY_SPEAKER)}")
     for path, name in names.items():
-        wave, rate = read_wav(path)
+        samples, rate = read_sound(path)
+        wave = torch.from_numpy(samples)[:, None]
         if rate != SPEECH_RATE:
             raise DataError(f"{path} has {rate} Hz, expected {SPEECH_RATE} Hz")
         part = min(int(name[3]) // 5, 2)

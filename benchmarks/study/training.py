@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from classifier.data import Examples
-from classifier.training import Run, outputs_for, share_correct
 from torch import Tensor, nn
 from torch.nn import functional
 
 import lagssm_torch as lag
+from lagssm_torch.classify.batches import Examples
+from lagssm_torch.classify.loop import Run, outputs_for, share_correct
 
 from .layers import ALL_LAYERS, CARRIERS, at_half_rate
 from .models import build_model

@@ -40,6 +40,24 @@ typedef struct lagssm_error {
   char message[512];
 } lagssm_error;
 
+/* An input that a player turns, in its own units. The stream keeps it in range, and smooths it. */
+typedef struct lagssm_knob {
+  const char* name;
+  float least, most, usual;
+} lagssm_knob;
+
+/* What the file says of its model. Names are in UTF-8. A number that it does not give is 0. */
+typedef struct lagssm_about {
+  const char* name;
+  size_t knob_count; /* the knobs are the last inputs of a frame */
+  const lagssm_knob* knobs;
+  double level;        /* of the dry sound in training: its root mean square, in dB of full scale */
+  double loudness;     /* of the wet sound, likewise */
+  double input_limit;  /* past this size, the stream bends the sound toward a quarter more */
+  double output_limit; /* the same for the outputs */
+  double delay;        /* samples by which the wet recording was late; the model leaves them out */
+} lagssm_about;
+
 typedef struct lagssm_model lagssm_model;
 typedef struct lagssm_stream lagssm_stream;
 /* NOLINTEND(modernize-use-using, performance-enum-size) */
@@ -52,12 +70,24 @@ typedef struct lagssm_stream lagssm_stream;
 LAGSSM_RUNTIME_API lagssm_model* lagssm_model_load(const void* bytes, size_t size,
                                                    double sample_rate, lagssm_error* error);
 
+/* The same, but the model runs at `factor` times that rate, which is 1, 2 or 4. It then has fewer
+ * aliases, takes so many times as long, and is late by `lagssm_model_latency` frames. */
+LAGSSM_RUNTIME_API lagssm_model* lagssm_model_load_oversampled(const void* bytes, size_t size,
+                                                               double sample_rate, int factor,
+                                                               lagssm_error* error);
+
 /* Destroy its streams first. NULL is ignored. */
 LAGSSM_RUNTIME_API void lagssm_model_destroy(lagssm_model* model);
 
-/* The numbers in one frame of input, and of output. These five give 0 for NULL. */
+/* The numbers in one frame of input, and of output. These and the next five give 0 for NULL. */
 LAGSSM_RUNTIME_API size_t lagssm_model_inputs(const lagssm_model* model);
 LAGSSM_RUNTIME_API size_t lagssm_model_outputs(const lagssm_model* model);
+
+/* The frames by which its outputs are late. */
+LAGSSM_RUNTIME_API size_t lagssm_model_latency(const lagssm_model* model);
+
+/* It lasts as long as the model. */
+LAGSSM_RUNTIME_API const lagssm_about* lagssm_model_about(const lagssm_model* model);
 
 /* The rate that it was trained at. */
 LAGSSM_RUNTIME_API double lagssm_model_trained_rate(const lagssm_model* model);
@@ -80,11 +110,13 @@ LAGSSM_RUNTIME_API void lagssm_stream_destroy(lagssm_stream* stream);
 LAGSSM_RUNTIME_API lagssm_status lagssm_stream_reset(lagssm_stream* stream);
 
 /* To the state after one frame of input has lasted for ever, so that sound starts without a thump.
- * `frame` has silence for the sound, and the value of any knobs. NULL means all zeros. */
+ * `frame` has silence for the sound, and the value of any knobs. NULL means zeros, and the
+ * usual values of the file's own knobs. */
 LAGSSM_RUNTIME_API lagssm_status lagssm_stream_settle(lagssm_stream* stream, const float* frame);
 
-/* From (frames, inputs) to (frames, outputs), with no delay. `output` may be `input` itself if
- * frames in and out have one size. Otherwise they must not overlap. */
+/* From (frames, inputs) to (frames, outputs). `output` may be `input` itself if frames in and out
+ * have one size. Otherwise they must not overlap. An input that is not finite counts as the one
+ * before it. If the state overflows, the outputs are zeros for a moment, and it starts afresh. */
 LAGSSM_RUNTIME_API lagssm_status lagssm_stream_process(lagssm_stream* stream, const float* input,
                                                        float* output, size_t frames);
 

@@ -78,6 +78,19 @@ detail::StreamWeights weights_from(const py::dict& given) {
   return weights;
 }
 
+using AboutFields =
+    std::tuple<std::string, std::vector<std::tuple<std::string, double, double, double>>, double,
+               double, double, double, double>;
+
+std::optional<About> about_from(const std::optional<AboutFields>& given) {
+  if (!given) return {};
+  const auto& [name, knobs, level, loudness, input_limit, output_limit, delay] = *given;
+  About about{name, {}, level, loudness, input_limit, output_limit, delay};
+  for (const auto& [own, least, most, usual] : knobs)
+    about.knobs.push_back({own, least, most, usual});
+  return about;
+}
+
 }  // namespace
 
 void bind_stream(py::module_& module) {
@@ -86,8 +99,10 @@ void bind_stream(py::module_& module) {
       .value("gated", runtime::StageKind::gated)
       .value("tanh", runtime::StageKind::tanh);
   module.def("exported", [](const py::dict& weights, double sample_rate,
-                            const std::optional<std::vector<double>>& other_rates) {
-    return py::bytes(detail::exported(weights_from(weights), sample_rate, other_rates));
+                            const std::optional<std::vector<double>>& other_rates,
+                            const std::optional<AboutFields>& about) {
+    return py::bytes(
+        detail::exported(weights_from(weights), sample_rate, other_rates, about_from(about)));
   });
   py::class_<SharedStream>(module, "Stream")
       .def(py::init([](const py::dict& weights, int64_t batch) {

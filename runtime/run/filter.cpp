@@ -1,5 +1,6 @@
 #include "filter.h"
 
+#include <algorithm>
 #include <chrono>
 #include <cmath>
 #include <cstdio>
@@ -31,21 +32,25 @@ void check_finite(const char* name, const std::vector<float>& samples, int64_t f
 }
 
 Timing write_filtered(WavReader& in, const fs::path& path, int64_t channels,
-                      const Callback& callback) {
+                      const Callback& callback, int64_t latency) {
   WavWriter out(path, channels, in.rate());
   Timing timing;
   std::vector<float> inputs(kFrames * in.channels());
   std::vector<float> outputs(kFrames * channels);
-  while (const int64_t frames = in.read(inputs.data(), kFrames)) {
+  const auto pass = [&](int64_t frames) {
     check_finite("input", inputs, frames, timing.frames);
     const Clock::time_point start = Clock::now();
     callback(inputs.data(), outputs.data(), frames);
     const Seconds call = Clock::now() - start;
     check_finite("model's output", outputs, frames, timing.frames);
+    const int64_t early = std::clamp<int64_t>(latency - timing.frames, 0, frames);
     timing = {timing.frames + frames, timing.total + call, std::max(timing.worst, call)};
-    out.write(outputs.data(), frames);
-  }
+    out.write(outputs.data() + early * channels, frames - early);
+  };
+  while (const int64_t frames = in.read(inputs.data(), kFrames)) pass(frames);
   if (timing.frames == 0) throw std::runtime_error("the input has no samples");
+  std::ranges::fill(inputs, 0.0F);
+  for (int64_t left = latency; left > 0; left -= kFrames) pass(std::min(left, kFrames));
   out.finish();
   return timing;
 }
@@ -59,21 +64,20 @@ void check_output(const fs::path& out, const fs::path& model, const fs::path& in
     throw std::runtime_error("OUT must be a file other than the model and IN, got " + out.string());
 }
 
-void filter(WavReader& in, const fs::path& out, int64_t channels, const Callback& callback) {
+void filter(WavReader& in, const fs::path& out, int64_t channels, const Callback& callback,
+            int64_t latency) {
   const fs::path target = fs::is_symlink(out) ? fs::weakly_canonical(out) : out;
   const fs::path partial = fs::path(target) +=
       "." + std::to_string(std::random_device()()) + ".partial";
   Timing timing;
   try {
-    timing = write_filtered(in, partial, channels, callback);
+    timing = write_filtered(in, partial, channels, callback, latency);
     fs::rename(partial, target);
   } catch (...) {
     std::error_code ignored;
     fs::remove(partial, ignored);
     throw;
   }
-  if (in.was_cut_short())
-    std::fputs("warning: the input has fewer samples than its header says\n", stderr);
   const double seconds = static_cast<double>(timing.frames) / in.rate();
   std::printf("real-time factor %.3g (time taken, over the sound's %.3f s)\n",
               timing.total.count() / seconds, seconds);

@@ -16,8 +16,9 @@ using Callback = std::function<void(const float* in, float* out, int64_t frames)
 void check_output(const std::filesystem::path& out, const std::filesystem::path& model,
                   const std::filesystem::path& in);
 
-/// It prints how long the calls took. `out` is replaced only by a whole file.
+/// It prints how long the calls took. `out` is replaced only by a whole file, which is
+/// without the callback's `latency`.
 void filter(WavReader& in, const std::filesystem::path& out, int64_t channels,
-            const Callback& callback);
+            const Callback& callback, int64_t latency = 0);
 
 }  // namespace lagssm::run

@@ -15,14 +15,14 @@ namespace lagssm::run {
 namespace {
 
 constexpr const char* kUsage =
-    "usage: lagssm-run MODEL IN.wav OUT.wav [KNOB ...]\n"
+    "usage: lagssm-run [--oversample 2|4] MODEL IN.wav OUT.wav [KNOB ...]\n"
     "Knobs are the values of the model's last inputs. The file's channels are its other inputs.\n"
     "If that is just one, each channel runs on its own. OUT has floats of 32 bits.\n";
 
 using Model = std::unique_ptr<lagssm_model, decltype(&lagssm_model_destroy)>;
 using Stream = std::unique_ptr<lagssm_stream, decltype(&lagssm_stream_destroy)>;
 
-Model load(const std::string& path, double rate) {
+Model load(const std::string& path, double rate, int factor) {
   std::ifstream file(path, std::ios::binary);
   std::string bytes;
   // The runtime refuses a file that is too large, so there is no need to read all of one.
@@ -33,7 +33,8 @@ Model load(const std::string& path, double rate) {
   if (!file && !file.eof())
     throw std::runtime_error("cannot read " + path + ": " + std::strerror(errno));
   lagssm_error error;
-  Model model(lagssm_model_load(bytes.data(), bytes.size(), rate, &error), lagssm_model_destroy);
+  Model model(lagssm_model_load_oversampled(bytes.data(), bytes.size(), rate, factor, &error),
+              lagssm_model_destroy);
   if (!model) throw std::runtime_error(path + ": " + error.message);
   return model;
 }
@@ -97,28 +98,42 @@ class Player {
   std::vector<Stream> streams_;
 };
 
-void run(const char* model_path, const char* in_path, const char* out_path, std::span<char*> more) {
+void run(const char* model_path, const char* in_path, const char* out_path, std::span<char*> more,
+         int factor) {
   std::vector<float> knobs(more.size());
   std::ranges::transform(more, knobs.begin(), knob_from);
   check_output(out_path, model_path, in_path);
   WavReader in(in_path);
-  const Model model = load(model_path, in.rate());
+  const Model model = load(model_path, in.rate(), factor);
+  const lagssm_about& about = *lagssm_model_about(model.get());
+  for (size_t at = knobs.size(); at < about.knob_count; ++at)
+    knobs.push_back(about.knobs[at].usual);
+  const auto latency = static_cast<int64_t>(lagssm_model_latency(model.get()));
+  if (latency > 0)
+    std::printf("the latency of %d samples is taken off\n", static_cast<int>(latency));
   Player player(model.get(), in.channels(), knobs);
-  filter(in, out_path, player.output_channels(),
-         [&](const float* u, float* y, int64_t frames) { player.process(u, y, frames); });
+  filter(
+      in, out_path, player.output_channels(),
+      [&](const float* u, float* y, int64_t frames) { player.process(u, y, frames); }, latency);
 }
 
 }  // namespace
 }  // namespace lagssm::run
 
 int main(int argc, char** argv) try {
+  int factor = 1;
+  if (argc > 2 && std::strcmp(argv[1], "--oversample") == 0) {
+    factor = std::strlen(argv[2]) == 1 ? argv[2][0] - '0' : 0;
+    argc -= 2;
+    argv += 2;
+  }
   if (argc < 4) {
     const bool asks =
         argc == 2 && (std::strcmp(argv[1], "--help") == 0 || std::strcmp(argv[1], "-h") == 0);
     std::fputs(lagssm::run::kUsage, asks ? stdout : stderr);
     return asks ? 0 : 2;
   }
-  lagssm::run::run(argv[1], argv[2], argv[3], {argv + 4, argv + argc});
+  lagssm::run::run(argv[1], argv[2], argv[3], {argv + 4, argv + argc}, factor);
   return 0;
 } catch (const std::exception& error) {
   std::fprintf(stderr, "error: %s\n", error.what());

@@ -96,14 +96,31 @@ float WavReader::sample_at(const char* bytes) const {
   return static_cast<float>(number_at<int32_t>(widened)) * 0x1p-31F;
 }
 
+// Only chunks, tags and padding may follow the samples.
+void WavReader::check_end() {
+  const std::string rest(std::istreambuf_iterator<char>(file_), {});
+  const size_t start = rest.starts_with('\0') ? 1 : 0;
+  if (rest.size() < start + 8 || rest.find_first_not_of('\0') == std::string::npos) return;
+  const std::string name = rest.substr(start, 4);
+  const bool is_chunk =
+      std::ranges::all_of(name, [](char each) { return each >= ' ' && each <= '~'; }) &&
+      number_at<uint32_t>(&rest[start + 4]) <= rest.size();
+  if (is_chunk || name.starts_with("ID3") || name.starts_with("TAG") ||
+      rest.find("APETAGEX") != std::string::npos)
+    return;
+  fail("more sound follows than its header says, as when a recorder is stopped. Save it again");
+}
+
 int64_t WavReader::read(float* samples, int64_t frames) {
   const int64_t frame_bytes = channels_ * sample_bytes_;
   buffer_.resize(std::min<uint64_t>(frames * frame_bytes, bytes_left_));
   file_.read(buffer_.data(), std::ssize(buffer_));
   if (file_.bad()) fail(std::strerror(errno));
-  was_cut_short_ |= has_length_ && file_.gcount() < std::ssize(buffer_);
+  if (has_length_ && file_.gcount() < std::ssize(buffer_))
+    fail("it is cut short, with fewer samples than its header says");
   bytes_left_ -= file_.gcount();
   const int64_t count = file_.gcount() / frame_bytes;
+  if (has_length_ && count == 0) check_end();
   for (int64_t i = 0; i < count * channels_; ++i)
     samples[i] = sample_at(&buffer_[i * sample_bytes_]);
   return count;

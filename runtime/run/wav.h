@@ -20,13 +20,11 @@ class WavReader {
   int64_t channels() const { return channels_; }
   uint32_t rate() const { return rate_; }
 
-  /// Whether the samples ended before the header said that they would.
-  bool was_cut_short() const { return was_cut_short_; }
-
  private:
   [[noreturn]] void fail(const std::string& cause) const;
   std::string take(size_t bytes);
   void read_format(const std::string& chunk);
+  void check_end();
   float sample_at(const char* bytes) const;
 
   std::filesystem::path path_;
@@ -37,7 +35,6 @@ class WavReader {
   bool is_float_ = false;
   uint64_t bytes_left_ = 0;
   bool has_length_ = true;  // a recorder that streams, or that crashed, leaves it out
-  bool was_cut_short_ = false;
   std::vector<char> buffer_;
 };
 

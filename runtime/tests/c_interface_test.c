@@ -151,8 +151,8 @@ static void test_bad_files(void) {
   }
   file[21] = 1;
   EXPECT(is_refused(file, kSize, 0, LAGSSM_TOO_LARGE, "too large"));
-  file[8] = 2;
-  EXPECT(is_refused(file, kSize, 0, LAGSSM_TOO_NEW, "version 2"));
+  file[8] = 3;
+  EXPECT(is_refused(file, kSize, 0, LAGSSM_TOO_NEW, "version 3"));
   EXPECT(is_refused("PK\3\4", 4, 0, LAGSSM_NOT_A_MODEL, "checkpoint"));
   EXPECT(is_refused(NULL, 100, 0, LAGSSM_BAD_ARGUMENT, "bytes is NULL"));
   EXPECT(is_refused(exact_lagssm, kSize, -1, LAGSSM_BAD_ARGUMENT, "sample_rate"));

@@ -13,7 +13,7 @@ from oracle import (
     loop_in_pieces,
 )
 
-from lagssm_torch._call import Call
+from lagssm_torch._nn.call import Call
 
 ops = torch.ops.lagssm
 TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-11}

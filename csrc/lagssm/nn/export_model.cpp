@@ -74,11 +74,12 @@ std::vector<double> checked_rates(double own, const std::vector<double>& others)
 }  // namespace
 
 std::string exported(const StreamWeights& weights, double sample_rate,
-                     const std::optional<std::vector<double>>& other_rates) {
+                     const std::optional<std::vector<double>>& other_rates,
+                     const std::optional<About>& about) {
   runtime::ModelFile file{sample_rate,
                           checked_rates(sample_rate, other_rates.value_or(std::vector(
                                                          kAudioRates.begin(), kAudioRates.end()))),
-                          plain_weights<float>(weights)};
+                          plain_weights<float>(weights), about};
   std::vector<std::pair<runtime::MemoryWeights*, const StreamStage*>> stored;
   int64_t seen = 0;  // memories are numbered in the order of their first stages
   for (size_t i = 0; i < weights.stages.size(); ++i) {
@@ -104,7 +105,7 @@ std::string exported(const StreamWeights& weights, double sample_rate,
   // Loading it now spares the user a failure once it has shipped.
   runtime::Failure failure;
   std::string bytes = runtime::write_model(std::move(file), failure);
-  if (!failure) runtime::engine_at(runtime::read_model(bytes, failure), sample_rate, failure);
+  if (!failure) runtime::engine_at(runtime::read_model(bytes, failure), sample_rate, 1, failure);
   LAGSSM_CHECK_VALUE(!failure, "cannot export: ", failure.message);
   return bytes;
 }
@@ -112,9 +113,10 @@ std::string exported(const StreamWeights& weights, double sample_rate,
 }  // namespace detail
 
 void export_model(const torch::nn::Module& module, const std::filesystem::path& path,
-                  double sample_rate, const std::optional<std::vector<double>>& other_rates) {
+                  double sample_rate, const std::optional<std::vector<double>>& other_rates,
+                  const std::optional<About>& about) {
   const std::string bytes =
-      detail::exported(detail::stream_weights_of(module), sample_rate, other_rates);
+      detail::exported(detail::stream_weights_of(module), sample_rate, other_rates, about);
   detail::replace_file(path, [&](const std::filesystem::path& place) {
     std::ofstream file(place, std::ios::binary);
     file << bytes;

@@ -5,6 +5,7 @@
 #include <filesystem>
 #include <optional>
 
+#include "lagssm/about.h"
 #include "lagssm/export.h"
 
 namespace lagssm {
@@ -16,14 +17,16 @@ namespace lagssm {
 /// that one and at `other_rates`, which by default are the usual ones for audio.
 LAGSSM_API void export_model(const torch::nn::Module& module, const std::filesystem::path& path,
                              double sample_rate,
-                             const std::optional<std::vector<double>>& other_rates = std::nullopt);
+                             const std::optional<std::vector<double>>& other_rates = std::nullopt,
+                             const std::optional<About>& about = std::nullopt);
 
 namespace detail {
 struct StreamWeights;
 
 /// The bytes of that file.
 LAGSSM_API std::string exported(const StreamWeights& weights, double sample_rate,
-                                const std::optional<std::vector<double>>& other_rates);
+                                const std::optional<std::vector<double>>& other_rates,
+                                const std::optional<About>& about);
 }  // namespace detail
 
 }  // namespace lagssm

@@ -1,4 +1,4 @@
-// The shapes that the modules take, and their checks. lagssm_torch/_inputs.py has the same rules.
+// The shapes that the modules take, and their checks. Python has the same in _nn/inputs.py.
 #pragma once
 
 #include "lagssm/ops/call.h"

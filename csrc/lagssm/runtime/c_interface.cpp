@@ -2,16 +2,18 @@
 #include <exception>
 
 #include "lagssm/runtime/loading.h"
+#include "lagssm/runtime/player.h"
 
 using lagssm::runtime::Failure;
 
-struct lagssm_model {
-  lagssm::runtime::Engine<float> engine;
+struct lagssm_model : lagssm::runtime::Playable {
   double trained_rate;
+  std::vector<lagssm_knob> knobs{};  // these two point into `about`
+  lagssm_about shown{};
 };
 
 struct lagssm_stream {
-  lagssm::runtime::Runner<float> runner;
+  lagssm::runtime::Player player;
   const lagssm_model* model;
   void* allocation;  // null if the memory is the caller's
 };
@@ -25,15 +27,34 @@ size_t state_size_of(const lagssm_model& model, size_t stage) {
   return model.engine.channels * model.engine.layers_of(stage).sizes().size;
 }
 
-lagssm_model* load_model(const void* bytes, size_t size, double sample_rate, Failure& failure) {
+lagssm_model* with_about_shown(std::unique_ptr<lagssm_model> model) {
+  const lagssm::About& about = model->about;
+  for (const lagssm::Knob& knob : about.knobs) {
+    model->knobs.push_back({knob.name.c_str(), static_cast<float>(knob.least),
+                            static_cast<float>(knob.most), static_cast<float>(knob.usual)});
+  }
+  model->shown = {about.name.c_str(), model->knobs.size(), model->knobs.data(), about.level,
+                  about.loudness,     about.input_limit,   about.output_limit,  about.delay};
+  return model.release();
+}
+
+lagssm_model* load_model(const void* bytes, size_t size, double sample_rate, int factor,
+                         Failure& failure) {
+  if (factor != 1 && factor != 2 && factor != 4)
+    failure.note(LAGSSM_BAD_ARGUMENT, "factor must be 1, 2 or 4, got %d", factor);
   if (bytes == nullptr && size > 0)
     failure.note(LAGSSM_BAD_ARGUMENT, "bytes is NULL, expected a model's file");
   if (failure) return nullptr;
   auto file = lagssm::runtime::read_model({static_cast<const char*>(bytes), size}, failure);
   if (failure) return nullptr;
   const double trained_rate = file.sample_rate;
-  auto engine = engine_at(std::move(file), sample_rate == 0 ? trained_rate : sample_rate, failure);
-  return engine ? new lagssm_model{std::move(*engine), trained_rate} : nullptr;
+  const double rate = sample_rate == 0 ? trained_rate : sample_rate;
+  lagssm::About about = file.about.value_or(lagssm::About());
+  auto engine = engine_at(std::move(file), rate, factor, failure);
+  if (!engine) return nullptr;
+  return with_about_shown(std::make_unique<lagssm_model>(
+      lagssm_model{{std::move(*engine), std::move(about), lagssm::runtime::Resampler(factor), rate},
+                   trained_rate}));
 }
 
 lagssm_stream* create_stream(const lagssm_model* model, void* memory, size_t size,
@@ -53,7 +74,7 @@ lagssm_stream* create_stream(const lagssm_model* model, void* memory, size_t siz
   }
   std::align(kAlignment, needed - kAlignment, start, needed);
   auto* const values = reinterpret_cast<float*>(static_cast<char*>(start) + kStreamHeader);
-  return new (start) lagssm_stream{{model->engine, 1, values}, model, allocation};
+  return new (start) lagssm_stream{{*model, values}, model, allocation};
 }
 
 // `make(failure)` gives an object, or null.
@@ -84,8 +105,14 @@ bool fits(const lagssm_stream* stream, const float* state, size_t count) {
 
 lagssm_model* lagssm_model_load(const void* bytes, size_t size, double sample_rate,
                                 lagssm_error* error) {
-  return reporting_to(
-      error, [&](Failure& failure) { return load_model(bytes, size, sample_rate, failure); });
+  return lagssm_model_load_oversampled(bytes, size, sample_rate, 1, error);
+}
+
+lagssm_model* lagssm_model_load_oversampled(const void* bytes, size_t size, double sample_rate,
+                                            int factor, lagssm_error* error) {
+  return reporting_to(error, [&](Failure& failure) {
+    return load_model(bytes, size, sample_rate, factor, failure);
+  });
 }
 
 void lagssm_model_destroy(lagssm_model* model) { delete model; }
@@ -96,6 +123,13 @@ double lagssm_model_trained_rate(const lagssm_model* model) {
   return model ? model->trained_rate : 0;
 }
 
+size_t lagssm_model_latency(const lagssm_model* model) {
+  return model ? model->resampler.latency() : 0;
+}
+const lagssm_about* lagssm_model_about(const lagssm_model* model) {
+  return model ? &model->shown : nullptr;
+}
+
 size_t lagssm_state_size(const lagssm_model* model) {
   size_t total = 0;
   for (size_t stage = 0; model && stage < model->engine.stages.size(); ++stage)
@@ -104,7 +138,9 @@ size_t lagssm_state_size(const lagssm_model* model) {
 }
 
 size_t lagssm_stream_bytes(const lagssm_model* model) {
-  return model ? kAlignment + kStreamHeader + model->engine.values_for(1) * sizeof(float) : 0;
+  return model ? kAlignment + kStreamHeader +
+                     lagssm::runtime::Player::values_for(*model) * sizeof(float)
+               : 0;
 }
 
 lagssm_stream* lagssm_stream_create(const lagssm_model* model, void* memory, size_t size,
@@ -119,45 +155,45 @@ void lagssm_stream_destroy(lagssm_stream* stream) {
 
 lagssm_status lagssm_stream_reset(lagssm_stream* stream) {
   if (stream == nullptr) return LAGSSM_BAD_ARGUMENT;
-  stream->runner.reset();
+  stream->player.reset();
   return LAGSSM_OK;
 }
 
 lagssm_status lagssm_stream_settle(lagssm_stream* stream, const float* frame) {
   if (stream == nullptr) return LAGSSM_BAD_ARGUMENT;
   if (!stream->model->engine.can_settle()) return LAGSSM_NEVER_SETTLES;
-  stream->runner.reset();
-  stream->runner.settle(0, frame);
+  stream->player.settle(frame);
   return LAGSSM_OK;
 }
 
 lagssm_status lagssm_stream_process(lagssm_stream* stream, const float* input, float* output,
                                     size_t frames) {
   if (stream == nullptr) return LAGSSM_BAD_ARGUMENT;
+  if (frames == 0) return LAGSSM_OK;
+  const size_t inputs = lagssm_model_inputs(stream->model);
+  const size_t outputs = lagssm_model_outputs(stream->model);
   // More cannot be in memory, and usually means that a negative count was cast.
-  const size_t most =
-      PTRDIFF_MAX / sizeof(float) /
-      std::max(lagssm_model_inputs(stream->model), lagssm_model_outputs(stream->model));
-  const bool has_run =
-      frames == 0 ||
-      (frames <= most && stream->runner.run(input, output, static_cast<int64_t>(frames)));
-  return has_run ? LAGSSM_OK : LAGSSM_BAD_ARGUMENT;
+  if (frames > PTRDIFF_MAX / sizeof(float) / std::max(inputs, outputs) ||
+      !lagssm::runtime::are_apart(input, frames * inputs, output, frames * outputs))
+    return LAGSSM_BAD_ARGUMENT;
+  stream->player.process(input, output, static_cast<int64_t>(frames));
+  return LAGSSM_OK;
 }
 
 lagssm_status lagssm_stream_get_state(lagssm_stream* stream, float* state, size_t count) {
   if (!fits(stream, state, count)) return LAGSSM_BAD_ARGUMENT;
   for (size_t stage = 0; stage < stream->model->engine.stages.size();
        state += state_size_of(*stream->model, stage++))
-    stream->runner.read_state(stage, state);
+    stream->player.runner().read_state(stage, state);
   return LAGSSM_OK;
 }
 
 lagssm_status lagssm_stream_set_state(lagssm_stream* stream, const float* state, size_t count) {
   if (!fits(stream, state, count)) return LAGSSM_BAD_ARGUMENT;
-  stream->runner.reset();
+  stream->player.reset();
   for (size_t stage = 0; stage < stream->model->engine.stages.size();
        state += state_size_of(*stream->model, stage++))
-    stream->runner.write_state(stage, state);
+    stream->player.runner().write_state(stage, state);
   return LAGSSM_OK;
 }
 

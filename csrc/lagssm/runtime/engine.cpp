@@ -153,13 +153,10 @@ void Runner<T>::run_piece(int64_t row, int64_t count, Rows<const Sample> u, Rows
 template <typename T>
 template <typename Sample>
 bool Runner<T>::run(const Sample* u, Sample* y, int64_t length) noexcept {
-  if (u == nullptr || y == nullptr || length < 0) return false;
   const int64_t inputs = engine_->inputs;
   const int64_t outputs = engine_->outputs;
-  const std::less<const Sample*> is_before;
-  const bool overlap =
-      is_before(u, y + batch_ * length * outputs) && is_before(y, u + batch_ * length * inputs);
-  if (overlap && (u != y || inputs != outputs)) return false;
+  if (length < 0 || !are_apart(u, batch_ * length * inputs, y, batch_ * length * outputs))
+    return false;
 
   const cpu::FlushSubnormals flush;
   const int64_t start = clock_;

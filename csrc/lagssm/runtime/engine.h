@@ -46,6 +46,15 @@ struct Engine {
   int64_t scratch_size;  ///< with those two, and x
 };
 
+/// Whether neither array is null, and they are either one and the same, or do not overlap.
+template <typename Sample>
+bool are_apart(const Sample* first, size_t first_size, const Sample* second, size_t second_size) {
+  if (first == nullptr || second == nullptr) return false;
+  const std::less<const Sample*> is_before;
+  return (first == second && first_size == second_size) ||
+         !is_before(first, second + second_size) || !is_before(second, first + first_size);
+}
+
 /// The states of a batch, in memory that the caller owns. Nothing here allocates, locks or throws.
 template <typename T>
 class Runner {

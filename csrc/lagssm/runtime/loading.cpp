@@ -74,7 +74,9 @@ bool is_too_large(const ModelWeights<float>& weights, Failure& failure) {
 
 }  // namespace
 
-std::optional<Engine<float>> engine_at(ModelFile file, double sample_rate, Failure& failure) {
+std::optional<Engine<float>> engine_at(ModelFile file, double sample_rate, int64_t oversampling,
+                                       Failure& failure) {
+  sample_rate *= static_cast<double>(oversampling);
   ModelWeights<float>& weights = file.weights;
   const int64_t index = index_of_rate(file.rates, sample_rate, failure);
   if (failure || is_too_large(weights, failure)) return {};

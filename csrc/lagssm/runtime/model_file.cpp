@@ -27,6 +27,7 @@ constexpr int64_t kMostChannels = 4096;  // and inputs, and outputs
 constexpr int64_t kMostStages = 1024;
 constexpr int64_t kMostStates = 1025;
 constexpr int64_t kMostRates = 64;
+constexpr int64_t kMostNameBytes = 1024;
 
 // CRC-32, as zlib computes it.
 uint32_t checksum_of(std::span<const char> bytes) {
@@ -92,6 +93,15 @@ class Fields {
     std::vector values{value};
     numbers(name, values, 1, least, most);
     if (!failure_) value = values[0];
+  }
+
+  void text(const char* name, std::string& value) {
+    size_t size = value.size();
+    count(name, size, 0, kMostNameBytes, LAGSSM_TOO_LARGE);
+    if (!has_room(name, size)) return;
+    value.resize(size);
+    copy(value.data(), size);
+    require(value.find('\0') == std::string::npos, "a name in the model has a zero byte");
   }
 
   void linear(const char* name, LinearWeights<float>& map, int64_t inputs, int64_t outputs) {
@@ -185,8 +195,25 @@ void transfer(Fields& fields, StageWeights<float>& stage, const ModelWeights<flo
   fields.number("norm's epsilon", stage.epsilon, 0, 1e30);
 }
 
+void transfer(Fields& fields, About& about, int64_t inputs) {
+  constexpr double kLargest = 1e30;
+  fields.text("length of its name", about.name);
+  fields.number("level", about.level, -1000, 1000);
+  fields.number("loudness", about.loudness, -1000, 1000);
+  fields.number("limit of inputs", about.input_limit, 0, kLargest);
+  fields.number("limit of outputs", about.output_limit, 0, kLargest);
+  fields.number("delay", about.delay, -kLargest, kLargest);
+  fields.list("number of knobs", about.knobs, 0, inputs - 1);
+  for (Knob& knob : about.knobs) {
+    fields.text("length of a knob's name", knob.name);
+    fields.number("least value of a knob", knob.least, -kLargest, kLargest);
+    fields.number("greatest value of a knob", knob.most, knob.least, kLargest);
+    fields.number("usual value of a knob", knob.usual, knob.least, knob.most);
+  }
+}
+
 // The format, for reading and writing alike.
-void transfer(Fields& fields, ModelFile& file) {
+void transfer(Fields& fields, ModelFile& file, uint32_t version) {
   ModelWeights<float>& model = file.weights;
   fields.number("sample rate", file.sample_rate, kLeastRate, kMostRate);
   fields.list("number of stored rates", file.rates, 0, kMostRates);
@@ -206,9 +233,12 @@ void transfer(Fields& fields, ModelFile& file) {
     transfer(fields, memory, model.channels, std::ssize(file.rates));
   fields.list("number of blocks", model.stages, 1, kMostStages);
   for (StageWeights<float>& stage : model.stages) transfer(fields, stage, model);
+  if (version < 2) return;
+  if (!file.about) file.about.emplace();
+  transfer(fields, *file.about, model.inputs);
 }
 
-void check_header(std::span<const char> bytes, Failure& failure) {
+Header checked_header(std::span<const char> bytes, Failure& failure) {
   Header header{};
   const size_t present = std::min(bytes.size(), sizeof(header));
   std::copy_n(bytes.data(), present, reinterpret_cast<char*>(&header));
@@ -239,6 +269,7 @@ void check_header(std::span<const char> bytes, Failure& failure) {
     failure.note(LAGSSM_DAMAGED, "the file is damaged: its %s is wrong",
                  header.version == 0 ? "version" : "checksum");
   }
+  return header;
 }
 
 }  // namespace
@@ -246,10 +277,10 @@ void check_header(std::span<const char> bytes, Failure& failure) {
 std::string write_model(ModelFile file, Failure& failure) {
   std::string bytes(sizeof(Header), 0);
   Fields fields({}, &bytes, failure);
-  transfer(fields, file);
   // The oldest version that can hold it, so that older runtimes still load what they can run.
   const uint32_t version =
-      std::ranges::any_of(file.weights.memories, &MemoryWeights::is_adaptive) ? 2 : 1;
+      file.about || std::ranges::any_of(file.weights.memories, &MemoryWeights::is_adaptive) ? 2 : 1;
+  transfer(fields, file, version);
   const Header header{kMagic, version, checksum_of(std::span(bytes).subspan(sizeof(Header))),
                       bytes.size()};
   std::memcpy(bytes.data(), &header, sizeof(header));
@@ -258,12 +289,11 @@ std::string write_model(ModelFile file, Failure& failure) {
 
 ModelFile read_model(std::span<const char> bytes, Failure& failure) {
   ModelFile file;
-  check_header(bytes, failure);
+  const Header header = checked_header(bytes, failure);
   if (failure) return file;
   Fields fields(bytes.subspan(sizeof(Header)), nullptr, failure);
-  transfer(fields, file);
-  if (fields.unread() > 0)
-    failure.note(LAGSSM_DAMAGED, "the file has bytes after the model's last block");
+  transfer(fields, file, header.version);
+  if (fields.unread() > 0) failure.note(LAGSSM_DAMAGED, "the file has bytes after the model's end");
   const std::vector<StageWeights<float>>& stages = file.weights.stages;
   for (int memory = 0; memory < std::ssize(file.weights.memories); ++memory) {
     if (std::ranges::find(stages, memory, &StageWeights<float>::memory) == stages.end())

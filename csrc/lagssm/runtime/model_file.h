@@ -1,9 +1,11 @@
 // The file that `export` writes and the runtime loads. docs/runtime.md describes its format.
 #pragma once
 
+#include <optional>
 #include <span>
 #include <string>
 
+#include "lagssm/about.h"
 #include "lagssm/runtime/failure.h"
 #include "lagssm/runtime/weights.h"
 
@@ -22,6 +24,7 @@ struct ModelFile {
   std::vector<double> rates{};
 
   ModelWeights<float> weights{};
+  std::optional<About> about{};
 };
 
 /// Both check every size and number. After a failure, what they return means nothing.

@@ -4,7 +4,7 @@ import pytest
 import torch
 from oracle import run
 
-from lagssm_torch import _check
+from lagssm_torch._check import report
 
 
 def test_it_passes_and_times():
@@ -15,16 +15,16 @@ def test_it_passes_and_times():
 
 @pytest.mark.parametrize("fault", [1.001, torch.nan])
 def test_it_reports_a_wrong_kernel_and_goes_on(fault, monkeypatch, capsys):
-    convolve, cases = torch.ops.lagssm.convolve, list(_check.operator_cases(torch.device("cpu")))
+    convolve, cases = torch.ops.lagssm.convolve, list(report.operator_cases(torch.device("cpu")))
     monkeypatch.setattr(torch.ops.lagssm, "convolve", lambda **given: fault * convolve(**given))
-    monkeypatch.setattr(_check, "operator_cases", lambda _: cases[-10:-8])
-    monkeypatch.setattr(_check, "layer_cases", dict)
-    assert not _check.check("cpu", [1, 1, 8])
+    monkeypatch.setattr(report, "operator_cases", lambda _: cases[-10:-8])
+    monkeypatch.setattr(report, "layer_cases", dict)
+    assert not report.check("cpu", [1, 1, 8])
     printed = capsys.readouterr().out
     assert "convolve: FAILED" in printed and "3 passed, 1 failed" in printed
 
 
 @pytest.mark.parametrize("name", ["cuda:99", "gpu"])
 def test_a_device_that_is_not_there_fails(name, capsys):
-    assert not _check.check(name, None)
+    assert not report.check(name, None)
     assert f"device {name}: FAILED" in capsys.readouterr().out

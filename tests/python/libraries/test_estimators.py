@@ -15,8 +15,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import lagssm_torch as lag
-from lagssm_torch._ridge import PENALTIES, fit_ridge
 from lagssm_torch.estimators import LagClassifier, LagFeatures, LagRegressor
+from lagssm_torch.estimators.ridge import PENALTIES, fit_ridge
 
 
 def tones(count=60, length=80, noise=0.3, seed=0):

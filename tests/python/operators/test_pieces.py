@@ -16,7 +16,7 @@ from operator_cases import (
 )
 from oracle import assert_same_with_gradients, error, loop_in_pieces
 
-from lagssm_torch._call import Call
+from lagssm_torch._nn.call import Call
 
 ops = torch.ops.lagssm
 

@@ -9,7 +9,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lagssm_torch as lag
-from lagssm_torch._call import Call
+from lagssm_torch._nn.call import Call
 
 ops = torch.ops.lagssm
 
@@ -191,7 +191,7 @@ def test_one_exported_graph_serves_every_length_with_resets():
 
 CUDA_TENSORS = """
 import warnings, torch, lagssm_torch as lag
-from lagssm_torch._call import Call
+from lagssm_torch._nn.call import Call
 
 warnings.simplefilter("always")
 layer, u = lag.LagSSMLayer(2), torch.randn(1, 99, 2)

@@ -8,11 +8,11 @@ import pytest
 import torch
 import train
 from classifier.flags import parse_flags
-from classifier.front import Front
-from classifier.model import Classifier
 from oracle import ROOT, error, run
 
 import lagssm_torch as lag
+from lagssm_torch.classify.front import Front
+from lagssm_torch.classify.network import Classifier
 
 PROGRAMS = ROOT / "build/dev/examples/cpp"
 

@@ -10,7 +10,6 @@ import peers
 import pytest
 import soundfile
 import torch
-from classifier.data import DataError, Examples
 from oracle import error
 from scipy.signal import lfilter, periodogram
 from study import (
@@ -28,6 +27,9 @@ from study import (
 )
 from study.layers import ALL_LAYERS, LAYERS, S4DFront, at_half_rate
 from study.trial import Outcome, Settings, Trial
+
+from lagssm_torch.classify.batches import Examples
+from lagssm_torch.data.dataset import DataError
 
 WHOLE = plan.Plan(tuple(plan.TASKS))
 

@@ -8,13 +8,13 @@ import pytest
 import scipy.signal
 import soundfile
 import torch
-from classifier.data import DataError
-from imitation.own_sound import compress, notes
 from imitation.recordings import Take, find_delays
-from imitation.training import build_model
 from oracle import ROOT, error, run
 
 import lagssm_torch as lag
+from lagssm_torch.capture.fitting import build_model
+from lagssm_torch.capture.own_sound import compress, notes
+from lagssm_torch.data.dataset import DataError
 
 PROGRAM = ROOT / "build/dev/examples/cpp/effect"
 RUNTIME = ROOT / "build/dev/runtime/lagssm-run"

@@ -7,12 +7,12 @@ import pytest
 import soundfile
 import torch
 import train
-from classifier.data import DataError
 from classifier.flags import decoded, parse_flags
-from classifier.model import Classifier
 from oracle import ROOT, error
 
 import lagssm_torch as lag
+from lagssm_torch.classify.network import Classifier
+from lagssm_torch.data.dataset import DataError
 
 SMALL = ["--channels", "8", "--depth", "1", "--size", "12", "--batch-size", "8", "--rate", "0.05"]
 PITCHES = {"größe": 0.3, "high pitch": 1.2}

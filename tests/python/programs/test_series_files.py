@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from classifier.columns import Hints
-from classifier.data import DataError
 from classifier.series_files import read_series_splits
+
+from lagssm_torch.data.dataset import DataError
 
 VALUES = [[0.5, -1250.25, 3], [4.5, 5, 6], [7, 8.125, 9.5], [1, 1, 2.5]]
 LABELS = ["höhe", "low", "höhe", "low"]

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 import torch
 import train
-from classifier.data import DataError
 
 import lagssm_torch as lag
+from lagssm_torch.data.dataset import DataError
 
 NETWORK = ["--model", "network", "--channels", "8", "--depth", "1", "--size", "12"]
 

@@ -10,13 +10,14 @@ import pytest
 import scipy.io
 import soundfile
 import torch
-from classifier.data import DataError
-from imitation.recordings import Take
-from imitation.training import Recipe
 from oracle import error
 from study import system_training, systems, systems_plan
 from study.system_training import LSTM, OURS
 from study.trial import Outcome, Trial
+
+from lagssm_torch.capture.fitting import Recipe
+from lagssm_torch.capture.takes import Take
+from lagssm_torch.data.dataset import DataError
 
 
 def write_clips(folder, rate=44100):

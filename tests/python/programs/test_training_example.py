@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import torch
 import train
-from classifier.front import Front
-from classifier.model import BASES, WARPS, Classifier, pooled, segment_means
 from oracle import ROOT, error, loop, run_on_two_ranks
 
 import lagssm_torch as lag
+from lagssm_torch.classify.front import Front
+from lagssm_torch.classify.network import BASES, WARPS, Classifier, pooled, segment_means
 
 SMALL = ["--channels", "8", "--depth", "1", "--size", "12", "--batch-size", "16"]
 

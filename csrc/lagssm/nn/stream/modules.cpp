@@ -1,4 +1,4 @@
-// Finds the weights of LibTorch's modules. lagssm_torch/_stream_weights.py does so for Python's.
+// Finds the weights of LibTorch's modules. _nn/stream_weights.py does so for Python's.
 #include <torch/nn/modules/container/modulelist.h>
 
 #include "lagssm/memory/type_name.h"

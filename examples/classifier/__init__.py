@@ -1,1 +1,0 @@
-"""The parts of train.py: data, the model, and the training loop."""

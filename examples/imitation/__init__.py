@@ -1,1 +1,0 @@
-"""The parts of effect.py: recordings, sound of our own, and training."""

@@ -1,0 +1,1 @@
+"""From recordings of an amp or a pedal to a model that the runtime plays."""

@@ -1,0 +1,32 @@
+"""From series to what a network takes: float32, with nothing missing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..data.dataset import DataError, Series
+from ..estimators.series import refuse_far_values, without_gaps
+from .batches import Ragged
+from .labeller import RowLabeller
+from .network import Standardised
+from .recordings import with_steps
+
+
+def examples_of(series: Sequence[Series], model: Standardised, spacing: float | None) -> Ragged:
+    """A network for whole series goes by the order of their samples, and not by their times."""
+    center, spread = model.center.cpu().numpy(), model.spread.cpu().numpy()
+    waves = []
+    for at, each in enumerate(series):
+        if np.nanmax(np.abs(each.values)) > np.finfo(np.float32).max:
+            raise DataError(f"{each.place} has a value beyond float32")
+        refuse_far_values(at, each.values, center, spread)
+        if isinstance(model, RowLabeller):
+            waves.append(with_steps(each, spacing, center))
+        else:
+            values = without_gaps(each.values)
+            values = (
+                np.where(np.isnan(values), center, values) if values is not each.values else values
+            )
+            waves.append(torch.from_numpy(np.require(values, np.float32, "W")))
+    return Ragged(waves, torch.tensor([np.max(each.label) for each in series]).long())

@@ -1,0 +1,1 @@
+"""Writes a model as one C file, from the templates in c/."""
