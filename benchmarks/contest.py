@@ -19,16 +19,17 @@ import torch
 from torch import Tensor, nn
 
 Scores = dict[str, float]
-Trial = Callable[[str, dict[str, Any], int, bool], Scores]
-"""From a model's name, its settings, a seed, and whether to test, to its scores. The first of those
-is better when higher. Without testing, they are of validation data."""
-SEEDS = (0, 1, 2)
+Trial = Callable[[float, str, dict[str, Any], int, bool], Scores]
+"""From the seconds, a model's name, its settings, a seed, and whether to test, to its scores. The
+first of those is better when higher. Without testing, they are of validation data."""
 TUNING_SEED = 100
 
 
 def add_flags(parser: argparse.ArgumentParser, name: str, seconds: float) -> None:
     add = parser.add_argument
     add("--seconds", type=float, default=seconds, help="of processor time for each run")
+    add("--tuning-seconds", type=float, help="for each tuning run, if that is to be shorter")
+    add("--seeds", type=int, default=3)
     add("--workers", type=int, default=len(os.sched_getaffinity(0)))
     add("--models", nargs="+", help="by default, all")
     add("--out", type=Path, default=Path(f"runs/{name}.jsonl"))
@@ -40,9 +41,11 @@ def _start_worker() -> None:
     timing.keep_freed_memory()
 
 
-def _results(trial: Trial, runs: Iterable[list[Any]], flags: argparse.Namespace) -> list[Scores]:
+def _results(
+    trial: Trial, runs: Iterable[list[Any]], seconds: float, flags: argparse.Namespace
+) -> list[Scores]:
     flags.out.parent.mkdir(parents=True, exist_ok=True)
-    keys = {json.dumps([*run, flags.seconds]): run for run in runs}
+    keys = {json.dumps([*run, seconds]): run for run in runs}
     context = multiprocessing.get_context("spawn")
     with (
         flags.out.open("a+") as log,
@@ -50,7 +53,7 @@ def _results(trial: Trial, runs: Iterable[list[Any]], flags: argparse.Namespace)
     ):
         log.seek(0)
         done = {json.dumps(record["run"]): record["scores"] for record in map(json.loads, log)}
-        waiting = {pool.submit(trial, *run): key for key, run in keys.items() if key not in done}
+        waiting = {pool.submit(trial, seconds, *run): key for key, run in keys.items() if key not in done}
         for future in as_completed(waiting):
             done[key := waiting[future]] = future.result()
             print(json.dumps({"run": json.loads(key), "scores": done[key]}), file=log, flush=True)
@@ -66,14 +69,14 @@ def compare(
     tuning = [[name, own, TUNING_SEED, False] for name in names for own in candidates[name]]
     tuning = [run for run in tuning if len(candidates[run[0]]) > 1]
     ranked = sorted(
-        zip(tuning, _results(trial, tuning, flags), strict=True),
+        zip(tuning, _results(trial, tuning, flags.tuning_seconds or flags.seconds, flags), strict=True),
         key=lambda pair: next(iter(pair[1].values())),
     )
     best = {name: candidates[name][0] for name in names} | {run[0]: run[1] for run, _ in ranked}
-    runs = [[name, best[name], seed, True] for name in names for seed in SEEDS]
-    results = iter(_results(trial, runs, flags))
+    runs = [[name, best[name], seed, True] for name in names for seed in range(flags.seeds)]
+    results = iter(_results(trial, runs, flags.seconds, flags))
     for name in names:
-        own = [next(results) for _ in SEEDS]
+        own = [next(results) for _ in range(flags.seeds)]
         columns = {key: [scores[key] for scores in own] for key in own[0]}
         cells = [
             f"{key} {statistics.mean(values):.4g} ({min(values):.4g} to {max(values):.4g})"

@@ -1,7 +1,6 @@
 """Selective copying: eight of 14 tokens lie at random among 120 places, and must be repeated."""
 
 import argparse
-from functools import partial
 from typing import Any
 
 import contest
@@ -68,4 +67,4 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     grid = [{"rate": rate, "dt": dt} for rate in (0.005, 0.02) for dt in (0.003, 0.03)]
     grid += [{"rate": 0.01, "dt": dt} for dt in (0.0003, 0.003)]
-    contest.compare(partial(trial, flags.seconds), dict.fromkeys([*MODELS, "GRU"], grid), flags)
+    contest.compare(trial, dict.fromkeys([*MODELS, "GRU"], grid), flags)

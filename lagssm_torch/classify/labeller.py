@@ -29,7 +29,7 @@ class RowLabeller(Standardised):
         x = self.varied(x) if self.training and self.augment else x
         steps = sequences[..., -1]
         # Other memories would build matrices for each distinct step.
-        takes_steps = self.body.stack.blocks[0].adaptive and bool((steps != 1).any())
+        takes_steps = bool((steps != 1).any()) and self.body.stack.blocks[0].adaptive
         states, scores = None, []
         for first in range(0, x.shape[1], ROWS_AT_ONCE):
             rows = slice(first, first + ROWS_AT_ONCE)

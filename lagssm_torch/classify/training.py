@@ -36,7 +36,7 @@ def read(data: str, hints: Hints, folder: str | None) -> Dataset:
     return images.built_in(data, folder) if data in BUILT_IN else read_labelled(Path(data), hints)
 
 
-def _new_run(data: str, found: Dataset, hints: Hints, given: Mapping[str, Any]) -> Trained:
+def new_run(data: str, found: Dataset, hints: Hints, given: Mapping[str, Any]) -> Trained:
     kind = "recordings" if found.labels_rows else "sound" if found.is_sound else "table"
     kind = data if data in BUILT_IN else "arrays" if data.lower().endswith(".npz") else kind
     own: dict[str, Any] = {}
@@ -205,7 +205,7 @@ def train(data: str | None, given: Mapping[str, Any]) -> Trained:
         log.info(shown(f"{data}: {found.schema}"))
     if run is None or saved is None:
         check_labels(data, found, bool(given.get("regress")))
-        run = _new_run(data, found, hints, given)
+        run = new_run(data, found, hints, given)
     else:
         _check_same(run, data, found, given, saved)
         found = in_order_of(run, found)

@@ -82,14 +82,10 @@ def _parts(table: Table, schema: Schema, times: Array | None, may_restart: bool)
         keys[f" {name}"] = table.text(name)
         for row in (keys[f" {name}"] == "").arg_true()[:1]:
             raise DataError(f"{table.place(row)} has nothing in {name!r}, expected a name")
-    first = (
-        pl.DataFrame(keys)
-        .select(pl.int_range(pl.len(), dtype=pl.Int32).min().over(list(keys)))
-        .to_series()
-        .to_numpy()
-    )
+    rows = pl.DataFrame(keys).with_row_index("row")
+    first = rows.select(pl.col("row").min().over(list(keys))).to_series().to_numpy()
     order = first.argsort(kind="stable")
-    is_start = np.diff(first[order], prepend=-1) != 0
+    is_start = np.r_[True, np.diff(first[order]) != 0]
     if may_restart and times is not None and schema.time_format != CLOCK and not schema.variable:
         goes_back = np.diff(times[order], prepend=-np.inf) < 0
         if 8 * (goes_back & ~is_start).sum() < len(order):  # or else the rows are just out of order

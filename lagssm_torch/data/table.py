@@ -100,7 +100,7 @@ class Table:
                 point, comma = (np.isfinite(parsed(marked, mark)) for mark in ("point", "comma"))
                 for at in np.flatnonzero(point != comma)[:1]:
                     return "point" if point[at] else "comma"
-            unclear = unclear or next(iter(marked.filter(point & marked.str.contains(","))), None)
+            unclear = unclear or next((cell for cell in marked.filter(point)[:99] if "," in cell), None)
         if unclear and not usual:
             raise self.error(
                 f"has {unclear!r}, which may have decimals or thousands; "

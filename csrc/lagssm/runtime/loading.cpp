@@ -1,6 +1,8 @@
 #include "lagssm/runtime/loading.h"
 
+#include <algorithm>
 #include <cmath>
+#include <span>
 
 #include "lagssm/cpu/timescales/timescales.h"
 
@@ -62,6 +64,26 @@ void resample_readout(std::vector<float>& C, const MemoryWeights& memory, double
   }
 }
 
+// Under zoh a sample is held over the step before it, so a state leads its input by half a sample.
+// A model learns to rely on that, and `factor` times the rate would shrink it. So the readout looks
+// ahead by the rest: y = C (A' c + B' u) + D u, with the matrices of that part of a step.
+void keep_lead(StageWeights<float>& stage, MemoryWeights memory, double factor) {
+  if (factor <= 1 || memory.order != 1 || !memory.is_continuous() || memory.is_adaptive) return;
+  resample(memory, 1 / (0.5 - 0.5 / factor), 0);
+  const int64_t size = memory.size;
+  const int64_t channels = std::ssize(stage.D);
+  for (int64_t channel = 0; channel < channels; ++channel) {
+    const int64_t first = channel * memory.groups / channels * size;
+    const std::span C(&stage.C[channel * size], size);
+    std::vector<double> ahead(size);
+    for (int64_t i = 0; i < size; ++i) {
+      for (int64_t j = 0; j < size; ++j) ahead[j] += C[i] * memory.A[(first + i) * size + j];
+      stage.D[channel] += static_cast<float>(C[i] * memory.B[first + i]);
+    }
+    std::ranges::transform(ahead, C.begin(), [](double x) { return static_cast<float>(x); });
+  }
+}
+
 bool is_too_large(const ModelWeights<float>& weights, Failure& failure) {
   const double bytes = Engine<float>::bytes_for(weights);
   if (bytes > LAGSSM_MAX_BYTES) {
@@ -82,8 +104,11 @@ std::optional<Engine<float>> engine_at(ModelFile file, double sample_rate, int64
   if (failure || is_too_large(weights, failure)) return {};
 
   const double factor = sample_rate / file.sample_rate;
-  for (StageWeights<float>& stage : weights.stages)
+  const bool is_capture = file.about && file.about->level != 0;
+  for (StageWeights<float>& stage : weights.stages) {
     resample_readout(stage.C, weights.memories[stage.memory], factor);
+    if (is_capture || oversampling > 1) keep_lead(stage, weights.memories[stage.memory], factor);
+  }
   for (MemoryWeights& memory : weights.memories) resample(memory, factor, index);
   if (is_too_large(weights, failure)) return {};  // the new matrices may need other tables
   std::optional<Engine<float>> engine(std::in_place, weights);

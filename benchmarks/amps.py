@@ -1,0 +1,107 @@
+"""`lagssm capture` on three sets of recordings, scored by playing the file that it exports.
+
+The folder holds amp, amp-long and amp-knobs. docs/results.md says where they are from.
+"""
+
+import argparse
+import csv
+import math
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+import contest
+import numpy as np
+import soundfile
+
+from lagssm_torch import jobs
+from lagssm_torch.capture import verdict
+from lagssm_torch.capture.playing import Player
+
+TIMER = Path(__file__).resolve().parents[1] / "build/dev/benchmarks/sample_time"
+UNSCORED = 2000
+LEFT_OUT = ("b6-m5-t5", "b5-m2-t5", "b5-m5-t8")
+
+
+def error_of(player: Player, dry: Path, wet: Path, knobs: Any = (), start: float = 0) -> float:
+    """The ESR from that share of the way on, with the delay that the model's file states."""
+    given = player.play(soundfile.read(dry, always_2d=True)[0], knobs)[:, 0]
+    wanted = np.roll(soundfile.read(wet)[0], -int(player.about.delay))
+    scored = slice(max(UNSCORED, int(start * len(given))), len(given) - 16)
+    return float(np.square(given[scored] - wanted[scored]).sum() / np.square(wanted[scored]).sum())
+
+
+def of_one_setting(model: Path, pairs: list[tuple[Path, Path]]) -> contest.Scores:
+    scores = {}
+    for factor in verdict.FACTORS:
+        player = Player(model, oversample=factor)
+        scores[f"ESR at {factor}x"] = mean(error_of(player, *pair) for pair in pairs)
+        for tone in verdict.TONES:
+            scores[f"{tone} Hz at {factor}x"] = verdict.aliases(player, tone)[0]
+    lines = subprocess.check_output([TIMER, "32", model], text=True).splitlines()
+    lstm, own = (float(line.split()[0]) for line in lines)
+    return {"dB": -10 * math.log10(scores["ESR at 1x"]), **scores, "LSTMs": own / lstm}
+
+
+def amp(folder: Path, out: Path, tests: bool, **options: Any) -> contest.Scores:
+    dry, wet = ([folder / f"clip{at}-{side}.wav" for at in range(9)] for side in ("dry", "wet"))
+    jobs.capture(dry=dry[1:5], wet=wet[1:5], test_dry=dry[5], test_wet=wet[5], out=out, **options)
+    clip = 8 if tests else 5
+    return of_one_setting(out / "effect.lagssm", [(dry[clip], wet[clip])])
+
+
+def amp_long(folder: Path, out: Path, tests: bool, **options: Any) -> contest.Scores:
+    for side in ("dry", "wet"):
+        options |= {side: folder / "train" / side, f"test_{side}": folder / "validation" / side}
+    jobs.capture(out=out, **options)
+    part = folder / ("test" if tests else "validation")
+    pairs = [(dry, part / "wet" / dry.name) for dry in sorted((part / "dry").iterdir())]
+    return of_one_setting(out / "effect.lagssm", pairs)
+
+
+def amp_knobs(folder: Path, out: Path, _: bool, **options: Any) -> contest.Scores:
+    """Every setting of clip 9 is scored on its last 8%, which training never hears."""
+    with (folder / "takes.csv").open() as file:
+        header, *rows = csv.reader(file)
+    takes = [(folder.resolve() / dry, folder.resolve() / wet, *own) for dry, wet, *own in rows]
+    kept = [take for take in takes if not take[1].stem.endswith(LEFT_OUT)]
+    with (out / "takes.csv").open("w") as file:
+        csv.writer(file).writerows([header, *kept])
+    jobs.capture(takes=out / "takes.csv", out=out, **options)
+    player = Player(out / "effect.lagssm")
+    errors: dict[bool, list[float]] = {True: [], False: []}
+    for take in takes:
+        if take[0].name == "clip9-dry.flac":
+            errors[take in kept].append(error_of(player, *take[:2], list(map(float, take[2:])), 0.92))
+    trained, left_out = mean(errors[True]), mean(errors[False])
+    return {"ESR, trained": trained, "ESR, left out": left_out, "ratio": left_out / trained}
+
+
+SETS = {"amp": amp, "amp-long": amp_long, "amp-knobs": amp_knobs}
+
+
+def trial(
+    folder: Path, seconds: float, name: str, settings: dict[str, Any], seed: int, tests: bool
+) -> contest.Scores:
+    name = name.partition(",")[0]
+    with tempfile.TemporaryDirectory() as out:
+        options = settings | {"seed": seed, "minutes": seconds / 60}
+        return SETS[name](folder / name, Path(out), tests, **options)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    contest.add_flags(parser, "amps", seconds=600)
+    flags = parser.parse_args()
+    shapes = [(16, 4, 2), (16, 5, 2), (16, 6, 2), (16, 5, 3)]
+    candidates: dict[str, list[dict[str, Any]]] = {
+        "amp": [dict(zip(("channels", "depth", "size"), each, strict=True)) for each in shapes],
+        "amp-long, standard": [{}],
+        "amp-long, best": [{"quality": "best"}],
+        "amp-knobs": [{}],
+    }
+    contest.compare(partial(trial, flags.folder), candidates, flags)
