@@ -17,8 +17,11 @@ import contest
 import numpy as np
 import soundfile
 
+import lagssm_torch as lag
 from lagssm_torch import jobs
 from lagssm_torch.capture import verdict
+from lagssm_torch.capture.fitting import build_model
+from lagssm_torch.capture.options import QUALITIES
 from lagssm_torch.capture.playing import Player
 
 TIMER = Path(__file__).resolve().parents[1] / "build/dev/benchmarks/sample_time"
@@ -41,9 +44,18 @@ def of_one_setting(model: Path, pairs: list[tuple[Path, Path]]) -> contest.Score
         scores[f"ESR at {factor}x"] = mean(error_of(player, *pair) for pair in pairs)
         for tone in verdict.TONES:
             scores[f"{tone} Hz at {factor}x"] = verdict.aliases(player, tone)[0]
-    lines = subprocess.check_output([TIMER, "32", model], text=True).splitlines()
-    lstm, own = (float(line.split()[0]) for line in lines)
-    return {"dB": -10 * math.log10(scores["ESR at 1x"]), **scores, "LSTMs": own / lstm}
+    return {"dB": -10 * math.log10(scores["ESR at 1x"]), **scores}
+
+
+def print_times() -> None:
+    """Weights do not change the time, so the models are untrained."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, sizes in QUALITIES.items():
+            lag.export(build_model(*sizes), f"{folder}/{name}", 48000)
+        lines = subprocess.check_output([TIMER, "32", *QUALITIES], cwd=folder, text=True)
+    lstm, *times = (float(line.split()[0]) for line in lines.splitlines())
+    for name, own in zip(QUALITIES, times, strict=True):
+        print(f"{name}: {own:.0f} ns a sample, {own / lstm:.2f} times the LSTM of 32")
 
 
 def amp(folder: Path, out: Path, tests: bool, **options: Any) -> contest.Scores:
@@ -105,3 +117,4 @@ if __name__ == "__main__":
         "amp-knobs": [{}],
     }
     contest.compare(partial(trial, flags.folder), candidates, flags)
+    print_times()

@@ -1,15 +1,19 @@
-"""Writes the file that the runtime loads. docs/runtime.md has the format."""
+"""Writes a model as the file that the runtime loads, or as C."""
 
+import math
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass
-from typing import NamedTuple
-
-from torch import nn
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from . import _core
 from ._nn.convert import real_number
 from ._nn.stream_weights import stream_weights
 from .checkpoint import File, write_whole
+
+if TYPE_CHECKING:
+    from .embed.header import Cost
 
 
 class Knob(NamedTuple):
@@ -45,22 +49,28 @@ class About:
 
 
 def export(
-    model: nn.Module | Sequence[nn.Module],
+    model: Any,
     path: File,
-    sample_rate: float,
+    sample_rate: float | None = None,
     other_rates: Iterable[float] | None = None,
     *,
     about: About | None = None,
-) -> None:
+) -> "Cost | None":
     """Writes a model as one file, which runs without torch. A crash leaves the old file whole.
 
     Args:
         model: a LagSSMModel, or anything else that a Stream takes. It is saved in float32.
-        path: a path, or a file that is open for writing bytes.
-        sample_rate: that of training, in Hz. Exact memories then run at any rate.
+            For C, a fitted LagClassifier or LagRegressor will do too.
+        path: a path, or a file that is open for writing bytes. NAME.h gets C, with names that
+            start with NAME. Any other gets the runtime's format.
+        sample_rate: that of training, in Hz. The runtime needs it, and then runs exact memories at
+            any rate.
         other_rates: the rates at which any other memory can also run. By default they are the usual
             ones for audio, from 8 to 192 kHz.
         about: its name, its knobs and its levels, for a host.
+
+    Returns:
+        For C, the flash, the RAM and the multiply-adds a sample that it takes.
     """
     if other_rates is not None:
         if not isinstance(other_rates, Iterable) or isinstance(other_rates, str):
@@ -68,6 +78,15 @@ def export(
         other_rates = [real_number("other_rates", rate) for rate in other_rates]
     if not isinstance(about, About | None):
         raise TypeError(f"about must be a lag.About, got {about!r}")
+    if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".h":
+        from .embed.models import Context, header_for
+
+        rate = None if sample_rate is None else real_number("sample_rate", sample_rate)
+        if rate is not None and not 0 < rate < math.inf:
+            raise ValueError(f"sample_rate must be positive and finite, got {sample_rate}")
+        if other_rates:
+            raise ValueError(f"other_rates is for the runtime's format, got {other_rates} for C")
+        return header_for(model, Context(rate, about=about)).write(Path(path))
     data = _core.exported(
         stream_weights(model),
         real_number("sample_rate", sample_rate),
@@ -75,3 +94,4 @@ def export(
         about and astuple(about),
     )
     write_whole(path, lambda file: file.write(data))
+    return None

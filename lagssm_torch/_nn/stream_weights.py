@@ -85,7 +85,7 @@ def _of_stage(module: Any, name: str) -> dict[str, Any]:
     own = _of_layer(module.layer, f"{name}.layer") | own
     if module.step_map is not None:
         module.layer._current_buffers(unedited_for="steps")
-        own |= _of_part(module, "step_map", nn.Linear, name)
+        own |= _of_part(module, "step_map", nn.Linear, name) | {"rate": module.layer._legs_rate}
     return own
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._progress import progress
 from .._runs import SECONDS_BETWEEN_CHECKPOINTS, interruptions
 from ..data.dataset import UNLABELLED, Array, Series
+from ..estimators import Bank
 from ..estimators.series import refuse_fill_values
 from . import estimator, inputs, recordings
 from .batches import Batches
@@ -43,10 +44,14 @@ def training_windows(run: Trained, series: Sequence[Series]) -> Sequence[Series]
     return [window for window in cut if window.label != UNLABELLED]
 
 
-def fit_estimator(run: Trained, series: Sequence[Series], values: Array | None) -> Trained:
-    """`values` has the number of each class, if it regresses."""
+def fit_estimator(
+    run: Trained, series: Sequence[Series], values: Array | None, bank: Bank | None = None
+) -> Trained:
+    """`values` has the number of each class, if it regresses. Without a `bank`, it draws one."""
     series = training_windows(run, series)
     model, labels = estimator.unfitted(series, run.recipe), labels_in(series)
+    if bank:
+        model._given_bank, model.n_memories = bank, len(bank.A)
     with with_places(series):
         rows = estimator.rows_for(model, series, bool(run.recipe.bands))
         return replace(run, model=model.fit(rows, labels if values is None else values[labels]))

@@ -1,5 +1,7 @@
 """The network that labels every row of a recording, from its past alone."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,13 @@ class RowLabeller(Standardised):
             0.5 * self.augment / features**0.5
         )
         return x + x @ noise[:, 1:] + noise[:, :1]
+
+    @torch.no_grad()
+    def in_own_units(self) -> LagSSMModel:
+        """A copy of the body, which takes the features as they were recorded."""
+        body = copy.deepcopy(self.body)
+        body.encoder.bias -= body.encoder.weight.div_(self.spread) @ self.center
+        return body
 
     def forward(self, sequences: Tensor, lengths: Tensor | None = None) -> Tensor:
         x = self.standardised(sequences[..., :-1])

@@ -51,6 +51,7 @@ class Trained:
     spacing: float | None = None  # of the rows of recordings
     data: str = ""
     hints: Hints = field(default_factory=Hints)
+    longest: int | None = None  # of the series, in samples at `sample_rate`
     model: Any = None
     report: Any = None
 
@@ -117,7 +118,8 @@ class Trained:
             "spacing": self.spacing,
         }
         extras = {name: encoded(value) for name, value in described.items() if value}
-        extras |= {"length": torch.tensor(self.length)} if self.length else {}
+        lengths = {"length": self.length, "longest": self.longest}
+        extras |= {name: torch.tensor(value) for name, value in lengths.items() if value}
         extras |= {} if isinstance(self.model, nn.Module) else estimator.as_tensors(self.model)
         return extras | {"sizes": torch.tensor(sizes)}
 
@@ -146,6 +148,7 @@ class Trained:
             spacing,
             flags["data"],
             Hints.among(flags),
+            int(extras["longest"]) if "longest" in extras else None,
         )
         if recipe.model == "estimator":
             return replace(self, model=estimator.from_tensors(extras, recipe.regress)), extras

@@ -49,17 +49,19 @@ def new_run(data: str, found: Dataset, hints: Hints, given: Mapping[str, Any]) -
         crop = recordings.crop_for([each for each in found.series if not each.is_held_out])
         own = {"dt_range": (5 / crop, 1.0), "batch_size": ROWS_IN_A_BATCH // crop}
     lengths = {len(each.values) for each in found.series}
+    rate = min(each.rate or 0 for each in found.series)  # so that every clip has every band
     return Trained(
         recipe := recipe_for(kind, own | dict(given)),
         () if recipe.regress else found.classes,
         found.feature_count,
         found.features,
         found.schema,
-        lengths.pop() if len(lengths) == 1 else None,
-        min(each.rate or 0 for each in found.series) or None,  # so that every clip has every band
+        max(lengths) if len(lengths) == 1 else None,
+        rate or None,
         recordings.spacing_of(found.series) if found.labels_rows else None,
         data if data in BUILT_IN else str(Path(data).resolve()),
         hints,
+        max(len(each.values) * (rate or 1) // (each.rate or 1) for each in found.series),
     )
 
 
@@ -94,7 +96,7 @@ def _fingerprints(series: Sequence[Series]) -> Tensor:
     return torch.tensor([zlib.crc32(each.values[-64:].tobytes()) for each in series])
 
 
-def _report(run: Trained, outcomes: Sequence[Outcomes], values: Array | None) -> Any:
+def report_of(run: Trained, outcomes: Sequence[Outcomes], values: Array | None) -> Any:
     joined = Outcomes(*map(np.concatenate, zip(*outcomes, strict=True)))
     return Report.of(joined, run.classes) if values is None else RegressionReport.of(joined, values)
 
@@ -114,7 +116,7 @@ def _cross_validated(
             for _ in progress(loop.steps(), "steps", loop.total):
                 pass
         outcomes.append(fitting.scored(own, training, held_out, values, fold))
-    return _report(run, outcomes, values)
+    return report_of(run, outcomes, values)
 
 
 @contextmanager
@@ -247,7 +249,7 @@ def train(data: str | None, given: Mapping[str, Any]) -> Trained:
     if report is not None and has_own_split:
         log.info(f"{report}, over the folds")
     if leads and (report is None or has_own_split):
-        report = _report(run, [fitting.scored(run, *split[:2], values)], values)
+        report = report_of(run, [fitting.scored(run, *split[:2], values)], values)
     if folder is None:
         log.info(str(report))
         return replace(run, report=report)

@@ -63,6 +63,7 @@ class _OnMemories(base.BaseEstimator):
     """What the estimators share: their arguments, the forms of X, and the bank."""
 
     _further_arguments = ""
+    _given_bank: Bank | None = None  # to refit the ridge alone
 
     def __init__(
         self,
@@ -169,7 +170,7 @@ class _OnMemories(base.BaseEstimator):
         forms.refuse_fill_values(rows, time)
         rows = self._without_gaps(rows, fitting=True)
         random = utils.check_random_state(self.random_state)
-        self.bank_ = draw_bank(rows, kinds, self.n_memories, random)
+        self.bank_ = self._given_bank or draw_bank(rows, kinds, self.n_memories, random)
         return rows
 
     def _new_series(self, X: Any) -> list[Series]:

@@ -1,0 +1,31 @@
+#pragma once
+
+#include "dense.h"
+#include "weights.h"
+
+typedef struct {
+  float states[MODEL_FEATURES][1 + MODEL_BAND_SIZE];
+  float held, loudest;
+  long phase;
+} model_ear;
+
+// At the end of a frame, it returns 1 with the log energy of each band, by the loudest so far.
+static inline int model_hear(model_ear* ear, float sample, float* frame) {
+  const float* weights = model_bands;
+  float scratch[MODEL_PADDED(MODEL_BAND_SIZE)];
+  if (fabsf(sample) < 1e12F) ear->held = sample;
+  for (int band = 0; band < MODEL_FEATURES; ++band)
+    weights = model_advance(weights, MODEL_BAND_SIZE, ear->held, ear->states[band], scratch);
+  ear->phase += MODEL_FRAME_RATE;
+  if (ear->phase < MODEL_SAMPLE_RATE) return 0;
+  ear->phase -= MODEL_SAMPLE_RATE;
+  for (int band = 0; band < MODEL_FEATURES; ++band) {
+    const float* const state = ear->states[band];
+    frame[band] = MODEL_SILENCE;
+    for (int i = 1; i <= MODEL_BAND_SIZE; ++i) frame[band] += state[i] * state[i];
+    if (frame[band] > ear->loudest) ear->loudest = frame[band];
+  }
+  for (int band = 0; band < MODEL_FEATURES; ++band)
+    frame[band] = logf(frame[band] / ear->loudest + MODEL_FLOOR) / 3 + 2;
+  return 1;
+}
