@@ -11,7 +11,7 @@ BASE ?= HEAD
 
 BIN := $(CURDIR)/.venv/bin
 CUDA_BIN := $(CURDIR)/.venv-cuda/bin
-CPP_FILES = $(shell find csrc runtime tests examples benchmarks -name '*.c' -o -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+CPP_FILES = $(shell find csrc runtime lagssm_torch/embed/c tests examples benchmarks -name '*.c' -o -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 CHANGED = $(wildcard $(shell git diff --name-only $(BASE); git ls-files --others --exclude-standard))
 CHANGED_CPP = $(filter %.c %.cpp %.h %.cu %.cuh,$(CHANGED))
 CHANGED_PYTHON = $(filter %.py %.pyi,$(CHANGED))
@@ -40,7 +40,7 @@ define environment
 	touch $(1)/ready
 endef
 
-.PHONY: setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig check check-build lint-changed test test-cuda test-newest gpu-bundle emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream series paper googletest
+.PHONY: lv2 plugin lv2-host board-tools board test-board setup demo effect runtime test-runtime test-runtime-arm test-runtime-windows test-runtime-wasm fuzz zig check check-build lint-changed test test-cuda test-newest gpu-bundle emulation cuda-counts test-sanitize test-large test-install test-arm test-clang test-oldest link-macos lint format bench downstream series paper googletest
 
 .venv/ready: requirements-dev.txt requirements-test.txt
 	$(call environment,.venv,'$(TORCH)' -r requirements-dev.txt)
@@ -117,6 +117,33 @@ runtime:
 	$(call debian,cmake --version,cmake)
 	$(call runtime,runtime,-DCMAKE_BUILD_TYPE=Release)
 
+lv2:
+	$(call debian,$(CC) -E -include lv2/core/lv2.h -x c /dev/null,lv2-dev)
+
+# Leaves the bundle in build/plugin/lagssm.lv2.
+plugin: lv2
+	$(call debian,cmake --version,cmake)
+	$(call runtime,runtime,-DCMAKE_BUILD_TYPE=Release -DLAGSSM_PLUGIN=ON -DLAGSSM_PLUGIN_FOLDER=$(CURDIR)/build/plugin)
+
+lv2-host:
+	$(call debian,lv2file --list,lv2file)
+
+board-tools:
+	$(call debian,qemu-system-arm --version && test -f "$$(arm-none-eabi-gcc -print-file-name=rdimon.specs)",gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm)
+
+# Runs examples/board on an emulated Cortex-M4, with the model in MODEL and the samples in ROWS.
+MODEL ?= gestures.h
+ROWS ?= rows.csv
+board: board-tools
+	@mkdir -p build/board && cp '$(MODEL)' build/board/gestures.h && cp '$(ROWS)' build/board/rows.csv
+	arm-none-eabi-gcc -mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16 -Os --specs=rdimon.specs \
+	  -Wl,--section-start=.vectors=0 -Ibuild/board examples/board/*.c -lm -o build/board/labels
+	cd build/board && qemu-system-arm -M mps2-an386 -nographic -semihosting -kernel labels -append rows.csv < /dev/null
+
+# `make test` runs these too, where the tools are installed.
+test-board: setup board-tools
+	$(BIN)/pytest $(PYTEST_FLAGS) tests/python/programs/test_c_header.py tests/python/programs/test_export_runs.py
+
 # Compiling and clang-tidy each keep one core busy for a room, so they run side by side.
 check: .venv/ready googletest
 	$(call configure,dev,$(BIN)/python,$(DEV_OPTIONS) -DLAGSSM_TESTS=ON)
@@ -133,8 +160,8 @@ lint-changed:
 	$(if $(CHANGED_CPP),clang-format --dry-run --Werror $(CHANGED_CPP))
 	$(if $(CHANGED_CPP),$(BIN)/python .ci/tidy.py build/dev $(JOBS) $(CHANGED_CPP))
 
-test: setup googletest
-	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON)
+test: setup googletest lv2 lv2-host
+	$(call configure,dev,$(BIN)/python,-DLAGSSM_TESTS=ON -DLAGSSM_PLUGIN=ON)
 	cmake --build build/dev -j $(JOBS)
 	ctest --test-dir build/dev -j $(JOBS) --output-on-failure
 	$(BIN)/pytest $(PYTEST_FLAGS)
@@ -232,12 +259,13 @@ link-macos: zig
 	$(call configure,macos,$(BIN)/python,-DLAGSSM_PYTHON=ON $(call cross_options,macos,apple-silicon,dylib))
 	cmake --build build/macos -j $(JOBS)
 
-lint: .venv/ready googletest
+lint: .venv/ready googletest lv2
 	clang-format --dry-run --Werror $(CPP_FILES)
 	ruff format --check .
 	ruff check .
 	mypy
-	$(call configure,lint,$(BIN)/python,-DLAGSSM_PYTHON=ON -DLAGSSM_TESTS=ON)
+	clang-tidy --quiet $(addprefix lagssm_torch/embed/c/,stream.h series.h estimator.h) -- -x c -std=c99
+	$(call configure,lint,$(BIN)/python,-DLAGSSM_PYTHON=ON -DLAGSSM_TESTS=ON -DLAGSSM_PLUGIN=ON)
 	$(BIN)/python .ci/tidy.py build/lint $(JOBS)
 
 format: .venv/ready

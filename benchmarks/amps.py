@@ -1,6 +1,7 @@
 """`lagssm capture` on three sets of recordings, scored by playing the file that it exports.
 
-The folder holds amp, amp-long and amp-knobs. docs/results.md says where they are from.
+The folder holds amp, amp-long and amp-knobs. docs/results.md says where they are from. The
+runs named for sizes chose the defaults, and are meant for `--seeds 0`, which only tunes.
 """
 
 import argparse
@@ -104,14 +105,19 @@ def trial(
         return SETS[name](folder / name, Path(out), tests, **options)
 
 
+def shaped(*shapes: tuple[int, int, int]) -> list[dict[str, Any]]:
+    return [dict(zip(("channels", "depth", "size"), each, strict=True)) for each in shapes]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     contest.add_flags(parser, "amps", seconds=600)
     flags = parser.parse_args()
-    shapes = [(16, 4, 2), (16, 5, 2), (16, 6, 2), (16, 5, 3)]
     candidates: dict[str, list[dict[str, Any]]] = {
-        "amp": [dict(zip(("channels", "depth", "size"), each, strict=True)) for each in shapes],
+        "amp, sizes": shaped((16, 4, 2), (16, 5, 2), (16, 6, 2), (16, 5, 3)),
+        "amp-long, sizes": shaped((24, 8, 3), (24, 11, 2), (32, 7, 2), (16, 16, 2)),
+        "amp": [{}],
         "amp-long, standard": [{}],
         "amp-long, best": [{"quality": "best"}],
         "amp-knobs": [{}],

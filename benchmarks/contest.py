@@ -75,7 +75,7 @@ def compare(
     best = {name: candidates[name][0] for name in names} | {run[0]: run[1] for run, _ in ranked}
     runs = [[name, best[name], seed, True] for name in names for seed in range(flags.seeds)]
     results = iter(_results(trial, runs, flags.seconds, flags))
-    for name in names:
+    for name in names if runs else ():
         own = [next(results) for _ in range(flags.seeds)]
         columns = {key: [scores[key] for scores in own] for key in own[0]}
         cells = [

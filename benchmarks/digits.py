@@ -32,13 +32,17 @@ HINTS = Hints(label_column="1", group_column="2")
 
 
 def log_mel(clip: Series) -> Series:
-    """Windows of 32 ms, 100 a second. Bands above half of the clip's rate are silent."""
+    """Windows of 32 ms, 100 a second, with the same emphasis as ours.
+
+    Bands above half of the clip's rate are silent.
+    """
     rate = clip.rate or RATE
     size, wave = 32 * rate // 1000, torch.tensor(clip.values[:, 0], dtype=torch.float32)
     spectrum = wave.stft(size, rate // 100, window=torch.hann_window(size), return_complex=True)
     edges = 700 * ((1 + RATE / 1400) ** np.linspace(0, 1, BANDS + 2) - 1)
     hertz = np.fft.rfftfreq(size, 1 / rate)
     filters = np.stack([np.interp(hertz, edges[at : at + 3], [0, 1, 0]) for at in range(BANDS)])
+    filters *= np.abs(1 - 0.95 * np.exp(2j * np.pi * hertz / RATE)) ** 2
     energy = filters @ (spectrum.abs().square() / size**2).numpy()
     return clip._replace(values=np.log(energy.T + 1e-14).astype(np.float32))
 
@@ -107,7 +111,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     contest.add_flags(parser, "digits", seconds=40)
     flags = parser.parse_args()
-    grid = [{"rate": rate, "augment": own} for rate in (0.007, 0.02) for own in (0.4, 0.8)]
+    grid = [{"rate": rate, "augment": own} for rate in (0.007, 0.02) for own in (0.2, 0.5)]
     candidates = dict.fromkeys(["bands, blocks", "bands, S4D", "log-mel, blocks"], grid)
     candidates |= {"bands, estimator": [{}], "log-mel, estimator": [{}]}
     contest.compare(partial(trial, flags.folder), candidates, flags)

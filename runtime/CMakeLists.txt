@@ -7,6 +7,7 @@ string(REGEX MATCH "[0-9.]+" version "${version_line}")
 project(lagssm_runtime VERSION ${version} LANGUAGES C CXX)
 
 option(LAGSSM_RUNTIME_TESTS "Build the runtime's tests" OFF)
+option(LAGSSM_PLUGIN "Build the LV2 plug-in, which needs the LV2 headers" OFF)
 option(LAGSSM_RUNTIME_INSTALL "Install the runtime" ${PROJECT_IS_TOP_LEVEL})
 if(MSVC)
   message(FATAL_ERROR "The runtime uses GCC's vector types. On Windows, build it with Clang, MinGW or zig.")
@@ -70,6 +71,10 @@ if(NOT is_wasm)
   target_compile_options(lagssm-run PRIVATE -O2)
   target_link_libraries(lagssm-run PRIVATE lagssm::runtime)
   list(APPEND installed lagssm-run)
+endif()
+
+if(LAGSSM_PLUGIN)
+  add_subdirectory(plugin)
 endif()
 
 if(LAGSSM_RUNTIME_INSTALL)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._options import Options, integer, one_of, option, paths, positive, switch, whole_from_1
 
-QUALITIES = {"standard": (16, 4, 2), "high": (24, 6, 2), "best": (24, 8, 3)}
+QUALITIES = {"standard": (16, 5, 2), "high": (24, 6, 2), "best": (24, 8, 3)}
 """The channels, blocks and states of each."""
 
 

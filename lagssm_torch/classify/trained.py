@@ -62,7 +62,7 @@ class Trained:
     @cached_property
     def energy(self) -> BandEnergy:
         with torch.random.fork_rng([]):
-            return BandEnergy(self.recipe.bands, self.sample_rate or 0)
+            return BandEnergy(self.recipe.bands, self.sample_rate or 0, emphasis=True)
 
     def prepared(self, series: Sequence[Series]) -> list[Series]:
         """As the model sees them: sound in frames, and recordings cut at their gaps."""

@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from .._progress import progress
 from . import sound
 from .cells import READERS, UNPACKERS, kind_of
@@ -67,14 +69,13 @@ def _inferred(
         table.cells.columns[-1],
     ):
         aligned = table.with_last_cells_aligned()
-        ends = loosely(aligned.cells[:, -1].head(2000))
+        is_fraction = np.modf(loosely(aligned.cells[:, -1].head(2000)))[0] ** 2 > 0
         try:
             schema = Inference(aligned, hints, classes).schema(is_labelled)
         except DataError:
-            if table.has_header or (ends % 1 != 0).any():
+            if table.has_header or is_fraction.any():
                 return table, Inference(table, hints, classes).schema(is_labelled)
             raise
-        is_fraction = (ends % 1 > 0) & (ends % 1 < 1)
         if (
             schema.form == "wide"
             and schema.label == table.cells.columns[-1]

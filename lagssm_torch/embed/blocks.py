@@ -12,7 +12,6 @@ from . import text
 from .header import Header
 
 Array = NDArray[Any]
-GROUP = 8
 FINEST = 3e-5  # the error that rounding A to one float may cause
 
 
@@ -20,25 +19,15 @@ def values_of(tensor: Any) -> Array:
     return tensor.detach().cpu().double().numpy()
 
 
-def padded(count: int) -> int:
-    return -(-count // GROUP) * GROUP
-
-
-def linear(weight: Array, bias: Any = 0.0) -> Array:
-    rows = np.column_stack([np.broadcast_to(bias, len(weight)), weight])
-    rows = np.pad(rows, ((0, -len(rows) % GROUP), (0, 0)))
-    return rows.reshape(-1, GROUP, rows.shape[1]).swapaxes(1, 2).ravel()
-
-
 def linear_of(part: Mapping[str, Any], name: str) -> tuple[Array, Array]:
     weight, bias = values_of(part[f"{name}.weight"]), part[f"{name}.bias"]
     return weight, np.zeros(len(weight)) if bias is None else values_of(bias)
 
 
-def dense_memories(A: Array, B: Array) -> Array:
+def dense_memories(header: Header, A: Array, B: Array) -> Array:
     """As dense.h takes them, from (count, N, N) and (count, N)."""
     changes = np.concatenate([B[..., None], A - np.eye(B.shape[1])], 2)
-    return np.concatenate([linear(each) for each in changes])
+    return np.concatenate([header.linear(each) for each in changes])
 
 
 def matrices_of(layer: LagSSMLayer) -> tuple[Array, Array]:
@@ -78,6 +67,7 @@ def add_blocks(header: Header, stages: Sequence[Mapping[str, Any]]) -> None:
             raise ValueError(
                 f"C takes adaptive blocks of one size, but {stage['name']} has {stage['C'].shape[1]} states and another {max(sizes[1])}"
             )
+    header.sizes["GROUP"] = next(each for each in (24, 12, 8) if channels % each == 0 or each == 8)
     size, states = max(sizes[0], default=0), max(sizes[0] | sizes[1])
     all_A = [values_of(each["A"]).reshape(-1, *each["A"].shape[-2:]) for each in stages]
     parts = 1 + any(_needs_two_parts(A) for A, each in zip(all_A, stages, strict=True) if "step_map.weight" not in each)
@@ -86,10 +76,11 @@ def add_blocks(header: Header, stages: Sequence[Mapping[str, Any]]) -> None:
         C, arrays = values_of(stage["C"]), {}
         if "step_map.weight" in stage:
             weight, bias = linear_of(stage, "step_map")
-            halves = np.repeat(dt := values_of(stage["dt"]).ravel(), channels // len(dt)) * stage["rate"] / 2
-            arrays["step_map"] = linear(weight, bias + np.log(halves)) / math.log(2)
+            dt = values_of(stage["dt"]).ravel()
+            decays = dt[np.arange(channels) * len(dt) // channels] * stage["rate"]
+            arrays["step_map"] = header.linear(weight, bias + np.log(decays / 16)) / -math.log(2)
             C = C @ _from_bernstein(own := C.shape[1])
-            header.multiply_adds += channels * (channels + own * (own + 1) // 2)
+            header.multiply_adds += channels * (channels + own * (own + 3) // 2 - 1)
         else:
             rest = size - C.shape[1]
             change = np.pad(A - np.eye(A.shape[1]), ((0, 0), (0, rest), (0, rest)))
@@ -100,7 +91,7 @@ def add_blocks(header: Header, stages: Sequence[Mapping[str, Any]]) -> None:
         arrays["readout"] = np.column_stack([values_of(stage["D"]), C])
         kind = {"layer": "BARE", "gated": "GATED", "tanh": "TANH"}[stage["kind"].name]
         if kind != "BARE":
-            arrays["mix"] = linear(*linear_of(stage, "mix"))
+            arrays["mix"] = header.linear(*linear_of(stage, "mix"))
         if kind == "GATED":
             arrays["norm"] = norm_of(stage["norm.weight"], stage["norm.bias"], stage["epsilon"], channels)
         header.multiply_adds += arrays["readout"].size + (stage["mix.weight"].numel() if kind != "BARE" else 0)
@@ -116,4 +107,4 @@ def add_blocks(header: Header, stages: Sequence[Mapping[str, Any]]) -> None:
     header.sizes |= {"ADAPTIVE_SIZE": max(sizes[1])} if sizes[1] else {}
     header.weight_bytes += 24 * len(stages)
     header.state_words += 2 * len(stages) * channels * states
-    header.stack_words += padded(channels) * (3 + 2 * ("GATED" in header.parts)) + states
+    header.stack_words += header.padded(channels) * (3 + 2 * ("GATED" in header.parts)) + states

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..estimators import LagClassifier, LagRegressor
 from ..estimators.bank import READOUTS, ROUNDING, STATISTICS
 from ..estimators.series import FARTHEST
-from .blocks import dense_memories, linear
+from .blocks import dense_memories
 from .header import Header
 from .models import Context, add_inputs
 
@@ -30,7 +30,7 @@ def of_estimator(model: Any, context: Context) -> Header:
     if not isinstance(model, LagClassifier | LagRegressor):
         raise TypeError(f"C takes a LagClassifier or a LagRegressor, got a {type(model).__name__}")
     check_is_fitted(model)
-    bank, header = model.bank_, Header("estimator.h")
+    bank, header = model.bank_, Header("estimator.h", {"GROUP": 8})
     (count, size), features, outputs = bank.B.shape, len(bank.center), len(model.coef_)
     spread, of_values, of_differences = bank.scale[:features], *np.split(bank.mix.T, 2, 1)
     # Rows are kept in units of `spread`, and differences have a unit of their own.
@@ -38,8 +38,8 @@ def of_estimator(model: Any, context: Context) -> Header:
     header.add("mixes", of_values + of_differences * ratios)
     header.add("sees_differences", of_differences.any(1).astype(np.int8))
     header.add("warm_ups", bank.warm_ups.astype(np.int64))
-    header.add("memories", dense_memories(bank.A, bank.B))
-    header.add("readouts", [np.r_[bank.levels[:, at], linear(bank.C[:, at])] for at in range(count)])
+    header.add("memories", dense_memories(header, bank.A, bank.B))
+    header.add("readouts", [np.r_[bank.levels[:, at], header.linear(bank.C[:, at])] for at in range(count)])
     sharpness = getattr(model, "sharpness_", 1)
     coefficients = sharpness * model.coef_.reshape(outputs, len(STATISTICS), READOUTS, count).T
     units = (np.abs(coefficients).max(3, keepdims=True) / MOST_COEFFICIENT).clip(1e-37)

@@ -18,8 +18,8 @@ from . import text
 
 # Bytes of each template's code and of the maths library's that it calls, rounded up from GCC 12 at
 # -Os on a Cortex-M4.
-CODE_BYTES = {"stream.h": 700, "series.h": 1000, "estimator.h": 1700, "blocks.h": 1500}
-CODE_BYTES |= {"adaptive.h": 900, "fixed.h": 500, "norm.h": 2600, "bands.h": 1300, "names.h": 900}
+CODE_BYTES = {"stream.h": 600, "series.h": 1000, "estimator.h": 1700, "blocks.h": 700}
+CODE_BYTES |= {"adaptive.h": 1200, "fixed.h": 400, "norm.h": 2600, "bands.h": 1300, "names.h": 900}
 FRAME_BYTES = 256  # of the stack, for registers and return addresses
 MOST_BYTES = 64 << 20
 _TYPES = {"f": ("float", 4), "i2": ("short", 2), "i1": ("signed char", 1), "i8": ("long", 4)}
@@ -64,6 +64,15 @@ class Header:
     stack_words: int = 0
     multiply_adds: float = 0
     _stored: dict[bytes, str] = field(default_factory=dict)
+
+    def padded(self, count: int) -> int:
+        return count + -count % self.sizes["GROUP"]
+
+    def linear(self, weight: Any, bias: Any = 0.0) -> Any:
+        """As model_linear reads it, from (outputs, inputs) and (outputs,)."""
+        rows = np.column_stack([np.broadcast_to(bias, len(weight)), weight])
+        rows = np.pad(rows, ((0, self.padded(len(rows)) - len(rows)), (0, 0)))
+        return rows.reshape(-1, self.sizes["GROUP"], rows.shape[1]).swapaxes(1, 2).ravel()
 
     def add(self, name: str, values: Any, is_shared: bool = False) -> str:
         """Returns the array's name. If it `is_shared`, that may be of an equal one."""

@@ -16,7 +16,7 @@ from ..classify.labeller import RowLabeller
 from ..classify.network import Classifier
 from ..classify.sound import FLOOR, Leveller
 from . import blocks
-from .blocks import Array, linear, linear_of, padded, values_of
+from .blocks import Array, linear_of, values_of
 from .header import Header
 
 FARTHEST_PLAIN = 1e15  # past which an input would overflow a square
@@ -55,19 +55,19 @@ def add_inputs(header: Header, context: Context, center: Array, spread: Array, r
         return
     if not rate or rate % 1 or rate < energy.frame_rate:
         raise ValueError(f"sample_rate must be a whole number from {energy.frame_rate:g} up, got {rate}")
-    A, B = blocks.matrices_of(energy.layer.resampled(factor := rate / energy.sample_rate))
-    is_heard = values_of(energy.layer.carrier) <= factor / 2
-    header.add("bands", blocks.dense_memories(A, B * is_heard[:, None]))
+    A, B = blocks.matrices_of(energy.layer.resampled(rate / energy.sample_rate))
+    share, factors = energy._filter(rate)
+    header.add("bands", blocks.dense_memories(header, A, B * values_of(factors)[:, None] ** 0.5))
     header.sizes |= {"BAND_SIZE": B.shape[1], "FRAME_RATE": int(energy.frame_rate)}
-    header.sizes |= {"FLOOR": FLOOR, "SILENCE": SILENCE}
+    header.sizes |= {"FLOOR": FLOOR, "SILENCE": SILENCE, "EMPHASIS": share}
     header.parts.add("BANDS")
     header.multiply_adds = header.multiply_adds * energy.frame_rate / rate + A.size + B.size
     header.state_words += count + B.size + 3
-    header.stack_words += count + padded(B.shape[1])
+    header.stack_words += count + header.padded(B.shape[1])
 
 
 def _add_end(header: Header, name: str, weight: Array, bias: Array) -> None:
-    header.add(name, linear(weight, bias))
+    header.add(name, header.linear(weight, bias))
     header.multiply_adds += weight.size
 
 
@@ -90,7 +90,7 @@ def _of_stream(model: Any, context: Context) -> Header:
             _add_end(header, name, *linear_of(weights, name))
         inputs, outputs = weights["encoder.weight"].shape[1], len(weights["head.weight"])
     header.sizes["OUTPUTS"] = outputs
-    header.stack_words += padded(outputs)
+    header.stack_words += header.padded(outputs)
     if (about := context.about) and (about.knobs or about.input_limit or about.output_limit):
         if len(about.knobs) >= inputs:
             raise ValueError(f"about has {len(about.knobs)} knobs, expected fewer than {inputs}")
@@ -114,14 +114,14 @@ def _of_series(model: Classifier, context: Context) -> Header:
     if isinstance(front, Front):
         A, B = blocks.matrices_of(layer := front.get_submodule("layer"))  # type: ignore[arg-type]
         size, stride = B.shape[1], min(front.stride, 2**31 - 1)
-        header.add("front", blocks.dense_memories(A, B))
+        header.add("front", blocks.dense_memories(header, A, B))
         header.sizes |= {"FRONT_SIZE": size, "STRIDE": stride}
         header.parts.add("FRONT")
         weight = weight.reshape(channels, -1, size) / np.sqrt(values_of(layer.dt))
         weight = np.pad(weight, ((0, 0), (0, 0), (1, 0))).reshape(channels, -1)
     _add_end(header, "encoder", weight, bias)
     header.multiply_adds *= (1 + (len(model.blocks) - 1) / model.pool) / len(model.blocks) / stride
-    header.add("head", linear(*linear_of(parts, "head")))
+    header.add("head", header.linear(*linear_of(parts, "head")))
     width = model.segments * channels
     header.add("last_norm", blocks.norm_of(model.norm.weight, model.norm.bias, model.norm.eps, width))
     rows = 1
@@ -138,11 +138,11 @@ def _of_series(model: Classifier, context: Context) -> Header:
         header.sizes["POOL"] = model.pool
         header.parts.add("POOL")
         header.state_words += channels + 1
-    header.stack_words += width + padded(model.head.out_features) + padded(channels)
+    header.stack_words += width + header.padded(model.head.out_features) + header.padded(channels)
     header.stack_words += header.state_words * bool(header.parts & {"POOL", "FRONT"})
     if isinstance(front, Front):
         header.state_words += weight.shape[1] + 1
-        header.stack_words += padded(size)
+        header.stack_words += header.padded(size)
         header.multiply_adds += weight.shape[1] * size
     add_inputs(header, context, *_standardising(model))
     return header

@@ -13,9 +13,11 @@ typedef struct {
 static inline int model_hear(model_ear* ear, float sample, float* frame) {
   const float* weights = model_bands;
   float scratch[MODEL_PADDED(MODEL_BAND_SIZE)];
+  const float before = ear->held;
   if (fabsf(sample) < 1e12F) ear->held = sample;
+  const float u = ear->held - MODEL_EMPHASIS * before;
   for (int band = 0; band < MODEL_FEATURES; ++band)
-    weights = model_advance(weights, MODEL_BAND_SIZE, ear->held, ear->states[band], scratch);
+    weights = model_advance(weights, MODEL_BAND_SIZE, u, ear->states[band], scratch);
   ear->phase += MODEL_FRAME_RATE;
   if (ear->phase < MODEL_SAMPLE_RATE) return 0;
   ear->phase -= MODEL_SAMPLE_RATE;

@@ -54,6 +54,7 @@ static inline void model_through(const model_block* block, model_sum* state, flo
       y[i] = model_tanh_above(near) / model_tanh_below(near);
     }
     model_linear(block->mix, MODEL_CHANNELS, MODEL_CHANNELS, y, mixed);
+    MODEL_UNROLL
     for (int i = 0; i < MODEL_CHANNELS; ++i) x[i] += mixed[i];
   }
 #endif

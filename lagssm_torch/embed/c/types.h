@@ -12,7 +12,7 @@ typedef struct {
   const float* memory;    // for each timescale and state: B, and then a row of A - I
   const float* readout;   // for each channel: D, and then C
   const float* norm;      // a gated block's
-  const float* step_map;  // an adaptive block's, which gives the base 2 logarithm of half a step
+  const float* step_map;  // an adaptive block's, which gives log2(16 / step)
   const float* mix;
   int timescales;
 } model_block;

@@ -36,8 +36,8 @@ def shaken(module):
 
 STREAMS = {
     "tanh": lambda: model(2, kind="tanh"),
-    "gated": lambda: model(8, dt=[0.01, 0.1, 1.0], learn_dt=False),
-    "adaptive tanh": lambda: model(kind="tanh", adaptive=True),
+    "gated": lambda: model(8, dt=[0.01, 0.03, 0.1, 0.3, 1.0], learn_dt=False),
+    "adaptive tanh": lambda: model(kind="tanh", adaptive=True, dt=np.geomspace(0.01, 1, 5)),
     "adaptive gated": lambda: model(8, adaptive=True),
     "adaptive, one state": lambda: model(1, kind="tanh", adaptive=True, learn_dt=False),
     "adaptive, another rate": lambda: model(3, adaptive=True, warp=lag.warps.Exponential(2.5)),
