@@ -59,7 +59,7 @@ endef
 
 # $(call debian,command that works if they are present,packages)
 define debian
-	@$(1) > /dev/null 2>&1 || \
+	@{ $(1); } > /dev/null 2>&1 || \
 	  { sudo=$$([ $$(id -u) = 0 ] || echo sudo); $$sudo apt-get update -qq && $$sudo apt-get install -y -qq $(2); } || \
 	  { echo 'Install $(2) with your package manager, and run this again.'; exit 1; }
 endef

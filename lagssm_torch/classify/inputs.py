@@ -6,15 +6,15 @@ import numpy as np
 import torch
 
 from ..data.dataset import DataError, Series
-from ..estimators.series import refuse_far_values, without_gaps
+from ..estimators.series import evenly_spaced, refuse_far_values, without_gaps
 from .batches import Ragged
 from .labeller import RowLabeller
 from .network import Standardised
-from .recordings import with_steps
+from .recordings import is_even, with_steps
 
 
 def examples_of(series: Sequence[Series], model: Standardised, spacing: float | None) -> Ragged:
-    """A network for whole series goes by the order of their samples, and not by their times."""
+    """Whole series are read at even times, as the estimator's are, if the run has a `spacing`."""
     center, spread = model.center.cpu().numpy(), model.spread.cpu().numpy()
     waves = []
     for at, each in enumerate(series):
@@ -25,6 +25,8 @@ def examples_of(series: Sequence[Series], model: Standardised, spacing: float | 
             waves.append(with_steps(each, spacing, center))
         else:
             values = without_gaps(each.values)
+            if each.times is not None and spacing and not is_even(each, spacing):
+                values = evenly_spaced(at, each.times - each.times[0], each.values, spacing, len(values))
             values = (
                 np.where(np.isnan(values), center, values) if values is not each.values else values
             )

@@ -48,7 +48,7 @@ class Trained:
     schema: Schema | None = None
     length: int | None = None  # if all series had one
     sample_rate: int | None = None
-    spacing: float | None = None  # of the rows of recordings
+    spacing: float | None = None  # the usual one of the rows' times
     data: str = ""
     hints: Hints = field(default_factory=Hints)
     longest: int | None = None  # of the series, in samples at `sample_rate`

@@ -58,7 +58,7 @@ def new_run(data: str, found: Dataset, hints: Hints, given: Mapping[str, Any]) -
         found.schema,
         max(lengths) if len(lengths) == 1 else None,
         rate or None,
-        recordings.spacing_of(found.series) if found.labels_rows else None,
+        recordings.spacing_of(found.series),
         data if data in BUILT_IN else str(Path(data).resolve()),
         hints,
         max(len(each.values) * (rate or 1) // (each.rate or 1) for each in found.series),

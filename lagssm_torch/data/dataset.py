@@ -12,6 +12,7 @@ from .schema import Schema
 
 Array = NDArray[Any]
 UNLABELLED = -1
+NO_LABEL = ("NA", "N/A", "#N/A", "NaN", "nan")  # in a recording
 
 
 class DataError(ValueError):
@@ -64,7 +65,7 @@ class Dataset:
 def class_key(label: str) -> str:
     """What two spellings of one class share. 1, 1.0 and 1.0000e+00 are one, but not 7 and 007."""
     label = unicodedata.normalize("NFC", label)
-    is_float = re.fullmatch(r"-?(0|[1-9]\d*)[.,]0+|-?\d\.\d{4,}[eE][-+]\d{1,3}", label)
+    is_float = re.fullmatch(r"-?(0|[1-9]\d*)[.,]0+|-?\d\.\d+[eE][-+]\d{2,3}", label)
     number = float(label.replace(",", ".")) if is_float else 0.5
     return str(int(number)) if number.is_integer() else label
 

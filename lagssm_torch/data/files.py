@@ -1,5 +1,6 @@
 """Reads a path of any kind, to train on or to label."""
 
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +34,10 @@ def _files(path: Path) -> list[Path]:
     found = list(files_in(path)) if path.is_dir() else [path]
     for kinds in (sound.SUFFIXES, READERS, [".ts"], [] if path.is_dir() else [".npz"]):
         if chosen := [file for file in found if kind_of(file) in kinds]:
+            for file in [each for each in found if kind_of(each) in sound.UNREADABLE][:1]:
+                raise DataError(f"{file} is sound that cannot be read; save it as WAV or FLAC")
+            for folder in sorted({each.parent for each in found} - {path, *(above for each in chosen for above in each.parents)}):
+                warnings.warn(f"{folder} is left out: it has no files such as {chosen[0].name}", stacklevel=1)
             return chosen
     raise DataError(
         f"{path} {'has no files' if path.is_dir() else 'is not'} of a known kind; expected {ACCEPTED}"

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import polars as pl
 
-from .dataset import DataError, class_key
+from .dataset import NO_LABEL, DataError, class_key
 from .names import FEWEST_STEPS, are_times, plain, role_of, steps_by_feature
 from .schema import Hints, Schema, brief
 from .table import Table, loosely
@@ -73,7 +73,7 @@ class Inference:
     def _holds_classes(self, name: str) -> bool:
         if self.kind(name) == "real" or self.distinct(name) > 10_000:
             return False
-        labels = set(map(class_key, self.table.text(name).unique())) - {"", "?"}
+        labels = set(map(class_key, self.table.text(name).unique())) - {"", "?", *NO_LABEL}
         if self.classes is not None:
             return bool(labels) and labels <= set(map(class_key, self.classes))
         return 1 < len(labels) <= 0.9 * len(self.table.cells)

@@ -16,7 +16,7 @@ _ADVICE = "For a table of another form, name its columns with flags, as in train
 def _by_name(table: Table, schema: Schema) -> tuple[Table, Schema]:
     table = table.renamed(schema.columns)
     names, known = table.cells.columns, set(schema.columns)
-    if schema.is_uneven:  # so these rows may be longer or shorter
+    if schema.shortest:  # so these rows may be longer or shorter
         steps = steps_by_feature([name for name in names if name not in known - {*schema.values}])
         if steps.keys() == schema.features.keys() and len(set(map(len, steps.values()))) == 1:
             schema = replace(schema, features={name: steps[name] for name in schema.features})
@@ -42,7 +42,7 @@ def _by_width(table: Table, schema: Schema, classes: Collection[str]) -> tuple[T
     def are_labels(name: str) -> bool:
         return {*map(class_key, table.text(name).unique())} <= {*map(class_key, classes), "", "?"}
 
-    if schema.is_uneven and len(schema.features) == 1 and not schema.ignored and not schema.series:
+    if schema.shortest and len(schema.features) == 1 and not schema.ignored and not schema.series:
         is_last = schema.label == schema.columns[-1]
         aligned = table.with_last_cells_aligned() if is_last else table
         table, given, names = aligned, table, table.cells.columns
@@ -50,6 +50,8 @@ def _by_width(table: Table, schema: Schema, classes: Collection[str]) -> tuple[T
             names = names[:-1] if is_last else names[1:]
         else:
             table = given
+        if 2 * len(names) < schema.shortest:
+            raise table.error(f"has {len(names)} steps, expected about {schema.shortest} or more. {_ADVICE}")
         if len(table.cells) > 4 and (np.diff(loosely(table.cells[names[0]])) == 1).all():
             raise table.error(f"numbers its rows in {names[0]}; give --ignore-columns")
         return table, replace(schema, features={"": names}, group=None)
@@ -87,7 +89,7 @@ def matched(
             schema.form == "wide"
             and schema.label == table.cells.columns[-1]
             and table.cells[schema.label].has_nulls()
-            and schema.is_uneven
+            and schema.shortest
         ):
             table = table.with_last_cells_aligned()
     else:

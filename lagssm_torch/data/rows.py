@@ -7,13 +7,11 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from .dataset import UNLABELLED, Array, DataError, Dataset, Series, numbered
+from .dataset import NO_LABEL, UNLABELLED, Array, DataError, Dataset, Series, numbered
 from .inference import SAMPLES
 from .schema import Schema
 from .table import Table, key
 from .times import CLOCK, past_midnight, read_times
-
-NO_LABEL = ("NA", "N/A", "#N/A", "NaN", "nan")  # in a recording
 
 
 def _coded(table: Table, name: str | None) -> tuple[list[str], Array]:
@@ -71,7 +69,7 @@ def _wide(table: Table, schema: Schema) -> Dataset:
     series = list(map(Series, rows, files, ids, table.lines.tolist(), labels.tolist(), groups))
     features = tuple(schema.features) if len(schema.features) > 1 else ()
     return Dataset(
-        series, classes, features, replace(schema, is_uneven=bool(ends.min() < ends.max()))
+        series, classes, features, replace(schema, shortest=int(ends.min() * (ends.min() < ends.max())))
     )
 
 

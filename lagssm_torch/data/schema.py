@@ -57,8 +57,8 @@ class Schema:
     time: list[str] = field(default_factory=list)
     time_format: str = "number"
     decimal: str = "point"
-    is_uneven: bool = False
-    """Whether the rows of a wide table end in different columns."""
+    shortest: int = 0
+    """The fewest steps, if the rows of a wide table end in different columns."""
 
     @property
     def values(self) -> list[str]:

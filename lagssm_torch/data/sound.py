@@ -16,6 +16,7 @@ SUFFIXES = {f".{name.lower()}" for name in soundfile.available_formats()} - {
     ".mat5",
 }
 SUFFIXES |= {".wave", ".aif", ".aifc", ".oga", ".opus", ".sph", ".snd"}
+UNREADABLE = (".m4a", ".aac", ".wma", ".amr", ".webm")
 MOST_SAMPLES = 2**31
 _NO_SIZE = 0x7FFF0000  # and above, as streaming writers leave it
 _TAGS = rb"\0?(ID3|TAG|LIST|APETAGEX|LYRICSBEGIN)|\0*\Z"

@@ -92,7 +92,7 @@ class Table:
             yield first, pl.concat([self.cells[name] for name in names[first : first + count]])
 
     def decimal(self, names: Sequence[str], usual: str | None) -> str:
-        """The mark that the first clear number shows. Without any, 1.250 has a point."""
+        """The mark that the first clear number shows."""
         unclear = None
         for _, cells in self._blocks(names):
             for part in (cells.head(1000), cells):
@@ -100,7 +100,9 @@ class Table:
                 point, comma = (np.isfinite(parsed(marked, mark)) for mark in ("point", "comma"))
                 for at in np.flatnonzero(point != comma)[:1]:
                     return "point" if point[at] else "comma"
-            unclear = unclear or next((cell for cell in marked.filter(point)[:99] if "," in cell), None)
+            # 1.250 beside 950 may have thousands. Beside others of its own form, it can do no harm.
+            is_mixed = len(marked) < np.isfinite(loosely(cells)).sum() if len(marked) else False
+            unclear = unclear or next((x for x in marked.filter(point)[:99] if is_mixed or "," in x), None)
         if unclear and not usual:
             raise self.error(
                 f"has {unclear!r}, which may have decimals or thousands; "

@@ -6,11 +6,10 @@ import sys
 import numpy as np
 import pytest
 import torch
-import train
-from classifier.flags import parse_flags
 from oracle import ROOT, error, run
 
 import lagssm_torch as lag
+from lagssm_torch import cli, jobs
 from lagssm_torch.classify.front import Front
 from lagssm_torch.classify.network import Classifier
 
@@ -48,20 +47,9 @@ def test_trained_in_cpp_runs_in_python(tmp_path):
 def test_trained_in_python_streams_in_cpp(tmp_path, memory):
     sequences = 3 + 2 * torch.randn(40, 60, 2)
     np.savez(tmp_path / "data.npz", sequences=sequences, labels=np.arange(40) % 3)
-    flags = [
-        "--data",
-        str(tmp_path / "data.npz"),
-        "--channels",
-        "6",
-        "--size",
-        "9",
-        "--out",
-        str(tmp_path),
-        *memory.split(),
-    ]
-    train.main(flags)
-    model = train.build_model(parse_flags(flags), 2, 3)
-    lag.load_checkpoint(model, tmp_path / "checkpoint.pt")
+    flags = ["--channels", "6", "--size", "9", "--out", str(tmp_path), *memory.split()]
+    cli.execute(["train", str(tmp_path / "data.npz"), *flags])
+    model = jobs.load_run(tmp_path).model
     scores = piped("serve", tmp_path / "checkpoint.pt", sequences[0])
     for length in (1, 17, 60):
         assert error(scores[length - 1], model(sequences[:1, :length])[0]) < 1e-4

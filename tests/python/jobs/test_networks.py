@@ -1,13 +1,18 @@
+"""The networks of `lagssm train` for whole series."""
+
 import json
-import re
 
 import numpy as np
 import pytest
 import torch
-import train
 from oracle import ROOT, error, loop, run_on_two_ranks
 
+from samples import accuracy_in
+
 import lagssm_torch as lag
+from lagssm_torch import jobs
+from lagssm_torch.classify.building import ONE_READ, build_network
+from lagssm_torch.classify.recipe import Recipe, recipe_for
 from lagssm_torch.classify.front import Front
 from lagssm_torch.classify.network import BASES, WARPS, Classifier, pooled, segment_means
 
@@ -34,10 +39,6 @@ def tones(tmp_path):
     return ["--data", str(tmp_path / "tones.npz"), *SMALL]
 
 
-def printed_accuracy(capsys):
-    return float(re.findall(r"held-out accuracy ([\d.]+)%", capsys.readouterr().out)[-1])
-
-
 @pytest.mark.parametrize(
     "flags",
     [
@@ -55,16 +56,14 @@ def printed_accuracy(capsys):
             "--learn-dt",
             "--depth",
             "2",
-            "--timing-share",
-            "0.3",
         ],
         ["--depth", "2", "--pool", "3", "--segments", "2", "--dt-range", "0.02", "0.2"],
         ["--front-size", "24", "--front-stride", "10", "--dropout", "0.05", "--smoothing", "0.1"],
     ],
 )
-def test_every_memory_and_hold_learns(flags, tones, tmp_path, capsys):
-    train.main([*tones, *flags, "--epochs", "20", "--rate", "0.05", "--out", str(tmp_path)])
-    assert printed_accuracy(capsys) > 90
+def test_every_memory_and_hold_learns(flags, tones, tmp_path, lagssm):
+    printed = lagssm("train", *tones, *flags, "--epochs", "20", "--rate", "0.05", "--out", tmp_path)
+    assert accuracy_in(printed) > 90
 
 
 @pytest.mark.parametrize(
@@ -72,50 +71,46 @@ def test_every_memory_and_hold_learns(flags, tones, tmp_path, capsys):
     [
         [],
         ["--dropout", "0.3", "--front-size", "8", "--front-dropout", "0.3"],
-        ["--carrier", "logarithmic", "--learn-carrier", "--timing-share", "0.5"],
+        ["--carrier", "logarithmic", "--learn-carrier"],
     ],
 )
-def test_a_resumed_run_equals_an_unbroken_one(flags, tones, tmp_path, capsys):
+def test_a_resumed_run_equals_an_unbroken_one(flags, tones, tmp_path, lagssm):
     tones = [*tones, *flags]
     whole, broken = tmp_path / "whole", tmp_path / "broken"
-    train.main([*tones, "--epochs", "3", "--out", str(whole)])
-    score = printed_accuracy(capsys)
-    train.main([*tones, "--epochs", "3", "--out", str(broken), "--stop-after", "11"])
+    printed = lagssm("train", *tones, "--epochs", "3", "--out", whole)
+    score = accuracy_in(printed)
+    lagssm("train", *tones, "--epochs", "3", "--out", broken, "--stop-after", "11")
     assert len(lag.read_extras(broken / "checkpoint.pt")["losses"]) == 11
-    train.main(["--resume", "--out", str(broken)])
+    lagssm("train", "--resume", "--out", broken)
     first, second = (torch.load(folder / "checkpoint.pt") for folder in (whole, broken))
     assert all(
         torch.equal(first[name], second[name]) for name in first if name.startswith("model.")
     )
     assert (broken / "curves.png").stat().st_size > 5000
 
-    train.main(["--evaluate", "--out", str(broken)])
-    assert printed_accuracy(capsys) == score
-    with pytest.raises(SystemExit):
-        train.main(["--resume", "--out", str(broken), "--hold", "foh"])
-    assert "--hold is foh, but" in capsys.readouterr().err
-    train.main([*tones, "--epochs", "1", "--out", str(broken)])
+    printed = lagssm("train", "--evaluate", "--out", broken)
+    assert accuracy_in(printed) == score
+    with pytest.raises(ValueError, match="--hold is foh, but"):
+        lagssm("train", "--resume", "--out", broken, "--hold", "foh")
+    lagssm("train", *tones, "--epochs", "1", "--out", broken)
     assert torch.load(broken / "previous.pt")["checksum"] == second["checksum"]
 
 
-def test_a_checkpoint_without_the_newer_flags_resumes(tones, tmp_path):
-    train.main([*tones, "--epochs", "1", "--out", str(tmp_path), "--stop-after", "3"])
-    flags = train.parse_flags(["--resume", "--out", str(tmp_path)])
-    model = train.build_model(flags, 1, 2)
-    extras = lag.load_checkpoint(model, flags.checkpoint)
+def test_a_checkpoint_without_the_newer_flags_resumes(tones, tmp_path, lagssm):
+    lagssm("train", *tones, "--epochs", "1", "--out", tmp_path, "--stop-after", "3")
+    model, path = jobs.load_run(tmp_path).model, tmp_path / "checkpoint.pt"
+    extras = lag.read_extras(path)
     saved = json.loads(bytes(extras["flags"].tolist()))
     del saved["pool"], saved["segments"], saved["dt_range"]
     extras["flags"] = torch.tensor(list(json.dumps(saved).encode()), dtype=torch.uint8)
-    lag.save_checkpoint(model, flags.checkpoint, extras)
-    train.main(["--resume", "--out", str(tmp_path)])
-    assert len(lag.read_extras(flags.checkpoint)["losses"]) == 8
+    lag.save_checkpoint(model, path, extras)
+    lagssm("train", "--resume", "--out", tmp_path)
+    assert len(lag.read_extras(path)["losses"]) == 8
 
 
 def test_dt_range_sets_the_timescales():
-    flags = train.parse_flags(["--channels", "3", "--dt-range", "0.01", "1"])
-    assert train.build_model(flags, 1, 2).blocks[1].layer.dt.tolist() == pytest.approx(
-        [0.01, 0.1, 1]
-    )
+    model = build_network(Recipe(channels=3, dt_range=(0.01, 1)), 1, 2)
+    assert model.blocks[1].layer.dt.tolist() == pytest.approx([0.01, 0.1, 1])
 
 
 def test_pooling_and_segments_by_hand():
@@ -135,7 +130,7 @@ def test_padding_does_not_reach_a_pooled_model():
         assert error(scores, model(row[None, :length])[0]) < 1e-4
 
 
-@pytest.mark.parametrize("stride", [7, train.ONE_READ])
+@pytest.mark.parametrize("stride", [7, ONE_READ])
 def test_the_front_gives_the_states_of_the_loop(stride):
     front, u, lengths = Front(2, 6, 30, stride, 0.0), torch.randn(2, 30, 2), torch.tensor([30, 9])
     states = loop(u, front.layer.A, front.layer.B)[2].flatten(2) * 30**0.5
@@ -145,27 +140,26 @@ def test_the_front_gives_the_states_of_the_loop(stride):
         assert error(read[row, : counts[row]], states[row, times]) < 2e-5
 
 
-def test_labelling_with_a_front_drops_nothing(tones, tmp_path, capsys):
-    out = ["--out", str(tmp_path)]
-    train.main([*tones, *out, "--front-size", "24", "--front-dropout", "0.5", "--epochs", "1"])
-    capsys.readouterr()
-    train.main([*out, "--predict", tones[1], tones[1]])
-    lines = capsys.readouterr().out.splitlines()
+def test_labelling_with_a_front_drops_nothing(tones, tmp_path, lagssm):
+    out = ["--out", tmp_path]
+    lagssm("train", *tones, *out, "--front-size", "24", "--front-dropout", "0.5", "--epochs", "1")
+    printed = lagssm("train", *out, "--predict", tones[1], tones[1])
+    lines = printed.splitlines()
     assert len(lines) == 320
     assert lines[:160] == lines[160:]
 
 
-def test_permuted_digits_train_with_their_own_defaults(tmp_path, capsys):
+def test_permuted_digits_train_with_their_own_defaults(tmp_path, lagssm):
     flags = ["--data", "permuted-mnist", "--epochs", "2", "--front-size", "256", "--channels", "64"]
-    train.main([*flags, "--batch-size", "64", "--out", str(tmp_path)])
-    assert printed_accuracy(capsys) > 75
-    assert train.parse_flags(["--evaluate", "--out", str(tmp_path)]).smoothing == 0.1
-    assert train.parse_flags(["--data", "fashion-mnist"]).epochs == 1
+    printed = lagssm("train", *flags, "--batch-size", "64", "--out", tmp_path)
+    assert accuracy_in(printed) > 75
+    assert jobs.load_run(tmp_path).recipe.smoothing == 0.1
+    assert recipe_for("fashion-mnist", {}).epochs == 1
 
 
-def test_torchrun_trains_like_one_process(tones, tmp_path):
+def test_torchrun_trains_like_one_process(tones, tmp_path, lagssm):
     flags = [*tones, "--epochs", "1", "--batch-size", "21"]  # the last batch has two rows
-    train.main([*flags, "--out", str(tmp_path / "one")])
+    lagssm("train", *flags, "--out", tmp_path / "one")
     run_on_two_ranks(ROOT / "examples/train.py", *flags, "--out", tmp_path / "two")
     one, two = (torch.load(tmp_path / name / "checkpoint.pt") for name in ("one", "two"))
     for name in ("extra.losses", "model.blocks.0.layer.C", "model.head.weight"):
