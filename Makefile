@@ -237,7 +237,7 @@ fuzz:
 	$(call debian,test -d $$($(CLANG) -print-resource-dir)/lib/linux,$(subst ++,,$(CLANG)) $(subst clang++,libclang-rt,$(CLANG))-dev)
 	$(call runtime,fuzz,-DLAGSSM_RUNTIME_TESTS=ON -DLAGSSM_LIBFUZZER=ON -DCMAKE_CXX_COMPILER=$(CLANG) -DCMAKE_C_COMPILER=$(subst ++,,$(CLANG)) \
 	  -DCMAKE_CXX_FLAGS='-g $(FUZZ_OPTIONS)' -DCMAKE_C_FLAGS='$(FUZZ_OPTIONS)')
-	mkdir -p build/fuzz/corpus && cp tests/fixtures/runtime-1/*.lagssm build/fuzz/corpus
+	mkdir -p build/fuzz/corpus && cp tests/fixtures/runtime-*/*.lagssm build/fuzz/corpus
 	cd build/fuzz && tests/fuzz corpus -max_total_time=300 -timeout=10 $(FLAGS)
 
 test-clang: .venv/ready googletest

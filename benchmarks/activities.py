@@ -89,5 +89,6 @@ if __name__ == "__main__":
     contest.add_flags(parser, "activities", seconds=115)
     flags = parser.parse_args()
     grid = [{"rate": rate, "augment": own} for rate in (0.007, 0.02) for own in (0, 0.3, 0.6)]
-    candidates = dict.fromkeys([*OURS, *PEERS], grid) | {"default": [{}]}
+    candidates: dict[str, Any] = dict.fromkeys([*OURS, *PEERS], grid)
+    candidates["default"] = [{}]
     contest.compare(partial(trial, flags.folder), candidates, flags)

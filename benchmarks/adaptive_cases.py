@@ -53,8 +53,10 @@ def models(settings: Settings) -> Iterator[Result]:
     shape = (2, 1, 6096)
     x = signal(shape, settings.device)
     for channels, depth, adapts in ((16, 4, False), (24, 6, False), (24, 6, True)):
-        options = {"basis": lag.bases.Legendre(2), "kind": "tanh", "adaptive": adapts}
-        model = lag.LagSSMModel(1, 1, channels, depth, **options).to(x.device)
+        basis = lag.bases.Legendre(2)
+        model = lag.LagSSMModel(
+            1, 1, channels, depth, basis=basis, kind="tanh", adaptive=adapts
+        ).to(x.device)
         for kind, work in PASSES.items():
             methods = {OURS: work(model, x), "Stream": inference(lag.Stream(model, 2), x.cpu())}
             name = f"{depth} {'adaptive ' * adapts}tanh blocks of {channels}, {kind}"

@@ -79,7 +79,9 @@ def amp_knobs(folder: Path, out: Path, _: bool, **options: Any) -> contest.Score
     """Every setting of clip 9 is scored on its last 8%, which training never hears."""
     with (folder / "takes.csv").open() as file:
         header, *rows = csv.reader(file)
-    takes = [(folder.resolve() / dry, folder.resolve() / wet, *own) for dry, wet, *own in rows]
+    takes: list[Any] = [
+        (folder.resolve() / dry, folder.resolve() / wet, *own) for dry, wet, *own in rows
+    ]
     kept = [take for take in takes if not take[1].stem.endswith(LEFT_OUT)]
     with (out / "takes.csv").open("w") as file:
         csv.writer(file).writerows([header, *kept])
@@ -88,12 +90,14 @@ def amp_knobs(folder: Path, out: Path, _: bool, **options: Any) -> contest.Score
     errors: dict[bool, list[float]] = {True: [], False: []}
     for take in takes:
         if take[0].name == "clip9-dry.flac":
-            errors[take in kept].append(error_of(player, *take[:2], list(map(float, take[2:])), 0.92))
+            errors[take in kept].append(
+                error_of(player, take[0], take[1], list(map(float, take[2:])), 0.92)
+            )
     trained, left_out = mean(errors[True]), mean(errors[False])
     return {"ESR, trained": trained, "ESR, left out": left_out, "ratio": left_out / trained}
 
 
-SETS = {"amp": amp, "amp-long": amp_long, "amp-knobs": amp_knobs}
+SETS: dict[str, Any] = {"amp": amp, "amp-long": amp_long, "amp-knobs": amp_knobs}
 
 
 def trial(

@@ -48,7 +48,9 @@ def sizes(folder: Path) -> tuple[int, int, int]:
     _output(folder, *M4, *options, "-o", "step.o")
     linking = ["--specs=nano.specs", "-nostartfiles", "-Wl,--entry=step,--gc-sections"]
     _output(folder, *M4, *linking, "step.o", "-lm", "-o", "step")
-    lines = (line.split() for line in _output(folder, "arm-none-eabi-size", "-A", "step").split("\n"))
+    lines = (
+        line.split() for line in _output(folder, "arm-none-eabi-size", "-A", "step").split("\n")
+    )
     sections = {line[0]: int(line[1]) for line in lines if line and line[0].startswith(".")}
     frames = (folder / "step.su").read_text().splitlines()
     return sections[".text"], sections[".rodata"], sum(int(line.split()[-2]) for line in frames)

@@ -53,7 +53,9 @@ def _results(
     ):
         log.seek(0)
         done = {json.dumps(record["run"]): record["scores"] for record in map(json.loads, log)}
-        waiting = {pool.submit(trial, seconds, *run): key for key, run in keys.items() if key not in done}
+        waiting = {
+            pool.submit(trial, seconds, *run): key for key, run in keys.items() if key not in done
+        }
         for future in as_completed(waiting):
             done[key := waiting[future]] = future.result()
             print(json.dumps({"run": json.loads(key), "scores": done[key]}), file=log, flush=True)
@@ -66,10 +68,14 @@ def compare(
 ) -> None:
     """Prints a table of each model's chosen settings, and its mean test scores with their range."""
     names = flags.models or list(candidates)
-    tuning = [[name, own, TUNING_SEED, False] for name in names for own in candidates[name]]
-    tuning = [run for run in tuning if len(candidates[run[0]]) > 1]
+    tuned = [name for name in names if len(candidates[name]) > 1]
+    tuning = [[name, own, TUNING_SEED, False] for name in tuned for own in candidates[name]]
     ranked = sorted(
-        zip(tuning, _results(trial, tuning, flags.tuning_seconds or flags.seconds, flags), strict=True),
+        zip(
+            tuning,
+            _results(trial, tuning, flags.tuning_seconds or flags.seconds, flags),
+            strict=True,
+        ),
         key=lambda pair: next(iter(pair[1].values())),
     )
     best = {name: candidates[name][0] for name in names} | {run[0]: run[1] for run, _ in ranked}
@@ -86,7 +92,7 @@ def compare(
 
 
 def train_for(seconds: float, model: nn.Module, rate: float, loss: Callable[[], Tensor]) -> int:
-    """With Adam, at a rate that warms up and then falls to 0 as the time runs out. Returns the steps."""
+    """With Adam, at a rate that warms up and then falls as the time runs out. Returns the steps."""
     optimizer = torch.optim.Adam(model.parameters(), betas=(0.9, 0.98), fused=True)
     loss()  # the first call's set-up is not training
     start, steps = time.process_time(), 0

@@ -32,7 +32,7 @@ class Copier(nn.Module):
                 getattr(self.body, f"bias_hh_l{layer}").data[WIDTH : 2 * WIDTH] = -dt.expm1().log()
         else:
             size, adaptive = MODELS[name]
-            memory = {
+            memory: dict[str, Any] = {
                 "basis": lag.bases.Legendre(size),
                 "dt": shortest * torch.logspace(0, 2, WIDTH),
             }

@@ -84,7 +84,9 @@ def trial(
                 block.layer = Peer(peers.FactoredS4D(run.recipe.channels, 4, 0.01, 1.0))
             classifiers.train_for(seconds, run, seen)
         spent.append(time.process_time() - start)
-        parts = ([each for each in own if is_used(each) and is_held(each)] for own in (clips, halved))
+        parts = (
+            [each for each in own if is_used(each) and is_held(each)] for own in (clips, halved)
+        )
         found = (fitting.scored(run, seen, part) for part in parts)
         return [100 * (each.wanted == each.given).mean() for each in found]
 

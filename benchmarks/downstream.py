@@ -14,8 +14,6 @@ from study import (
     sample_times,
     signals,
     signals_plan,
-    speech_plan,
-    speech_report,
     step_times,
     systems,
     systems_report,
@@ -68,10 +66,6 @@ def main(arguments: list[str] | None = None) -> None:
         tasks.FORECAST: tasks.co2,
         tasks.IMAGES: partial(tasks.fashion_mnist, flags.data_dir),
         tasks.SPEECH: partial(tasks.spoken_digits, flags.spoken_digits),
-        **{
-            name: partial(tasks.spoken_digits, flags.spoken_digits, name)
-            for name in speech_plan.TASKS
-        },
         tasks.PERMUTED: partial(tasks.permuted_mnist, flags.mnist),
         systems.AMP: partial(systems.amp, flags.amp),
         systems.SILVERBOX: partial(systems.silverbox, flags.systems),
@@ -93,8 +87,7 @@ def main(arguments: list[str] | None = None) -> None:
             sample_times.measure(done, flags.out)
         if times := sample_times.read(flags.out):
             systems_report.error_against_cost(done, times).savefig(flags.out / "amp.png", dpi=110)
-    printed = [*speech_report.main_tables(done), *tables.main_tables(done)]
-    printed += [*tables.further_tables(plan, done), *speech_report.tuning_tables(plan.scale, done)]
+    printed = [*tables.main_tables(done), *tables.further_tables(plan, done)]
     print("", *printed, *systems_report.all_tables(done, times), sep="\n\n")
     print(f"\nNothing is left to run in {flags.out}. Give another --out to measure afresh.")
 

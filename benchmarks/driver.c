@@ -2,8 +2,8 @@
 //
 //   driver IN OUT EVERY
 //
-// IN has, for each series, its length as an int and then its samples as floats. OUT gets the outputs
-// after every sample if EVERY is 1, and else after each series.
+// IN has, for each series, its length as an int and then its samples as floats. OUT gets the
+// outputs after every sample if EVERY is 1, and else after each series.
 #include <stdio.h>
 
 #include "model.h"
@@ -13,8 +13,6 @@
 #else
 static unsigned long SYSTICK[3];
 #endif
-
-
 
 // Kept apart, so that its own size and stack can be measured.
 __attribute__((noinline)) void step(model_state* own, const float* inputs, float* outputs) {

@@ -50,7 +50,9 @@ def training(module: nn.Module, u: Tensor, **options: Any) -> Work:
     Our C, dt and carriers keep moving, as in training, so nothing made from them can be reused.
     """
     u, seed = u.detach().requires_grad_(), torch.randn_like(u)
-    learned = {name: value for name, value in module.named_parameters() if value.requires_grad}
+    learned: dict[str, Tensor] = {
+        name: value for name, value in module.named_parameters() if value.requires_grad
+    }
     if isinstance(steps := options.get("steps"), Tensor) and steps.requires_grad:
         learned["steps"] = steps
     is_ours = isinstance(module, lag.LagSSMLayer)

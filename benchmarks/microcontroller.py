@@ -48,7 +48,11 @@ def print_drift(run: Any, out: Path, series: list[Any]) -> None:
 
 
 def print_row(name: str, data: Path, out: Path, options: dict[str, Any], flash: int | None) -> None:
-    run: Any = jobs.load_run(out) if (out / "report.txt").exists() else jobs.train(data, out=out, **options)
+    run: Any = (
+        jobs.load_run(out)
+        if (out / "report.txt").exists()
+        else jobs.train(data, out=out, **options)
+    )
     cost = jobs.export(out, out / "model.h", flash=flash)
     series = training.read(str(data), run.hints, None).series
     held = [each for each in series if each.is_held_out]
@@ -57,7 +61,14 @@ def print_row(name: str, data: Path, out: Path, options: dict[str, Any], flash: 
     accuracy = (given[labels != UNLABELLED] == fitting.labels_in(held)).mean()
     some = [each.values[:ON_BOARD] for each in held[: 1 if run.labels_rows else 5]]
     result, (code, constants, stack) = board.run(out, some, run.labels_rows, True), board.sizes(out)
-    cells = code, constants, result.state_bytes, stack, cost.multiply_adds, round(result.instructions)
+    cells = (
+        code,
+        constants,
+        result.state_bytes,
+        stack,
+        cost.multiply_adds,
+        round(result.instructions),
+    )
     print("", name, *(f"{cell:,}" for cell in cells), f"{accuracy:.1%}", "", sep=" | ", flush=True)
     if run.labels_rows and run.recipe.model == "network":
         print_drift(run, out, series)
@@ -71,7 +82,9 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="  %(message)s")
     folders = {"activities": flags.folder / "activities"}
-    folders["spoken-digits"] = with_official_split(flags.folder / "spoken-digits", flags.out / "digits")
+    folders["spoken-digits"] = with_official_split(
+        flags.folder / "spoken-digits", flags.out / "digits"
+    )
     print("| Model | Code | Weights | State | Stack | Multiply-adds | Instructions | Accuracy |")
     for name in flags.models:
         kind, options, flash = MODELS[name]

@@ -67,7 +67,7 @@ def estimates(calls: list[Timed], rates: Array) -> list[Array]:
 
 
 def fit(calls: list[Timed], old: Array) -> Array:
-    """The last two unknowns are the seconds of an instruction, and of a call outside the kernels."""
+    """The last two unknowns are the seconds of an instruction, and a call's fixed cost."""
     seconds = np.array([each for call in calls for each in call.seconds.values()])
     sizes = np.cumsum([len(call.seconds) for call in calls])[:-1]
 

@@ -1,5 +1,7 @@
-"""Trains adaptive blocks to repeat eight tokens that lie at random among blanks, and plots the steps
-that they learn. The memory holds still over the blanks, and moves on at each token."""
+"""Trains adaptive blocks to repeat eight tokens that lie at random among blanks.
+
+It plots the steps that they learn. The memory holds still over blanks, and moves at each token.
+"""
 
 import argparse
 from pathlib import Path

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Knob(NamedTuple):
-    """An input that a player turns. Its `name`, its range from `least` to `most`, and its `usual` value."""
+    """An input that a player turns: its `name`, its `least` and `most`, and its `usual` value."""
 
     name: str
     least: float

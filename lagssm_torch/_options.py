@@ -1,4 +1,4 @@
-"""A job's options are one dataclass, which checks Python's values and gives the command its flags."""
+"""A job's options are dataclasses, which check Python's values and give the command its flags."""
 
 import math
 import operator

@@ -39,7 +39,7 @@ def checkpoint_in(run: Path) -> Path:
 
 class RunFolder:
     def __init__(self, path: Path, goes_on: bool) -> None:
-        """Fails at once if it cannot be written. Unless the run `goes_on`, it will keep the last."""
+        """Fails at once if it cannot be written. Unless the run `goes_on`, it keeps the last."""
         self.path, self.has_kept = path, goes_on
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -52,7 +52,7 @@ class RunFolder:
             raise OSError(f"--out {path} has a folder named {CHECKPOINT}, expected a file or none")
 
     def save(self, model: nn.Module, extras: Mapping[str, Tensor]) -> None:
-        """The last run is copied, not moved, so that it stays in place until the new one is whole."""
+        """The last run is copied, not moved, so that it stays until the new one is whole."""
         last = [self.path / CHECKPOINT, self.path / "effect.lagssm"]
         for path in filter(Path.exists, () if self.has_kept else last):
             with path.open("rb") as old:

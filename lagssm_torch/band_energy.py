@@ -34,7 +34,13 @@ class BandEnergy(nn.Module):
     """
 
     def __init__(
-        self, count: int, sample_rate: float, frame_rate: float = 100.0, *, emphasis: bool = False, **options: Any
+        self,
+        count: int,
+        sample_rate: float,
+        frame_rate: float = 100.0,
+        *,
+        emphasis: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__()
         memory = bands.mel(count, sample_rate, **{"warp": Window(), **options})
@@ -47,14 +53,15 @@ class BandEnergy(nn.Module):
         rate = real_number("sample_rate", sample_rate)
         if not 0 < self.frame_rate <= rate < math.inf:
             raise ValueError(
-                f"frame_rate must be positive, and at most sample_rate, got {self.frame_rate} and {rate}"
+                f"frame_rate must be positive, and at most sample_rate, got {self.frame_rate} and "
+                f"{rate}"
             )
         return rate
 
     def _filter(self, rate: float) -> tuple[float, Tensor]:
         """The share of each sample to take from the next, and a factor for each band's energy.
 
-        Those factors make the emphasis the same as at the usual rate, and silence what is not heard.
+        The factors make the emphasis that of the usual rate, and silence bands past half of this.
         """
         carrier: Any = self.layer.carrier
         hertz, shares, gains = self.sample_rate * carrier, [], []

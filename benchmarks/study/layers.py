@@ -10,11 +10,9 @@ import torch
 from torch import Tensor, nn
 
 import lagssm_torch as lag
-from lagssm_torch.classify import carriers
 from lagssm_torch.classify.front import Front
 from lagssm_torch.classify.network import BASES, WARPS, natural_warp
 
-from .tasks import SPEECH_RATE
 from .trial import Settings
 
 _Model = TypeVar("_Model", bound=nn.Module)
@@ -40,7 +38,6 @@ class Peer(nn.Module):
 
 def _scaled(layer: nn.Module, settings: Settings) -> nn.Module:
     layer.get_parameter("C").detach().mul_(settings.readout_scale)
-    layer.get_parameter("D").detach().mul_(settings.skip_scale)
     return layer
 
 
@@ -63,20 +60,6 @@ def ours(
         return _scaled(layer, settings)
 
     return build
-
-
-def on_carriers(channels: int, settings: Settings) -> nn.Module:
-    memory = WARPS[settings.warp], lag.bases.Legendre(settings.size)
-    if settings.spacing:
-        bands = carriers.across_the_spectrum(
-            settings.spacing, channels, SPEECH_RATE, settings.width, settings.top, *memory
-        )
-    else:
-        bands = carriers.near_zero(channels, (settings.dt_min, settings.dt_max), *memory)
-    layer = lag.LagSSMLayer(
-        channels, **bands, hold=settings.hold, learn_dt=True, learn_carrier=True
-    )
-    return _scaled(layer, settings)
 
 
 def s4d(
@@ -116,9 +99,7 @@ LAYERS: dict[str, Builder] = {
 }
 # The gallery's, with rates 40 times apart; the example's are 4 times apart.
 WIDE_RESOLUTION = "lag-multi-resolution-wide"
-CARRIERS = "lag-carriers"
 ALL_LAYERS = LAYERS | {
-    CARRIERS: on_carriers,
     WIDE_RESOLUTION: ours(
         "multi-resolution",
         of_size=lambda size: lag.bases.MultiResolution([6.0, 0.15], [size // 2] * 2),

@@ -1,7 +1,5 @@
 """The example's backbone around each layer, and its forms for the tasks that predict numbers."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor, nn
 
@@ -60,12 +58,7 @@ def build_model(task: Task, layer: Builder, settings: Settings, seed: int) -> nn
     torch.manual_seed(seed + LAYER_SEEDS)
     if settings.depth == 0:
         return Filter(layer(1, settings), labels.shape[1])
-    later = settings
-    if settings.later_dt_max:
-        later = replace(
-            settings, dt_min=settings.later_dt_min, dt_max=settings.later_dt_max, spacing=""
-        )
-    layers = [layer(channels, later if index else settings) for index in range(settings.depth)]
+    layers = [layer(channels, settings) for _ in range(settings.depth)]
     front = _front(task, layer, settings)
     torch.manual_seed(seed)
     blocks = [lag.LagSSMBlock(channels, layer=each, dropout=settings.dropout) for each in layers]

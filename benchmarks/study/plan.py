@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
-from . import permuted_plan, signals_plan, speech_plan, systems_plan
+from . import permuted_plan, signals_plan, systems_plan
 from .baselines import BASELINES
 from .layers import LAYERS
 from .rounds import SEEDS, TUNING_SEED, Done, best_of
@@ -30,7 +30,7 @@ RECIPES = {
     IMAGES: Recipe(0.12, 0.2, pool=4, segments=7),
     SPEECH: Recipe(1.0, 2.0, pool=32),
 }
-TASKS = [*RECIPES, *signals_plan.TASKS, PERMUTED, *speech_plan.TASKS, *systems_plan.TASKS]
+TASKS = [*RECIPES, *signals_plan.TASKS, PERMUTED, *systems_plan.TASKS]
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,5 @@ class Plan:
                 yield from signals_plan.trials(task, self.scale, done)
             if task == PERMUTED:
                 yield from permuted_plan.trials(self.scale, done)
-            if task in speech_plan.TASKS:
-                yield from speech_plan.trials(task, self.scale, done)
             if task in systems_plan.TASKS:
                 yield from systems_plan.trials(task, self.scale, done)

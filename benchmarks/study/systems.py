@@ -48,11 +48,11 @@ def amp(folder: Path | None) -> System:
     dry, wet = (list(map(torch.from_numpy, waves[side::2])) for side in (0, 1))
     levels = [float(torch.cat(side[:4]).std()) for side in (dry, wet)]
     *training, validation, test = (take.divided_by(*levels) for take in map(Take, dry, wet))
-    at_host_rate = (
+    played, heard = (
         torch.from_numpy(resample_poly(wave.numpy(), HOST_RATE, AMP_RATE, window=("kaiser", 10)))
         for wave in (test.dry, test.wet)
     )
-    return System(training, validation, test, 2000, error_share, Take(*at_host_rate))
+    return System(training, validation, test, 2000, error_share, Take(played, heard))
 
 
 def _measured(known: Take, test: Take, unit: float) -> System:
@@ -98,7 +98,8 @@ def silverbox(folder: Path | None) -> System:
             arrays = loadmat(file)
         return [arrays["V1"], arrays["V2"]]
 
-    whole = Take(*_columns(folder, "silverbox.mat", read, 131072))
+    given, measured = _columns(folder, "silverbox.mat", read, 131072)
+    whole = Take(given, measured)
     return _measured(whole[40650:105712], whole[105712:127400], unit=1e-3)
 
 
@@ -110,4 +111,4 @@ def cascaded_tanks(folder: Path | None) -> System:
         return [table[name] for name in ("uEst", "yEst", "uVal", "yVal")]
 
     columns = _columns(folder, "cascaded-tanks.csv", read, 1024)
-    return _measured(Take(*columns[:2]), Take(*columns[2:]), unit=1)
+    return _measured(Take(columns[0], columns[1]), Take(columns[2], columns[3]), unit=1)

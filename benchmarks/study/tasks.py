@@ -15,8 +15,6 @@ from lagssm_torch.data.sound import read_sound
 
 IMAGES, SPEECH, FORECAST = "fashion-mnist", "spoken-digits", "co2"
 PERMUTED = "permuted-mnist"
-TIMED_SPEECH = f"{SPEECH}-timed"  # for runs of equal minutes, which validate at both rates
-BY_SPEAKER = tuple(f"{SPEECH}-speaker-{number}" for number in range(1, 7))
 SPEECH_RATE = 8000
 SPEECH_SOURCE = "https://github.com/Jakobovski/free-spoken-digit-dataset"
 YEAR = 52  # weeks
@@ -30,7 +28,6 @@ class Task:
     test: Examples
     batch_size: int
     half_rate_test: Examples | None = None
-    half_rate_validation: Examples | None = None
     tracks: bool = False  # its labels are one value for each of a row's last samples
     final_training: Examples | None = None  # for the runs that are tested, if it is larger
 
@@ -74,11 +71,8 @@ def _halved(clips: list[tuple[int, Tensor]]) -> Examples:
     )
 
 
-def spoken_digits(folder: Path | None, task: str = SPEECH) -> Task:
-    """Takes 0 to 4 are the official test set, and 5 to 9 are for validation.
-
-    In a task of BY_SPEAKER, the test set is instead all that one speaker said.
-    """
+def spoken_digits(folder: Path | None) -> Task:
+    """Takes 0 to 4 are the official test set, and 5 to 9 are for validation."""
     if folder is None:
         raise DataError(
             f"--spoken-digits is missing; expected the recordings from {SPEECH_SOURCE}, "
@@ -89,17 +83,12 @@ def spoken_digits(folder: Path | None, task: str = SPEECH) -> Task:
     names = {
         path: name for path in sorted(folder.rglob("*")) if (name := pattern.fullmatch(path.name))
     }
-    speakers = sorted({name[2] for name in names.values()})
-    if task in BY_SPEAKER and len(speakers) != len(BY_SPEAKER):
-        raise DataError(f"{folder} has the speakers {speakers}, expected {len(BY_SPEAKER)}")
     for path, name in names.items():
         samples, rate = read_sound(path)
         wave = torch.from_numpy(samples)[:, None]
         if rate != SPEECH_RATE:
             raise DataError(f"{path} has {rate} Hz, expected {SPEECH_RATE} Hz")
         part = min(int(name[3]) // 5, 2)
-        if task in BY_SPEAKER:
-            part = 0 if name[2] == speakers[BY_SPEAKER.index(task)] else part or 2
         list(parts.values())[part].append((int(name[1]), wave))
     for takes, clips in parts.items():
         if not clips:
@@ -114,7 +103,6 @@ def spoken_digits(folder: Path | None, task: str = SPEECH) -> Task:
         _recordings(test),
         batch_size=8,
         half_rate_test=_halved(test),
-        half_rate_validation=None if task == SPEECH else _halved(validation),
     )
 
 

@@ -14,7 +14,7 @@ import lagssm_torch as lag
 from lagssm_torch.classify.batches import Examples
 from lagssm_torch.classify.loop import Run, outputs_for, share_correct
 
-from .layers import ALL_LAYERS, CARRIERS, at_half_rate
+from .layers import ALL_LAYERS, at_half_rate
 from .models import build_model
 from .tasks import Task
 from .trial import Outcome, Trial
@@ -22,7 +22,6 @@ from .trial import Outcome, Trial
 SECONDS_BETWEEN_CHECKPOINTS = 60
 BATCHES_SORTED_TOGETHER = 32
 S4D_DYNAMICS = ("inner.0.log_dt", "front.layer.log_dt", ".log_damping", ".frequency")
-CARRIER_DYNAMICS = (".log_dt", ".carrier_shift")
 TICKS = 2000  # of the schedule, in a run that has minutes in place of epochs
 
 
@@ -35,7 +34,6 @@ def summed_loss(outputs: Tensor, labels: Tensor, smoothing: float = 0.0) -> Tens
 class TrialRun(Run):
     def __init__(self, model: nn.Module, task: Task, trial: Trial) -> None:
         self.settings = settings = trial.settings
-        self.dynamics = CARRIER_DYNAMICS if trial.model == CARRIERS else S4D_DYNAMICS
         self.budget = 60 * trial.minutes
         self.seconds = 0.0
         examples = (task.final_training if trial.is_tested else None) or task.training
@@ -64,7 +62,7 @@ class TrialRun(Run):
 
     def timing_parameters(self, model: nn.Module) -> list[nn.Parameter]:
         """S4D's A is among them, since decay would drag its frequencies to zero."""
-        return [p for name, p in model.named_parameters() if name.endswith(self.dynamics)]
+        return [p for name, p in model.named_parameters() if name.endswith(S4D_DYNAMICS)]
 
     def parameter_groups(self, model: nn.Module, rate: float) -> list[dict[str, Any]]:
         groups = super().parameter_groups(model, rate)
@@ -73,7 +71,7 @@ class TrialRun(Run):
 
     def batches(self, generator: torch.Generator) -> Sequence[Tensor]:
         """Rows of like length go together, so that little time is spent on padding."""
-        lengths = self.examples.lengths
+        lengths = getattr(self.examples, "lengths", None)
         if lengths is None:
             return super().batches(generator)
         order = torch.randperm(len(lengths), generator=generator)
@@ -95,15 +93,6 @@ def evaluate(model: Callable[..., Tensor], examples: Examples) -> tuple[float, f
     if labels.is_floating_point():
         return loss, loss**0.5
     return loss, share_correct(outputs, labels)
-
-
-def on_validation(model: nn.Module, task: Task) -> tuple[float, float]:
-    """The loss and the score. If the task validates at half the rate too, the means of both."""
-    loss, score = evaluate(model, task.validation)
-    if task.half_rate_validation is None:
-        return loss, score
-    other_loss, other_score = evaluate(at_half_rate(model), task.half_rate_validation)
-    return (loss + other_loss) / 2, (score + other_score) / 2
 
 
 def scores_on_test(model: nn.Module, task: Task) -> dict[str, float]:
@@ -135,6 +124,6 @@ def train(trial: Trial, task: Task, checkpoint: Path) -> Outcome:
         run.seconds,
         len(run.losses),
         sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad),
-        *on_validation(model, task),
+        *evaluate(model, task.validation),
         scores_on_test(model, task) if trial.is_tested else {},
     )

@@ -14,8 +14,7 @@ class Settings:
     size: int = 64
     timescales: int = 16
     readout_scale: float = 1.0  # of C at the start
-    skip_scale: float = 1.0  # likewise of D
-    s4d_dynamics_share: float = 0.1  # of the rate, for its A and dt, or for our carriers and dt
+    s4d_dynamics_share: float = 0.1  # of the rate, for its A and dt
     s4d_on_convolve: bool = False  # the same numbers as by FFT, sooner
     channels: int = 32
     depth: int = 3  # with 0, the layer alone
@@ -25,13 +24,6 @@ class Settings:
     dropout: float = 0.0
     smoothing: float = 0.0
     weight_decay: float = 0.05
-    # For speech. The first block's bands, and if it is not 0, the range of dt in the later blocks.
-    warp: str = "exponential"
-    spacing: str = ""
-    width: float = 1.0
-    top: float = 0.5  # the upper edge of the last band, in cycles a sample
-    later_dt_min: float = 0.0
-    later_dt_max: float = 0.0
     # For systems. They are not in the repr, which names the checkpoints of other trials.
     matrix_rate: float = field(default=0.0, repr=False)
     batch: int = field(default=0, repr=False)

@@ -161,7 +161,7 @@ class TrackedTensor(Tensor):
     Its `.data` shares the counter, which a plain tensor's does not."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
-    data = property(Tensor.detach, Tensor.copy_)  # type: ignore[assignment]
+    data = property(Tensor.detach, Tensor.copy_)  # type: ignore[arg-type]
 
     def requires_grad_(self, mode: bool = True) -> Tensor:
         return self._base.requires_grad_(mode)  # type: ignore[union-attr]

@@ -42,7 +42,8 @@ def run(call: Call) -> list[Tensor]:
         return _RUN(*call)
     if call.dynamics == "decays" and (call.size or 0) > _core.MOST_ADAPTIVE_STATES:
         raise NotImplementedError(
-            "steps and TimeVaryingLayer cannot be exported to ONNX, or by export_program, with over "
+            "steps and TimeVaryingLayer cannot be exported to ONNX, or by export_program, with "
+            "over "
             f"{_core.MOST_ADAPTIVE_STATES} states; got {call.size}"
         )
     refuse_a_dynamic_size_of_one(call.u)

@@ -165,7 +165,8 @@ class TimedModule(MemoryModule):
         parameter: Tensor = getattr(self, name)
         if parameter.element_size() < 4:
             raise RuntimeError(
-                f"{name} was rounded to {parameter.dtype}, expected float32 or float64. Load with no "
+                f"{name} was rounded to {parameter.dtype}, expected float32 or float64. Load with "
+                "no "
                 "dtype and then cast with .to(), which spares it. Under FSDP2, first call "
                 "fully_shard on each LagSSMLayer with no param_dtype"
             )

@@ -1,4 +1,4 @@
-"""Lines a wet recording up with its dry one: the delay, a drift between clocks, and lost samples."""
+"""Lines a wet recording up with its dry one: the delay, a clock's drift, and lost samples."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -85,7 +85,7 @@ def _stretched(wet: Array, slope: float) -> Array:
 def _drift(take: Take, places: Array, delays: Array, rate: int) -> float:
     """In samples a sample. A jump is an error, since no model could learn the part after it."""
     is_clear = ~np.isnan(delays)
-    advice = f"s into {take.name}, as if samples were lost. Cut both files there, and give the parts as takes"
+    advice = f"s into {take.name}, as if samples were lost. Cut both there, into separate takes"
     if is_clear.sum() < 4:
         return 0.0
     inside = np.flatnonzero(is_clear)
@@ -100,7 +100,8 @@ def _drift(take: Take, places: Array, delays: Array, rate: int) -> float:
         jump = max(after.min() - before.max(), before.min() - after.max())
         if jump > 6 and abs(np.median(level[:at]) - np.median(level[at:])) > 6:
             raise DataError(
-                f"the delay jumps by {jump:.0f} samples about {places[at - 1 : at + 1].mean() / rate:.1f} {advice}"
+                f"the delay jumps by {jump:.0f} samples about "
+                f"{places[at - 1 : at + 1].mean() / rate:.1f} {advice}"
             )
     slope, _, least, most = stats.theilslopes(delays, places, 0.95)
     return float(slope) if least * most > 0 and abs(slope) * len(take) > 2.5 else 0.0
@@ -122,7 +123,8 @@ def _roughly(take: Take, rate: int) -> Take:
     if not (slope := _drift(moved, places, delays, rate)):
         return moved
     log.info(
-        f"the clocks of {shown(take.name)} differ by {1e6 * slope:.1f} ppm, so the first is resampled"
+        f"the clocks of {shown(take.name)} differ by {1e6 * slope:.1f} ppm, so the first is "
+        "resampled"
     )
     wet = _stretched(wet, slope)
     peak = _response(dry[start : start + SEARCHED], wet[: start + 4 * SEARCHED])[0] - start
@@ -149,7 +151,7 @@ def _responses(takes: Sequence[Take]) -> Array:
 
 
 def _onset(shapes: Array) -> int:
-    """Just before the response's first strong lobe. Any later, and a model would have to foresee."""
+    """Just before the response's first strong lobe. Any later, and no causal model fits."""
     fitted, phased = np.abs(shapes)
     first = max(int(phased.argmax()) - 12, 0)
     near = slice(first, first + 20)

@@ -17,7 +17,7 @@ from .fitting import build_model
 
 @dataclass
 class Captured:
-    """What `jobs.capture` and `jobs.load_run` return. The model's inputs are the sound and the knobs."""
+    """What `jobs.capture` and `jobs.load_run` return. Its model takes the sound and the knobs."""
 
     model: LagSSMModel
     sample_rate: int

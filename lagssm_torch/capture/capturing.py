@@ -33,7 +33,7 @@ SOUNDS = ("held-out-dry.wav", "held-out-wet.wav", "held-out-compressed.wav", "im
 def split(take: Take) -> tuple[Take, Take]:
     """For training, and about a tenth that is held out.
 
-    That starts at a quiet moment, since it is played from rest. Silence at the end would be no test.
+    That starts at a quiet moment, since it is played from rest. It leaves out a silent end.
     """
     is_loud = take.dry.abs() >= 0.01 * take.dry.abs().max()
     end = max(len(take) - int(is_loud.flip(0).byte().argmax()), min(len(take), LEAST_SAMPLES))
@@ -79,12 +79,14 @@ def _gathered(sources: Sources, out: Path) -> tuple[list[Take], list[Take], list
         log.info(f"{shown(str(pair.wet))} is late by {take.delay} samples")
         if len(take) < LEAST_SAMPLES:
             raise DataError(
-                f"at a delay of {take.delay}, {take.name} share {len(take)} samples; expected {LEAST_SAMPLES}"
+                f"at a delay of {take.delay}, {take.name} share {len(take)} samples; expected "
+                f"{LEAST_SAMPLES}"
             )
         for knob, value in zip(knobs, take.knobs, strict=True):
             if not knob.least <= value <= knob.most:
                 raise DataError(
-                    f"{pair.wet} has {knob.name} at {value:g}, expected {knob.least:g} to {knob.most:g}, as in training"
+                    f"{pair.wet} has {knob.name} at {value:g}, expected {knob.least:g} to "
+                    f"{knob.most:g}, as in training"
                 )
     if tests:
         return takes[: len(pairs)], takes[len(pairs) :], knobs, rate
@@ -138,21 +140,19 @@ def _train(
 
     losses = fitting.window_losses(model, takes, trainer.recipe, scaling, (shape.seed, steps))
     with interruptions() as asked:
-        for _ in progress(
-            range(int(100 * min(done(steps), 1)), 100),
-            "percent",
-            100,
-            int(100 * min(done(steps), 1)),
-        ):
-            for steps in trainer.steps(losses, done, min(done(steps) + 0.01, 1)):
+        first = int(100 * min(done(steps), 1))
+        for _ in progress(range(first, 100), "percent", 100, first):
+            for _ in trainer.steps(losses, done, min(done(steps) + 0.01, 1)):
                 if asked.is_set():
                     break
             if asked.is_set():
                 break
+            steps = trainer.count
             if done(steps) - told >= 0.1 and steps >= 50:
                 told = done(steps)
                 log.info(
-                    f"step {steps}: held-out ESR {fitting.error_on(scaling.absorbed(copy.deepcopy(model)), held):.4f}"
+                    f"step {steps}: held-out ESR "
+                    f"{fitting.error_on(scaling.absorbed(copy.deepcopy(model)), held):.4f}"
                 )
             if time.perf_counter() - saved_at > SECONDS_BETWEEN_CHECKPOINTS:
                 snapshot()
@@ -169,7 +169,8 @@ def _judge(captured: Captured, held: list[Take], out: Path, is_recorded: bool) -
     gain = (whole.dry * whole.wet).sum() / whole.dry.square().sum()
     fixed = verdict.error_of([(gain * whole.dry).numpy()], [whole])
     log.info(
-        f"held-out error {10 * math.log10(error):.1f} dB (ESR {error:.4f}); the best fixed gain has {10 * math.log10(fixed):.1f} dB"
+        f"held-out error {10 * math.log10(error):.1f} dB (ESR {error:.4f}); the best fixed gain "
+        f"has {10 * math.log10(fixed):.1f} dB"
     )
     names = SOUNDS[0], SOUNDS[1 if is_recorded else 2], SOUNDS[3]
     for name, wave in zip(
@@ -182,7 +183,8 @@ def _judge(captured: Captured, held: list[Take], out: Path, is_recorded: bool) -
     )
     setting = "".join(f" {value:g}" for value in held[0].knobs)
     log.info(
-        f"wrote {out}; imitated.wav is from: lagssm run {out / MODEL} {out / SOUNDS[0]} OUT.wav{setting}"
+        f"wrote {out}; imitated.wav is from: lagssm run {out / MODEL} {out / SOUNDS[0]} "
+        f"OUT.wav{setting}"
     )
     return replace(captured, error=error, aliases=aliases)
 

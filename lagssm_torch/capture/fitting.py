@@ -53,7 +53,7 @@ class Scaling:
     def absorbed(self, model: LagSSMModel) -> LagSSMModel:
         """Changes the model, so that it takes and gives the recordings' own units."""
         middles, spans = self._of_inputs()
-        model.encoder.bias -= model.encoder.weight.div_(spans) @ middles
+        model.encoder.bias.sub_(model.encoder.weight.div_(spans) @ middles)
         for parameter in model.head.parameters():
             parameter.mul_(self.wet)
         return model
@@ -139,7 +139,7 @@ def _optimizers(model: nn.Module, recipe: Recipe) -> list[torch.optim.Optimizer]
 
 
 class Trainer:
-    """Its rates warm up, and then fall along a cosine. It can stop at any step and resume exactly."""
+    """Its rates warm up, and then fall along a cosine. It can stop and resume exactly."""
 
     def __init__(self, model: nn.Module, recipe: Recipe) -> None:
         self.model, self.recipe, self.count = model, recipe, 0
@@ -164,7 +164,9 @@ class Trainer:
             yield self.count
 
     def tensors(self) -> dict[str, Tensor]:
-        own = {f"training.{name}": value for name, value in self.model.named_parameters()}
+        own: dict[str, Tensor] = {
+            f"training.{name}": value for name, value in self.model.named_parameters()
+        }
         for at, optimizer in enumerate(self.optimizers):
             own |= optimizer_tensors(optimizer, f"optimizer{at}")
         return own | {"steps": torch.tensor(self.count)}

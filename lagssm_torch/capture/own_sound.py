@@ -63,7 +63,8 @@ def own_takes(paths: Sequence[Path]) -> tuple[list[Take], int]:
         clips = clips[clips.abs().amax(1) > SILENCE]
         if len(clips) < 2:
             raise DataError(
-                f"--sound must have at least 2 clips of {CLIP} samples that are not silent, got {len(clips)}"
+                f"--sound must have at least 2 clips of {CLIP} samples that are not silent, got "
+                f"{len(clips)}"
             )
     dry = clips[torch.randperm(len(clips))[:CLIPS]].flatten()
     return [Take(dry, pedal(dry, rate))], rate

@@ -90,7 +90,7 @@ class Player:
         )
 
     def setting(self, given: Sequence[float | str] | Mapping[str, float]) -> list[float]:
-        """Values in order, or NAME=VALUE. Those of the file's own knobs that are left out are usual."""
+        """Values in order, or NAME=VALUE. A knob that is left out takes its usual value."""
         texts = (
             [f"{name}={value}" for name, value in given.items()]
             if isinstance(given, Mapping)
@@ -116,12 +116,13 @@ class Player:
                 raise ValueError(f"KNOB must be a finite number, or NAME=NUMBER, got {text!r}")
             if knobs and not knobs[at].least <= np.float32(values[at]) <= knobs[at].most:
                 raise ValueError(
-                    f"{knobs[at].name} must be from {knobs[at].least:g} to {knobs[at].most:g}, as in training, got {number}"
+                    f"{knobs[at].name} must be from {knobs[at].least:g} to {knobs[at].most:g}, as "
+                    f"in training, got {number}"
                 )
         return list(values.values())
 
     def play(self, sound: Array, knobs: Sequence[float] = ()) -> Array:
-        """From (length, sounds) to (length, outputs), after endless silence, and without the latency."""
+        """From (length, sounds) to (length, outputs), from rest, and without the latency."""
         runtime, result = (
             _runtime(),
             np.empty((len(sound) + self.latency, self.outputs), np.float32),

@@ -50,7 +50,8 @@ def _listed(path: Path) -> list[Pair]:
     table = read_table(paths_in([path])[0], Hints(header="yes")).renamed(["dry", "wet"])
     if not {"dry", "wet"} <= set(table.cells.columns):
         raise DataError(
-            f"{path} has the columns {table.cells.columns}, expected dry, wet, and one for each knob"
+            f"{path} has the columns {table.cells.columns}, expected dry, wet, and one for each "
+            "knob"
         )
     names = [name for name in table.cells.columns if name not in ("dry", "wet", "column 1")]
     values = table.numbers(names, table.decimal(names, None))
@@ -103,7 +104,8 @@ def _refuse_clipping(path: Path, wave: Array) -> None:
     )
     if flat > MOST_CLIPPED * len(wave):
         raise DataError(
-            f"{path} has {flat / len(wave):.1%} of its samples at full scale. Record it more quietly, or give --allow-clipping"
+            f"{path} has {flat / len(wave):.1%} of its samples at full scale. Record it more "
+            "quietly, or give --allow-clipping"
         )
 
 
@@ -129,7 +131,7 @@ def read_takes(
                     f"{path} must have at least {LEAST_SAMPLES} samples, and not be silent"
                 )
             waves.append(wave)
-        if np.array_equal(*waves):
+        if np.array_equal(waves[0], waves[1]):
             raise DataError(
                 f"{pair.wet} has the same sound as {pair.dry}, expected what the effect made of it"
             )

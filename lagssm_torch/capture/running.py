@@ -36,7 +36,8 @@ def run(
     setting = player.setting(knobs)
     if (sounds := player.inputs - len(setting)) not in (1, channels):
         raise ValueError(
-            f"the model's inputs ({player.inputs}) must be the knobs ({len(setting)}) and either one channel or all of the file's ({channels})"
+            f"the model's inputs ({player.inputs}) must be the knobs ({len(setting)}) and either "
+            f"one channel or all of the file's ({channels})"
         )
     write_wav(
         target,

@@ -1,4 +1,4 @@
-"""The estimators on series from files. Their checkpoint holds tensors alone, as a network's does."""
+"""The estimators on series from files. Their checkpoint, like a network's, is tensors."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -32,7 +32,7 @@ def rows_for(model: Any, series: Sequence[Series], are_frames: bool) -> list[Arr
 
 def unfitted(series: Sequence[Series], recipe: Recipe) -> Any:
     time_feature = None if series[0].times is None else 0
-    options = {
+    options: dict[str, Any] = {
         "layout": "steps_first",
         "time_feature": time_feature,
         "random_state": recipe.seed % 2**32,
@@ -45,7 +45,7 @@ def unfitted(series: Sequence[Series], recipe: Recipe) -> Any:
 
 
 def outputs(model: Any, series: Sequence[Series], are_frames: bool) -> Array:
-    """The probabilities, up to the last class that it knows, or the numbers: (count, classes or 1)."""
+    """The probabilities up to the last class that it knows, or the numbers: (count, outputs)."""
     rows = rows_for(model, series, are_frames)
     if isinstance(model, LagRegressor):
         return model.predict(rows)[:, None]

@@ -26,7 +26,9 @@ def examples_of(series: Sequence[Series], model: Standardised, spacing: float | 
         else:
             values = without_gaps(each.values)
             if each.times is not None and spacing and not is_even(each, spacing):
-                values = evenly_spaced(at, each.times - each.times[0], each.values, spacing, len(values))
+                values = evenly_spaced(
+                    at, each.times - each.times[0], each.values, spacing, len(values)
+                )
             values = (
                 np.where(np.isnan(values), center, values) if values is not each.values else values
             )

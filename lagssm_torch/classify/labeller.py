@@ -12,14 +12,14 @@ ROWS_AT_ONCE = 2**16
 
 
 class RowLabeller(Standardised):
-    """From (batch, length, features + 1) to a score for each class. The last feature is the step."""
+    """From (batch, length, features + 1) to each class's score. The last feature is the step."""
 
     def __init__(self, body: LagSSMModel, augment: float) -> None:
         super().__init__(body.inputs)
         self.body, self.augment = body, augment
 
     def varied(self, x: Tensor) -> Tensor:
-        """As if the sensors were worn a little differently: turned, and with other gains and offsets."""
+        """As if the sensors were worn differently: turned, and with other gains and offsets."""
         count, _, features = x.shape
         noise = torch.randn(count, features + 1, features, device=x.device) * (
             0.5 * self.augment / features**0.5
@@ -30,7 +30,7 @@ class RowLabeller(Standardised):
     def in_own_units(self) -> LagSSMModel:
         """A copy of the body, which takes the features as they were recorded."""
         body = copy.deepcopy(self.body)
-        body.encoder.bias -= body.encoder.weight.div_(self.spread) @ self.center
+        body.encoder.bias.sub_(body.encoder.weight.div_(self.spread) @ self.center)
         return body
 
     def forward(self, sequences: Tensor, lengths: Tensor | None = None) -> Tensor:

@@ -34,7 +34,8 @@ def check_labels(path: Path | str, data: Dataset, regresses: bool) -> None:
     if regresses:
         for label in np.flatnonzero(~np.isfinite(numbers))[:1]:
             raise DataError(
-                f"{_place(data, label)} has the label {data.classes[label]!r}, expected a number for --regress"
+                f"{_place(data, label)} has the label {data.classes[label]!r}, expected a number "
+                "for --regress"
             )
         return
     counts = np.bincount(labels[labels != UNLABELLED], minlength=len(data.classes))
@@ -42,7 +43,8 @@ def check_labels(path: Path | str, data: Dataset, regresses: bool) -> None:
     are_many = len(counts) > max(20, counts.sum() / 2) and not has_own_split
     if are_many or (len(counts) > 20 and (numbers % 1 > 0).mean() > 0.5):
         raise DataError(
-            f"{path} has {len(counts)} classes for {counts.sum()} labels. If those are numbers to predict, give --regress. If they are names, give --label-column"
+            f"{path} has {len(counts)} classes for {counts.sum()} labels. If those are numbers to "
+            "predict, give --regress. If they are names, give --label-column"
         )
     if len(counts) < 2:
         raise DataError(f"{path} needs two classes or more, got {list(data.classes)}")
@@ -55,7 +57,8 @@ def check_labels(path: Path | str, data: Dataset, regresses: bool) -> None:
             )
         if 4 * counts[label] <= counts[alike] or (counts[label] == 1 and alike != label):
             raise DataError(
-                f"{_place(data, label)} has the label {name!r}, but others have {data.classes[alike]!r}"
+                f"{_place(data, label)} has the label {name!r}, but others have "
+                f"{data.classes[alike]!r}"
             )
         if counts[label] == 1 and re.fullmatch("(?i)(grand |sub)?total|sum", name):
             raise DataError(

@@ -25,7 +25,7 @@ from .trained import Trained
 
 
 class Prediction(NamedTuple):
-    """For a series, or for one row of a recording. A number comes as `label`, with no probability."""
+    """For a series, or a row of a recording. A number comes as `label`, with no probability."""
 
     source: str
     label: str
@@ -77,7 +77,8 @@ def _checked(run: Trained, data: Dataset) -> list[Series]:
         and (steps := max(map(len, schema.features.values()))) != run.length
     ):
         raise DataError(
-            f"{series[0].file} has {steps} steps in a row, expected {run.length}, as in training. Give --label-column or --ignore-columns, or --form long"
+            f"{series[0].file} has {steps} steps in a row, expected {run.length}, as in training. "
+            "Give --label-column or --ignore-columns, or --form long"
         )
     if not run.labels_rows:
         return series
@@ -115,7 +116,7 @@ def _of_data(run: Trained, data: Dataset, segments: bool) -> Iterator[Any]:
             runs = stretches(own.argmax(1))
             starts, sizes = np.flatnonzero(np.diff(runs, prepend=-1)), np.bincount(runs)
             means = np.add.reduceat(own, starts) / sizes[:, None]
-            for start, size, answer in zip(starts, sizes, answers(means), strict=True):
+            for start, size, answer in zip(starts.tolist(), sizes, answers(means), strict=True):
                 yield Segment(
                     piece.source,
                     *answer,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,9 +24,8 @@ def spacing_of(series: Sequence[Series]) -> float | None:
 
 def part_of(recording: Series, rows: slice) -> Series:
     own = {name: getattr(recording, name) for name in ("values", "label", "times", "rows")}
-    return recording._replace(
-        **{name: x[rows] for name, x in own.items() if isinstance(x, np.ndarray)}
-    )
+    cut: dict[str, Any] = {name: x[rows] for name, x in own.items() if isinstance(x, np.ndarray)}
+    return recording._replace(**cut)
 
 
 def cut_at(recording: Series, starts: Array) -> list[Series]:
@@ -45,7 +45,8 @@ def without_gaps(recordings: Sequence[Series], spacing: float | None) -> list[Se
             and not 1 / MOST_UNLIKE_SPACING <= own / spacing <= MOST_UNLIKE_SPACING
         ):
             raise DataError(
-                f"{each.source} has its rows {own:g} apart, expected about {spacing:g}, as is usual in training. Is its time in another unit?"
+                f"{each.source} has its rows {own:g} apart, expected about {spacing:g}, as is "
+                "usual in training. Is its time in another unit?"
             )
         pieces += cut_at(each, 1 + np.flatnonzero(np.diff(each.times) > LONGEST_GAP * spacing))
     return pieces
@@ -58,7 +59,7 @@ def is_even(piece: Series, spacing: float | None) -> bool:
 
 
 def with_steps(piece: Series, spacing: float | None, center: Array) -> Tensor:
-    """(length, features + 1). A missing value is the one before it, since the next is not yet known."""
+    """(length, features + 1). A missing value is the one before, since the next is unknown."""
     values = np.vstack([center, piece.values])
     latest = np.maximum.accumulate(np.arange(len(values))[:, None] * ~np.isnan(values))
     steps = np.ones(len(piece.values))

@@ -114,11 +114,13 @@ class Report:
         ]
         for name in filter(worst.__contains__, self.classes):
             lines.append(
-                f"{f'{recalls[name]:.1%}' if name in recalls else '-':>8}{counts[name]:>10}  {shown(name)}"
+                f"{f'{recalls[name]:.1%}' if name in recalls else '-':>8}{counts[name]:>10}  "
+                f"{shown(name)}"
             )
         low, high = self.interval
         lines.append(
-            f"balanced accuracy {self.balanced_accuracy:.1%}; always guessing scores {self.guessing:.1%}"
+            f"balanced accuracy {self.balanced_accuracy:.1%}; always guessing scores "
+            f"{self.guessing:.1%}"
         )
         doubt = ": so little was held out that this is uncertain" * (high - low > 0.1)
         lines.append(f"95% interval {low:.1%} to {high:.1%}{doubt}")

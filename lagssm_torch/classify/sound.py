@@ -52,7 +52,7 @@ def _between(values: Tensor, places: Tensor, dim: int) -> Tensor:
 
 
 def varied(frames: Tensor, lengths: Tensor | None, amount: float) -> tuple[Tensor, Tensor]:
-    """As if from another voice, at another pace, by another microphone and at a lower sample rate."""
+    """As if by another voice, pace and microphone, and at a lower sample rate."""
     count, length, width = frames.shape
 
     def drawn(*shape: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Holds out what a new user of the model would bring: other people, recordings or times."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ def _shuffled(series: Sequence[Series], generator: torch.Generator | None = None
 
 
 def _split(series: Sequence[Series], is_held: Array, how: str) -> Split:
-    return Split(*([series[at] for at in np.flatnonzero(own)] for own in (~is_held, is_held)), how)  # type: ignore[call-arg]
+    return Split(list(compress(series, ~is_held)), list(compress(series, is_held)), how)
 
 
 def _ranks(labels: Array) -> tuple[Array, Array]:
@@ -76,7 +77,7 @@ def _by_unit(
 
 
 def _turns_in_time(labels: Array, parts: int, has_classes: bool) -> Array:
-    """Equal spans of time, the last first. If one would lack a class, each class is cut on its own."""
+    """Equal spans of time, the last first. If one would lack a class, each is cut on its own."""
     (places,) = np.nonzero(labels != UNLABELLED)
     own = labels[places] * has_classes
     turns = np.arange(len(own)) * parts // len(own)

@@ -73,7 +73,8 @@ class Trained:
         for each in series:
             if self.sample_rate and each.rate not in (None, self.sample_rate):
                 raise DataError(
-                    f"{each.file} has {each.rate} Hz, but this model hears raw sound at {self.sample_rate} Hz"
+                    f"{each.file} has {each.rate} Hz, but this model hears raw sound at "
+                    f"{self.sample_rate} Hz"
                 )
         return list(series)
 
@@ -129,8 +130,9 @@ class Trained:
         extras = read_extras(path := checkpoint_in(run))
         if "flags" not in extras:
             raise CheckpointError(f"{path} was not written by lagssm train")
-        names = ("flags", "class_names", "feature_names", "schema", "sample_rate", "spacing")
-        flags, classes, features, schema, rate, spacing = (
+        flags = decoded(extras["flags"])
+        names = ("class_names", "feature_names", "schema", "sample_rate", "spacing")
+        classes, features, schema, rate, spacing = (
             decoded(extras[name]) if name in extras else None for name in names
         )
         recipe, (count, outputs) = (

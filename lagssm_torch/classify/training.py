@@ -87,8 +87,10 @@ def _description(found: Dataset, split: Split) -> str:
     features += " and a time" * (found.series[0].times is not None)
     counts = [len(fitting.labels_in(part)) for part in split[:2]]
     return (
-        f"read {counts[0]} {'labelled rows' if found.labels_rows else 'series'} to train on and {counts[1]} to hold out: "
-        f"{' to '.join(map(str, sorted({min(lengths), max(lengths)})))} steps, each with {features}, in {len(found.classes)} classes"
+        f"read {counts[0]} {'labelled rows' if found.labels_rows else 'series'} to train on and "
+        f"{counts[1]} to hold out: "
+        f"{' to '.join(map(str, sorted({min(lengths), max(lengths)})))} steps, each with "
+        f"{features}, in {len(found.classes)} classes"
     )
 
 

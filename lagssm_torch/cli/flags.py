@@ -31,8 +31,8 @@ def _add(parser: argparse.ArgumentParser, kind: type[Options], only: Collection[
         read, text = each.metadata["read"], each.metadata["help"]
         if not each.metadata["is_shown"] or (only and each.name not in only):
             continue
-        if each.default:
-            text += f" (default: {' '.join(map(str, each.default)) if isinstance(each.default, tuple) else each.default})"
+        if usual := each.default:
+            text += f" (default: {' '.join(map(str, usual)) if type(usual) is tuple else usual})"
         form: dict[str, Any] = {"action": "store_true"}
         if isinstance(read, list_of):
             form = {"nargs": read.count or "+", "type": _checking(read.read), "metavar": "X"}

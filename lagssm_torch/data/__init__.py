@@ -1,1 +1,1 @@
-"""From users' files to arrays, with the schema that names their parts. `files.read` is the way in."""
+"""From users' files to arrays, with a schema that names their parts. files.py is the way in."""

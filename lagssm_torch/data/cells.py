@@ -100,7 +100,10 @@ def _of_workbook(path: Path, hints: Hints) -> Cells:
     if hints.sheet not in (None, *book.sheet_names):
         raise DataError(f"{path} has the sheets {book.sheet_names}, but got {hints.sheet!r}")
     names = [hints.sheet] if hints.sheet else book.sheet_names
-    sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False) for name in names}
+    sheets = {
+        name: book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False)
+        for name in names
+    }
     tables = [name for name in names if len(sheets[name]) > 1 and len(sheets[name][0]) > 1] or names
     if len(tables) > 1:
         raise DataError(f"{path} has tables in the sheets {tables}; give --sheet")

@@ -36,11 +36,17 @@ def _files(path: Path) -> list[Path]:
         if chosen := [file for file in found if kind_of(file) in kinds]:
             for file in [each for each in found if kind_of(each) in sound.UNREADABLE][:1]:
                 raise DataError(f"{file} is sound that cannot be read; save it as WAV or FLAC")
-            for folder in sorted({each.parent for each in found} - {path, *(above for each in chosen for above in each.parents)}):
-                warnings.warn(f"{folder} is left out: it has no files such as {chosen[0].name}", stacklevel=1)
+            for folder in sorted(
+                {each.parent for each in found}
+                - {path, *(above for each in chosen for above in each.parents)}
+            ):
+                warnings.warn(
+                    f"{folder} is left out: it has no files such as {chosen[0].name}", stacklevel=1
+                )
             return chosen
     raise DataError(
-        f"{path} {'has no files' if path.is_dir() else 'is not'} of a known kind; expected {ACCEPTED}"
+        f"{path} {'has no files' if path.is_dir() else 'is not'} of a known kind; expected "
+        f"{ACCEPTED}"
     )
 
 
@@ -48,7 +54,8 @@ def _part_of_name(path: Path, flag: str, hint: str) -> str:
     parts = path.stem.split("_")
     if hint != "last" and not (hint.isdecimal() and 1 <= int(hint) <= len(parts)):
         raise DataError(
-            f"for sound, {flag} numbers a part of each file's name, between _; {path} has {len(parts)}, but got {hint!r}"
+            f"for sound, {flag} numbers a part of each file's name, between _; {path} has "
+            f"{len(parts)}, but got {hint!r}"
         )
     return parts[-1 if hint == "last" else int(hint) - 1]
 
@@ -114,7 +121,8 @@ def read_labelled(path: Path, hints: Hints) -> Dataset:
             }
         for file in [file for file, label in labels.items() if not label][:1]:
             raise DataError(
-                f"{file} is in no class's subfolder. If a part of its name, between _, is the label, give its number as --label-column"
+                f"{file} is in no class's subfolder. If a part of its name, between _, is the "
+                "label, give its number as --label-column"
             )
         data = _labelled_by(_sounds(paths, hints), labels)
     elif kind == ".ts":

@@ -55,7 +55,7 @@ def _split_level(places: Sequence[tuple[str, ...]]) -> int | None:
 
 
 def members(folder: Path, paths: Sequence[Path]) -> list[Member]:
-    """The files to train on, and then those to hold out. A label is "" outside any class's folder."""
+    """The files to train on, and then those to hold out. Outside a class, a label is ""."""
     places = [path.relative_to(folder).parts[:-1] for path in paths]
     if (level := _split_level(places)) is None:
         return [Member(path, "".join(place[:1])) for path, place in zip(paths, places, strict=True)]

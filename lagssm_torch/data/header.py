@@ -31,7 +31,9 @@ def _is_header(place: str, text: Array, numbers: Array, known: Collection[str] |
     numeric = is_number[1:].sum(0) > is_word[1:].sum(0)
     repeats = (text[1:] == text[0]).all(1)  # joined files repeat their header
     rest = text[1:][~repeats]
-    is_new = ~(rest == text[0]).any(0) & ~(is_word[0] & np.isin(text[0], rest[is_word[1:][~repeats]]))
+    is_new = ~(rest == text[0]).any(0) & ~(
+        is_word[0] & np.isin(text[0], rest[is_word[1:][~repeats]])
+    )
     names = [key(name) for name in text[0][is_new & is_word[0]]]
     if 2 * is_word[0, numeric].sum() > numeric.sum() or any(role_of(n) for n in names if n[1:]):
         return True

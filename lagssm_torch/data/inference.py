@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -107,7 +108,8 @@ class Inference:
         elif rows <= 100 or (is_numbered and not re.match(r"ch|sensor|e[emc]g", plain(longest[0]))):
             return True
         raise self.table.error(
-            f"can be read in two ways, by its columns {brief(list(self.free), 5)}. If each row is a "
+            f"can be read in two ways, by its columns {brief(list(self.free), 5)}. If each row is "
+            "a "
             "whole series, give --form wide. If each is one sample, give --form long, or "
             "--form recording if it has its own label"
         )
@@ -130,7 +132,7 @@ class Inference:
                 )
         return found
 
-    def _wide(self, steps: dict[str, list[str]], is_labelled: bool) -> dict[str, object]:
+    def _wide(self, steps: dict[str, list[str]], is_labelled: bool) -> dict[str, Any]:
         series = self.one("series", "--id-column", self.named("series")[:1])
         self._take(self.named("series") + self.named("time"))
         names, used = list(self.free), {name for own in steps.values() for name in own}
@@ -156,7 +158,8 @@ class Inference:
         if strays or len(set(map(len, steps.values()))) > 1:
             odd = strays or min(steps.values(), key=len)
             raise self.table.error(
-                f"has the columns {brief(odd)}, which do not fit the other steps; rename them, or give --ignore-columns"
+                f"has the columns {brief(odd)}, which do not fit the other steps; rename them, or "
+                "give --ignore-columns"
             )
         return {"form": "wide", "features": steps, "label": label, "series": series}
 
@@ -179,9 +182,7 @@ class Inference:
                 f"If it is one, give --feature-columns {brief(names).replace(', ', ',')}"
             )
 
-    def _samples(
-        self, repeats: list[str], group: str | None, is_labelled: bool
-    ) -> dict[str, object]:
+    def _samples(self, repeats: list[str], group: str | None, is_labelled: bool) -> dict[str, Any]:
         series = self.one("series", "--id-column", repeats)
         self._take(self.named("series"))
         time = self.flagged["time"] or sorted(self.named("time"), key=plain)
@@ -207,7 +208,8 @@ class Inference:
         features = {name: [name] for name in names}
         if variable and len(names) != 1:
             raise self.table.error(
-                f"has {variable!r} to name each row's feature, but the values {brief(names)}; give --feature-columns"
+                f"has {variable!r} to name each row's feature, but the values {brief(names)}; "
+                "give --feature-columns"
             )
         if variable:
             features = dict.fromkeys(sorted(self.table.text(variable).unique()), names)
@@ -240,13 +242,13 @@ class Inference:
             parts = self._wide(steps, is_labelled)
         else:
             parts = self._samples(repeats, group, is_labelled)
-        features: dict[str, list[str]] = parts["features"]  # type: ignore[assignment]
+        features: dict[str, list[str]] = parts["features"]
         values = list(dict.fromkeys(name for own in features.values() for name in own))
         if not values:
             raise DataError(f"{table.place(0)} has no numbers")
         parts["decimal"] = decimal = hints.decimal or table.decimal(values, None)
         if time := parts.get("time"):
-            parts["time_format"] = hints.time_format or time_format(table, time, decimal)  # type: ignore[arg-type]
+            parts["time_format"] = hints.time_format or time_format(table, time, decimal)
         return Schema(
             has_header=table.has_header, columns=table.cells.columns, group=group, **parts
-        )  # type: ignore[arg-type]
+        )

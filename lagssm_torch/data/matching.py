@@ -51,7 +51,9 @@ def _by_width(table: Table, schema: Schema, classes: Collection[str]) -> tuple[T
         else:
             table = given
         if 2 * len(names) < schema.shortest:
-            raise table.error(f"has {len(names)} steps, expected about {schema.shortest} or more. {_ADVICE}")
+            raise table.error(
+                f"has {len(names)} steps, expected about {schema.shortest} or more. {_ADVICE}"
+            )
         if len(table.cells) > 4 and (np.diff(loosely(table.cells[names[0]])) == 1).all():
             raise table.error(f"numbers its rows in {names[0]}; give --ignore-columns")
         return table, replace(schema, features={"": names}, group=None)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -43,20 +44,18 @@ def _wide(table: Table, schema: Schema) -> Dataset:
     values = table.numbers(names, schema.decimal).reshape(
         len(table.cells), -1, len(schema.features)
     )
-    is_filled = ~np.isnan(values).all(2)
+    is_filled: Any = ~np.isnan(values).all(2)
     for row in np.flatnonzero(~is_filled.any(1))[:1]:
         raise DataError(f"{table.place(row)} has no samples, expected a series")
     ends = values.shape[1] - is_filled[:, ::-1].argmax(1)
-    if len(ends) > 5 and not table.has_header:
-        for row in (
-            np.flatnonzero(ends != np.median(ends)) if (ends != np.median(ends)).sum() == 1 else ()
-        ):
-            is_cut = row in (0, len(ends) - 1) and table.cells[names[-1]][int(row)] is None
-            if is_cut or (ends[row] > np.median(ends) and table.cells[names[-1]].has_nulls()):
-                raise DataError(
-                    f"{table.place(row)} has {ends[row]} steps, but every other has "
-                    f"{np.median(ends):g}. If that is meant, end the shorter rows with NaN"
-                )
+    odd, last = np.flatnonzero(ends != np.median(ends)).tolist(), table.cells[names[-1]]
+    for row in odd if len(odd) == 1 and len(ends) > 5 and not table.has_header else ():
+        is_cut = row in (0, len(ends) - 1) and last[row] is None
+        if is_cut or (ends[row] > np.median(ends) and last.has_nulls()):
+            raise DataError(
+                f"{table.place(row)} has {ends[row]} steps, but every other has "
+                f"{np.median(ends):g}. If that is meant, end the shorter rows with NaN"
+            )
     classes, labels = _labels(table, schema, "?")
     rows = (
         list(values)
@@ -69,7 +68,10 @@ def _wide(table: Table, schema: Schema) -> Dataset:
     series = list(map(Series, rows, files, ids, table.lines.tolist(), labels.tolist(), groups))
     features = tuple(schema.features) if len(schema.features) > 1 else ()
     return Dataset(
-        series, classes, features, replace(schema, shortest=int(ends.min() * (ends.min() < ends.max())))
+        series,
+        classes,
+        features,
+        replace(schema, shortest=int(ends.min() * (ends.min() < ends.max()))),
     )
 
 
@@ -102,7 +104,8 @@ def _in_order(table: Table, rows: Array, times: Array, kinds: Array | None) -> t
     order = np.lexsort((own, times))
     for at in np.flatnonzero((np.diff(times[order]) == 0) & (np.diff(own[order]) == 0))[:1]:
         raise DataError(
-            f"{table.place(rows[order[at + 1]])} has the same time as line {table.lines[rows[order[at]]]}"
+            f"{table.place(rows[order[at + 1]])} has the same time as line "
+            f"{table.lines[rows[order[at]]]}"
             ", expected one sample of a series at each time. If it is of another series, give "
             "--id-column. To go by the rows' order, name the time in --ignore-columns"
         )
@@ -124,9 +127,10 @@ def _form_by_labels(table: Table, parts: Sequence[Array], labels: Array, form: s
         labelled = rows[labels[rows] != UNLABELLED]
         changes += labelled[labels[labelled] != labels[labelled[:1]]][:1].tolist()
         has_stretches |= 1 < len(labelled) < 0.99 * len(rows)
-    if form == SAMPLES and (4 * len(changes) >= len(parts) or (has_stretches and not changes)):
-        if np.count_nonzero(np.diff(labels[np.concatenate(parts)])) < len(labels) / 2:
-            return "recording"
+    is_steady = np.count_nonzero(np.diff(labels[np.concatenate(parts)])) < len(labels) / 2
+    varies = 4 * len(changes) >= len(parts) or (has_stretches and not changes)
+    if form == SAMPLES and varies and is_steady:
+        return "recording"
     for row in changes[:1]:
         raise DataError(
             f"{table.place(row)} has another label than the start of its series. Check "

@@ -45,7 +45,8 @@ def _checked(path: Path) -> Path | io.BytesIO:
                 kind, channels, _, _, block, bits = struct.unpack_from("<2H2I2H", chunk)
                 if kind in (1, 3, 0xFFFE) and block > channels * -(-bits // 8):
                     raise DataError(
-                        f"{path} has {bits}-bit samples in {block // max(channels, 1)} bytes each, and does not "
+                        f"{path} has {bits}-bit samples in {block // max(channels, 1)} bytes "
+                        "each, and does not "
                         "say which of those are unused. Record it as 24-bit packed, or as 32-bit"
                     )
         first, size = file.tell(), int.from_bytes(header[4:], "little")

@@ -102,7 +102,9 @@ class Table:
                     return "point" if point[at] else "comma"
             # 1.250 beside 950 may have thousands. Beside others of its own form, it can do no harm.
             is_mixed = len(marked) < np.isfinite(loosely(cells)).sum() if len(marked) else False
-            unclear = unclear or next((x for x in marked.filter(point)[:99] if is_mixed or "," in x), None)
+            unclear = unclear or next(
+                (x for x in marked.filter(point)[:99] if is_mixed or "," in x), None
+            )
         if unclear and not usual:
             raise self.error(
                 f"has {unclear!r}, which may have decimals or thousands; "

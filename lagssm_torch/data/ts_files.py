@@ -98,7 +98,8 @@ def read_ts(paths: Sequence[Path], hints: Hints) -> Dataset:
             and not label.lstrip("-").isdecimal()
         ):
             raise DataError(
-                f"{each.place} has the label {label[:30]!r}, expected one of {listed}, as @classLabel lists"
+                f"{each.place} has the label {label[:30]!r}, expected one of {listed}, as "
+                "@classLabel lists"
             )
     series = data.series if is_timed else [each._replace(times=None) for each in data.series]
     return replace(data, series=series, schema=None)

@@ -36,7 +36,10 @@ def matrices_of(layer: LagSSMLayer) -> tuple[Array, Array]:
 
 
 def norm_of(weight: Any, bias: Any, epsilon: float, count: int) -> Array:
-    pairs = [np.full(count, usual) if x is None else values_of(x) for x, usual in ((weight, 1), (bias, 0))]
+    pairs = [
+        np.full(count, usual) if x is None else values_of(x)
+        for x, usual in ((weight, 1), (bias, 0))
+    ]
     return np.r_[epsilon, np.column_stack(pairs).ravel()]
 
 
@@ -59,18 +62,26 @@ def _needs_two_parts(A: Array) -> bool:
 def add_blocks(header: Header, stages: Sequence[Mapping[str, Any]]) -> None:
     """`stages` are as `stream_weights` gives them. Smaller fixed memories are padded with zeros."""
     channels = len(stages[0]["D"])
-    sizes = [{each["C"].shape[1] for each in stages if ("step_map.weight" in each) == adapts} for adapts in (False, True)]
+    sizes = [
+        {each["C"].shape[1] for each in stages if ("step_map.weight" in each) == adapts}
+        for adapts in (False, True)
+    ]
     for stage in stages:
         if len(stage["D"]) != channels:
             raise ValueError(f"{stage['name']} has {len(stage['D'])} channels, expected {channels}")
         if "step_map.weight" in stage and stage["C"].shape[1] != max(sizes[1]):
             raise ValueError(
-                f"C takes adaptive blocks of one size, but {stage['name']} has {stage['C'].shape[1]} states and another {max(sizes[1])}"
+                f"C takes adaptive blocks of one size, but {stage['name']} has "
+                f"{stage['C'].shape[1]} states and another {max(sizes[1])}"
             )
     header.sizes["GROUP"] = next(each for each in (24, 12, 8) if channels % each == 0 or each == 8)
     size, states = max(sizes[0], default=0), max(sizes[0] | sizes[1])
     all_A = [values_of(each["A"]).reshape(-1, *each["A"].shape[-2:]) for each in stages]
-    parts = 1 + any(_needs_two_parts(A) for A, each in zip(all_A, stages, strict=True) if "step_map.weight" not in each)
+    parts = 1 + any(
+        _needs_two_parts(A)
+        for A, each in zip(all_A, stages, strict=True)
+        if "step_map.weight" not in each
+    )
     rows = []
     for at, (stage, A) in enumerate(zip(stages, all_A, strict=True)):
         C, arrays = values_of(stage["C"]), {}
@@ -86,15 +97,22 @@ def add_blocks(header: Header, stages: Sequence[Mapping[str, Any]]) -> None:
             change = np.pad(A - np.eye(A.shape[1]), ((0, 0), (0, rest), (0, rest)))
             B = np.pad(values_of(stage["B"]).reshape(len(A), -1), ((0, 0), (0, rest)))
             pieces = [B[..., None], change, change - change.astype(np.float32)]
-            arrays["memory"], C = np.concatenate(pieces[: 1 + parts], 2), np.pad(C, ((0, 0), (0, rest)))
+            arrays["memory"], C = (
+                np.concatenate(pieces[: 1 + parts], 2),
+                np.pad(C, ((0, 0), (0, rest))),
+            )
             header.multiply_adds += channels * size * (1 + parts * size)
         arrays["readout"] = np.column_stack([values_of(stage["D"]), C])
         kind = {"layer": "BARE", "gated": "GATED", "tanh": "TANH"}[stage["kind"].name]
         if kind != "BARE":
             arrays["mix"] = header.linear(*linear_of(stage, "mix"))
         if kind == "GATED":
-            arrays["norm"] = norm_of(stage["norm.weight"], stage["norm.bias"], stage["epsilon"], channels)
-        header.multiply_adds += arrays["readout"].size + (stage["mix.weight"].numel() if kind != "BARE" else 0)
+            arrays["norm"] = norm_of(
+                stage["norm.weight"], stage["norm.bias"], stage["epsilon"], channels
+            )
+        header.multiply_adds += arrays["readout"].size + (
+            stage["mix.weight"].numel() if kind != "BARE" else 0
+        )
         header.parts |= {kind, "ADAPTIVE" if "step_map" in arrays else "FIXED"}
         names = [
             header.add(f"{name}{at}", arrays[name], is_shared=True) if name in arrays else "0"

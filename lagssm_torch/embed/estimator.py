@@ -39,7 +39,9 @@ def of_estimator(model: Any, context: Context) -> Header:
     header.add("sees_differences", of_differences.any(1).astype(np.int8))
     header.add("warm_ups", bank.warm_ups.astype(np.int64))
     header.add("memories", dense_memories(header, bank.A, bank.B))
-    header.add("readouts", [np.r_[bank.levels[:, at], header.linear(bank.C[:, at])] for at in range(count)])
+    header.add(
+        "readouts", [np.r_[bank.levels[:, at], header.linear(bank.C[:, at])] for at in range(count)]
+    )
     sharpness = getattr(model, "sharpness_", 1)
     coefficients = sharpness * model.coef_.reshape(outputs, len(STATISTICS), READOUTS, count).T
     units = (np.abs(coefficients).max(3, keepdims=True) / MOST_COEFFICIENT).clip(1e-37)
@@ -56,7 +58,7 @@ def of_estimator(model: Any, context: Context) -> Header:
     each_row = count * (features + size * (1 + size + READOUTS)) + coefficients.size / rows
     header.multiply_adds = each_row * (rows / context.hop if context.hop > 1 else 1)
     names = list(context.features or getattr(model, "feature_names_", ()))
-    if len(names) > features:
+    if model.time_feature is not None and len(names) > features:
         del names[model.time_feature]
     labels = getattr(model, "classes_", ())
     classes = [context.classes[label] if context.classes else str(label) for label in labels]

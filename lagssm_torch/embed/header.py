@@ -44,7 +44,8 @@ class Cost(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"flash: {self.flash} bytes ({self.weights} of weights, and at most {self.code} of code)\n"
+            f"flash: {self.flash} bytes ({self.weights} of weights, and at most {self.code} of "
+            "code)\n"
             f"RAM: {self.ram} bytes ({self.state} of state, and at most {self.stack} of stack)\n"
             f"{self.multiply_adds} multiply-adds a sample"
         )
@@ -93,7 +94,7 @@ class Header:
         seen.add(name)
         if name in ("sizes.h", "weights.h"):
             yield from self._lines("types.h", seen) if "types.h" not in seen else ()
-            yield from self.tables + ["@names"] if name == "weights.h" else ()
+            yield from [*self.tables, "@names"] if name == "weights.h" else ()
             return
         branches: list[bool | None] = []  # None where the compiler is to choose
         for line in (resources.files(__package__) / "c" / name).read_text().splitlines():
@@ -135,12 +136,16 @@ class Header:
         top += [f"#define MODEL_{name} {text.number(value)}" for name, value in self.sizes.items()]
         source = re.sub(r"\n{3,}", "\n\n", "\n".join([*top, *lines, "", "#endif", ""]))
         source = re.sub(
-            r"\b(model|MODEL)_", lambda at: f"{prefix if at[1].islower() else prefix.upper()}_", source
+            r"\b(model|MODEL)_",
+            lambda at: f"{prefix if at[1].islower() else prefix.upper()}_",
+            source,
         )
         # Last, so that no name of the user's is taken for one of ours.
         names = (
             text.array(f"char* const {prefix}_{kind}_names", map(text.string, own))
             for kind, own in self.names.items()
         )
-        write_whole(path, lambda file: file.write(source.replace("@names", "".join(names)).encode()))
+        write_whole(
+            path, lambda file: file.write(source.replace("@names", "".join(names)).encode())
+        )
         return cost

@@ -37,7 +37,9 @@ class Context:
     about: About | None = None
 
 
-def add_inputs(header: Header, context: Context, center: Array, spread: Array, reach: float) -> None:
+def add_inputs(
+    header: Header, context: Context, center: Array, spread: Array, reach: float
+) -> None:
     """Last, since with bands all that came before runs once a frame."""
     count, energy = len(center), context.energy
     header.add("centers", center)
@@ -45,7 +47,10 @@ def add_inputs(header: Header, context: Context, center: Array, spread: Array, r
     ends = {"INPUTS": 1 if energy else count, "OUTPUTS": header.sizes.pop("OUTPUTS")}
     header.sizes = ends | header.sizes | {"FEATURES": count, "REACH": float(reach)}
     header.state_words += count
-    for kind, part, names in (("input", "NAMES", context.features), ("class", "CLASSES", context.classes)):
+    for kind, part, names in (
+        ("input", "NAMES", context.features),
+        ("class", "CLASSES", context.classes),
+    ):
         if len(names):
             header.names[kind] = names
             header.parts.add(part)
@@ -54,7 +59,9 @@ def add_inputs(header: Header, context: Context, center: Array, spread: Array, r
     if energy is None:
         return
     if not rate or rate % 1 or rate < energy.frame_rate:
-        raise ValueError(f"sample_rate must be a whole number from {energy.frame_rate:g} up, got {rate}")
+        raise ValueError(
+            f"sample_rate must be a whole number from {energy.frame_rate:g} up, got {rate}"
+        )
     A, B = blocks.matrices_of(energy.layer.resampled(rate / energy.sample_rate))
     share, factors = energy._filter(rate)
     header.add("bands", blocks.dense_memories(header, A, B * values_of(factors)[:, None] ** 0.5))
@@ -95,9 +102,12 @@ def _of_stream(model: Any, context: Context) -> Header:
         if len(about.knobs) >= inputs:
             raise ValueError(f"about has {len(about.knobs)} knobs, expected fewer than {inputs}")
         header.parts.add("LIMITS")
-        header.add("knob_ranges", np.array([knob[1:3] for knob in about.knobs] or [0], float))
+        header.add("knob_ranges", np.array([knob[1:3] for knob in about.knobs] or [(0, 0)], float))
         header.sizes |= {"SOUNDS": inputs - len(about.knobs)}
-        header.sizes |= {"INPUT_LIMIT": float(about.input_limit), "OUTPUT_LIMIT": float(about.output_limit)}
+        header.sizes |= {
+            "INPUT_LIMIT": float(about.input_limit),
+            "OUTPUT_LIMIT": float(about.output_limit),
+        }
         header.stack_words += inputs
     plain = np.zeros(inputs), np.ones(inputs), FARTHEST_PLAIN
     add_inputs(header, context, *(_standardising(model) if is_labeller else plain))
@@ -110,7 +120,9 @@ def _of_series(model: Classifier, context: Context) -> Header:
     channels, parts = header.sizes["CHANNELS"], dict(model.named_parameters())
     weight, bias = linear_of(parts, "encoder")
     if isinstance(front, Leveller) and context.energy is None:
-        raise ValueError("this network hears bands, which its run holds; use lagssm export RUN FILE")
+        raise ValueError(
+            "this network hears bands, which its run holds; use lagssm export RUN FILE"
+        )
     if isinstance(front, Front):
         A, B = blocks.matrices_of(layer := front.get_submodule("layer"))  # type: ignore[arg-type]
         size, stride = B.shape[1], min(front.stride, 2**31 - 1)
@@ -123,16 +135,26 @@ def _of_series(model: Classifier, context: Context) -> Header:
     header.multiply_adds *= (1 + (len(model.blocks) - 1) / model.pool) / len(model.blocks) / stride
     header.add("head", header.linear(*linear_of(parts, "head")))
     width = model.segments * channels
-    header.add("last_norm", blocks.norm_of(model.norm.weight, model.norm.bias, model.norm.eps, width))
+    header.add(
+        "last_norm", blocks.norm_of(model.norm.weight, model.norm.bias, model.norm.eps, width)
+    )
     rows = 1
     if model.segments > 1:
         if not context.length:
-            raise ValueError("C cannot take --segments, unless all series of training had one length")
+            raise ValueError(
+                "C cannot take --segments, unless all series of training had one length"
+            )
         samples = context.length
         if context.energy:
-            samples = max(1, math.floor(samples * context.energy.frame_rate / context.energy.sample_rate))
+            samples = max(
+                1, math.floor(samples * context.energy.frame_rate / context.energy.sample_rate)
+            )
         rows = math.ceil(math.ceil(samples / stride) / model.pool)
-    header.sizes |= {"OUTPUTS": model.head.out_features, "SEGMENTS": model.segments, "SEGMENT_ROWS": rows}
+    header.sizes |= {
+        "OUTPUTS": model.head.out_features,
+        "SEGMENTS": model.segments,
+        "SEGMENT_ROWS": rows,
+    }
     header.state_words += 2 * width + model.segments + 1
     if model.pool > 1:
         header.sizes["POOL"] = model.pool

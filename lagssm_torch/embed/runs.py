@@ -20,7 +20,8 @@ def header_of(run: Trained | Captured, rate: float | None = None) -> Header:
     has_bands = isinstance(run, Trained) and run.recipe.bands
     if rate and run.sample_rate and rate != run.sample_rate and not has_bands:
         raise ValueError(
-            f"--sample-rate is {rate:g}, but in C this model runs at the {run.sample_rate} Hz of training alone"
+            f"--sample-rate is {rate:g}, but in C this model runs at the {run.sample_rate} Hz of "
+            "training alone"
         )
     rate = rate or run.sample_rate
     if isinstance(run, Captured):
@@ -44,7 +45,9 @@ def _for_the_runtime(run: Trained | Captured, path: Path, rate: float | None) ->
         run.export(path)
     elif isinstance(run.model, RowLabeller):
         export(run.model.in_own_units(), path, rate or 1 / (run.spacing or 1))
-        log.info(shown(f"its inputs are {list(run.features)}, and its outputs score {list(run.classes)}"))
+        log.info(
+            shown(f"its inputs are {list(run.features)}, and its outputs score {list(run.classes)}")
+        )
     else:
         kind = "an estimator" if run.recipe.model == "estimator" else "a network for whole series"
         raise ValueError(f"the runtime cannot hold {kind}; export it as {path.with_suffix('.h')}")

@@ -57,7 +57,7 @@ def shrunk(run: Trained, flash: int, flash_of: Callable[[Trained], int], data: s
         raise DataError(f"{data} has the classes {found.classes}, but the run has {run.classes}")
     values = as_numbers(found) if run.recipe.regress else None
     found = replace(found, series=run.prepared(in_order_of(run, found).series))
-    ((seen, held, how),) = training.split_for(run, found)
+    ((seen, held, _),) = training.split_for(run, found)
     full = small = fitting.fit_estimator(run, seen, values, run.model.bank_)
     while (now := len(small.model.bank_.A)) > count:
         kept = np.sort(_uses(small, seen).argsort()[-max(count, int(KEPT * now)) :])

@@ -54,8 +54,8 @@ _ARGUMENTS = """
         time_feature: the index of a feature that holds time stamps, in any one unit.
         random_state: a seed or a `numpy.random.RandomState`. The same seed gives the same model.
     """
-_SOLVER = """    solver: "exact" holds all the features at once. "batches" takes 1.5 GB for any number of
-            series. "auto" picks the second past 4,000 series.
+_SOLVER = """    solver: "exact" holds all the features at once. "batches" takes 1.5 GB for
+            any number of series. "auto" picks the second past 4,000 series.
     """
 
 
@@ -268,7 +268,8 @@ class _RidgeOnMemories(_OnMemories):
         )
         if weights.shape != (count,) or weights.min() < 0:
             raise ValueError(
-                f"sample_weight must have shape ({count},) and no negative value, got shape {weights.shape} and {weights.min():g}"
+                f"sample_weight must have shape ({count},) and no negative value, got shape "
+                f"{weights.shape} and {weights.min():g}"
             )
         if not weights.any():
             raise ValueError("sample_weight is all zero, expected at least one positive weight")
@@ -305,7 +306,7 @@ class LagClassifier(base.ClassifierMixin, _RidgeOnMemories):
 
     _further_arguments = (
         _SOLVER
-        + """    class_weight: "balanced", to count every class alike, or a dict from labels to weights.
+        + """    class_weight: "balanced", to count classes alike, or a dict of labels' weights.
     """
     )
     class_weight: Any = None  # for pickles that lack it
@@ -339,7 +340,8 @@ class LagClassifier(base.ClassifierMixin, _RidgeOnMemories):
             given and all(0 < each < np.inf for each in given)
         ):
             raise ValueError(
-                f"class_weight must be None, 'balanced' or a dict of positive weights, got {self.class_weight!r}"
+                "class_weight must be None, 'balanced' or a dict of positive weights, got "
+                f"{self.class_weight!r}"
             )
         return compute_sample_weight(self.class_weight, labels) * (
             1 if weights is None else weights
@@ -388,7 +390,7 @@ class LagRegressor(base.MultiOutputMixin, base.RegressorMixin, _RidgeOnMemories)
     """Predicts numbers from series by a ridge regression on the features of `LagFeatures`."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fits the series `X` to `y`, (count,) or (count, outputs). `sample_weight` has one for each.
+        """Fits the series `X` to `y`, (count,) or (count, outputs), by any `sample_weight`.
 
         The ridge's penalty is chosen by leaving out each series in turn.
         """

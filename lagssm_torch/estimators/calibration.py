@@ -21,13 +21,10 @@ def calibrate(left_out: Array, labels: Array, weights: Array | None) -> tuple[fl
     # Laplace's rule of succession keeps a few series, all of them right, from giving certainty.
     wanted = (len(own) * (own[:, None] == np.arange(classes)) + 1) / (len(own) + classes)
     if weights is not None:  # the judged series of a class stand for all of it
-        shares = (
-            np.bincount(labels, weights)
-            / np.bincount(own, weights[is_judged], classes).clip(1e-300)
-            if len(own)
-            else counts
-        )
-        wanted *= (weights[is_judged] * shares[own] * len(own) / len(labels))[:, None]
+        means = np.bincount(labels, weights) / np.bincount(labels)
+        judged = np.bincount(own, weights[is_judged], classes)[own]
+        shares = weights[is_judged] / judged * np.bincount(labels)[own] * len(own) / len(labels)
+        wanted *= shares[:, None] * means
 
     def loss(power: float, offsets: Array | float = 0.0) -> float:
         prior = (counts == 0).sum() / 2 * (power - np.log(USUAL_SHARPNESS)) ** 2

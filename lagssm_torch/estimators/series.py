@@ -83,7 +83,11 @@ def by_name(X: Any, names: Sequence[str] | None) -> tuple[Any, list[str] | None]
 
 def one_shape(X: Any) -> tuple[int, ...] | None:
     """The shape of every series as it was given, padding included, if they have one."""
-    shapes = {np.shape(row) for row in X} if is_list(X) else {tuple(np.shape(X)[1:])}
+
+    def shape_of(values: Any) -> tuple[int, ...]:
+        return tuple(values.shape if hasattr(values, "shape") else np.asarray(values).shape)
+
+    shapes = set(map(shape_of, X)) if is_list(X) else {shape_of(X)[1:]}
     return shapes.pop() if len(shapes) == 1 else None
 
 
@@ -127,7 +131,8 @@ def refuse_fill_values(rows: Sequence[Series], time_feature: int | None = None) 
 def refuse_far_values(index: int, series: Series, center: Series, spread: Series) -> None:
     for step, feature in np.argwhere(np.abs(series - center) > FARTHEST * spread)[:1]:
         raise ValueError(
-            f"X[{index}] has {series[step, feature]:.10g} at step {step} of feature {feature}, but in training that "
+            f"X[{index}] has {series[step, feature]:.10g} at step {step} of feature {feature}, "
+            "but in training that "
             f"was {center[feature]:.4g} give or take {spread[feature]:.4g}. {_FILL_ADVICE}"
         )
 

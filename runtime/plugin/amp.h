@@ -27,8 +27,10 @@ class Amp {
     for (const int factor : {1, 2, 4}) {
       lagssm_error error;
       Voice voice;
-      voice.model.reset(lagssm_model_load_oversampled(bytes.data(), bytes.size(), rate, factor, &error));
-      if (voice.model) voice.stream.reset(lagssm_stream_create(voice.model.get(), nullptr, 0, &error));
+      voice.model.reset(
+          lagssm_model_load_oversampled(bytes.data(), bytes.size(), rate, factor, &error));
+      if (voice.model)
+        voice.stream.reset(lagssm_stream_create(voice.model.get(), nullptr, 0, &error));
       if (!voice.stream && voices_.empty()) throw std::runtime_error(error.message);
       if (!voice.stream) break;  // a memory that is not exact has only the rates in its file
       voices_.push_back(std::move(voice));
@@ -55,7 +57,8 @@ class Amp {
   /// `knobs` are from 0 to 1. `out` may be `in`. Returns the latency.
   size_t play(const float* in, float* out, size_t count, float factor,
               std::span<const float* const> knobs) noexcept {
-    const Voice& voice = voices_[std::min<size_t>(factor > 3 ? 2 : factor > 1.5F, voices_.size() - 1)];
+    const Voice& voice =
+        voices_[std::min<size_t>(factor > 3 ? 2 : factor > 1.5F, voices_.size() - 1)];
     if (playing_ != &voice) {
       turn(knobs, 1);
       lagssm_stream_settle(voice.stream.get(), setting_.data());
@@ -79,8 +82,10 @@ class Amp {
   static constexpr double kKnobSeconds = 0.01;
 
   struct Voice {
-    std::unique_ptr<lagssm_model, decltype(&lagssm_model_destroy)> model{nullptr, lagssm_model_destroy};
-    std::unique_ptr<lagssm_stream, decltype(&lagssm_stream_destroy)> stream{nullptr, lagssm_stream_destroy};
+    std::unique_ptr<lagssm_model, decltype(&lagssm_model_destroy)> model{nullptr,
+                                                                         lagssm_model_destroy};
+    std::unique_ptr<lagssm_stream, decltype(&lagssm_stream_destroy)> stream{nullptr,
+                                                                            lagssm_stream_destroy};
   };
 
   // If the file names no knobs, every input after the first is one.

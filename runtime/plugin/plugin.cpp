@@ -25,7 +25,8 @@ T* feature(const LV2_Feature* const* features, const char* uri) {
 
 // The host's path for a project, or the other way round. `convert` allocates.
 template <typename Convert>
-std::string converted(const std::string& path, const LV2_Feature* const* features, Convert convert) {
+std::string converted(const std::string& path, const LV2_Feature* const* features,
+                      Convert convert) {
   const auto* paths = feature<LV2_State_Map_Path>(features, LV2_STATE__mapPath);
   char* const text = paths ? (paths->*convert)(paths->handle, path.c_str()) : nullptr;
   if (!text) return path;
@@ -151,7 +152,8 @@ class Plugin {
         lv2_atom_forge_key(&forge_, property_);
         lv2_atom_forge_urid(&forge_, key);
         lv2_atom_forge_key(&forge_, value_);
-        lv2_atom_forge_typed_string(&forge_, type, text.c_str(), static_cast<uint32_t>(text.size()));
+        lv2_atom_forge_typed_string(&forge_, type, text.c_str(),
+                                    static_cast<uint32_t>(text.size()));
       }
       lv2_atom_forge_pop(&forge_, &object);
     };

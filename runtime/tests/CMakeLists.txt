@@ -1,7 +1,7 @@
 # These need no framework and open no file, so that they run wherever the runtime does.
 option(LAGSSM_LIBFUZZER "Drive the fuzz test with Clang's libFuzzer" OFF)
 
-file(GLOB fixtures CONFIGURE_DEPENDS "${root}/tests/fixtures/runtime-1/*.lagssm" "${root}/tests/fixtures/runtime-1/*.floats")
+file(GLOB fixtures CONFIGURE_DEPENDS "${root}/tests/fixtures/runtime-*/*.lagssm" "${root}/tests/fixtures/runtime-*/*.floats")
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${fixtures})
 foreach(fixture ${fixtures})
   get_filename_component(name "${fixture}" NAME)

@@ -1,5 +1,5 @@
-/* The C interface, from C, against answers from a float64 loop. tests/fixtures/runtime-1/write.py
- * made the models and the answers. */
+/* The C interface, from C, against answers from a float64 loop. In tests/fixtures, each
+ * runtime-N/write.py made the models and the answers. */
 #include <fixtures.h>
 #include <math.h>
 #include <stdio.h>
@@ -128,6 +128,37 @@ static void test_model(const unsigned char* file, size_t size, const unsigned ch
   lagssm_model_destroy(model);
 }
 
+static void test_about(void) {
+  lagssm_model* model = lagssm_model_load(knobs_lagssm, sizeof(knobs_lagssm), 0, NULL);
+  const lagssm_about* about = lagssm_model_about(model);
+  EXPECT(strcmp(about->name, "Cr\303\250me") == 0 && about->knob_count == 1);
+  EXPECT(strcmp(about->knobs->name, "gain") == 0 && about->knobs->least == -1);
+  EXPECT(about->level == -20 && about->loudness == -12 && about->delay == 3);
+  lagssm_model_destroy(model);
+  model = lagssm_model_load(exact_lagssm, sizeof(exact_lagssm), 0, NULL);
+  about = lagssm_model_about(model);
+  EXPECT(about->name[0] == 0 && about->knob_count == 0 && lagssm_model_latency(model) == 0);
+  lagssm_model_destroy(model);
+}
+
+/* Each run gives the same in pieces as whole, and a sample that is no number is the one before. */
+static void test_oversampled(int factor) {
+  Answers answers;
+  float whole[kFrames * kOutputs];
+  memcpy(&answers, exact_floats, sizeof(answers));
+  lagssm_model* const model =
+      lagssm_model_load_oversampled(exact_lagssm, sizeof(exact_lagssm), 0, factor, NULL);
+  lagssm_stream* const stream = lagssm_stream_create(model, NULL, 0, NULL);
+  EXPECT(lagssm_model_latency(model) == (factor > 1 ? 63 : 0));
+  answers.input[50] = answers.input[50 - kInputs];
+  lagssm_stream_process(stream, answers.input, whole, kFrames);
+  lagssm_stream_reset(stream);
+  answers.input[50] = NAN;
+  EXPECT(is_close(outputs_of(stream, answers.input, kFrames), whole, kFrames));
+  lagssm_stream_destroy(stream);
+  lagssm_model_destroy(model);
+}
+
 static int is_refused(const void* file, size_t size, double rate, lagssm_status status,
                       const char* words) {
   lagssm_error error;
@@ -165,6 +196,10 @@ int main(void) {
   test_model(exact_lagssm, sizeof(exact_lagssm), exact_floats);
   test_model(mixed_lagssm, sizeof(mixed_lagssm), mixed_floats);
   test_model(carriers_lagssm, sizeof(carriers_lagssm), carriers_floats);
+  test_model(knobs_lagssm, sizeof(knobs_lagssm), knobs_floats);
+  test_about();
+  for (int factor = 1; factor <= 4; factor *= 2) test_oversampled(factor);
+  EXPECT(lagssm_model_load_oversampled(exact_lagssm, sizeof(exact_lagssm), 0, 3, NULL) == NULL);
   test_bad_files();
   printf("%d failures\n", failures);
   return failures > 0;

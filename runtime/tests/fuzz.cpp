@@ -34,10 +34,11 @@ void require(bool holds) {
   if (!holds) std::abort();
 }
 
-void load_and_run(const std::vector<uint8_t>& file, double rate) {
+void load_and_run(const std::vector<uint8_t>& file, double rate, int factor = 1) {
   constexpr size_t kFrames = 70;
   lagssm_error error;
-  lagssm_model* const model = lagssm_model_load(file.data(), file.size(), rate, &error);
+  lagssm_model* const model =
+      lagssm_model_load_oversampled(file.data(), file.size(), rate, factor, &error);
   require((model == nullptr) == (error.status != LAGSSM_OK && error.message[0] != '\0'));
   if (model == nullptr) return;
   ++models_run;
@@ -59,19 +60,21 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   std::vector<uint8_t> file(data, data + size);
   load_and_run(file, 0);
   mend_header(file);
-  load_and_run(file, size > kHeader && data[12] % 2 == 0 ? 48000 : 0);
+  load_and_run(file, size > kHeader && data[12] % 2 == 0 ? 48000 : 0,
+               size > kHeader && data[13] % 4 == 0 ? 2 : 1);
   return 0;
 }
 
 #ifndef LAGSSM_LIBFUZZER
 int main() {
-  constexpr int kRounds = 3000;
+  constexpr int kRounds = 4000;
   constexpr uint32_t kEdges[] = {0,    1,    2,          3,          11,        17,
                                  1025, 4096, 0x7F7FFFFF, 0x7FF00000, 0xFFFFFFFF};
   std::mt19937 random(0);  // NOLINT(*-random-generator-seed): tests must repeat
   for (int round = 0; round < kRounds; ++round) {
-    const std::span<const unsigned char> models[] = {exact_lagssm, mixed_lagssm, carriers_lagssm};
-    std::vector file(models[round % 3].begin(), models[round % 3].end());
+    const std::span<const unsigned char> models[] = {exact_lagssm, mixed_lagssm, carriers_lagssm,
+                                                     knobs_lagssm};
+    std::vector file(models[round / 4 % 4].begin(), models[round / 4 % 4].end());
     // Counts are few among the weights, so half of the changes look for a small number.
     size_t at = 0;
     uint32_t word = 0;

@@ -115,6 +115,8 @@ std::string exported(const StreamWeights& weights, double sample_rate,
 void export_model(const torch::nn::Module& module, const std::filesystem::path& path,
                   double sample_rate, const std::optional<std::vector<double>>& other_rates,
                   const std::optional<About>& about) {
+  TORCH_CHECK_VALUE(path.extension() != ".h", "path is ", path.string(),
+                    ", but only Python's lag.export writes C; expected NAME.lagssm");
   const std::string bytes =
       detail::exported(detail::stream_weights_of(module), sample_rate, other_rates, about);
   detail::replace_file(path, [&](const std::filesystem::path& place) {

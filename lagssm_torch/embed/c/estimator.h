@@ -76,10 +76,9 @@ static inline void model_score(model_state* state) {
     model_clear(tallies, sizeof(tallies));
     const float count = model_pool(state, memory, tallies);
     for (const model_tally* own = tallies; own < tallies + MODEL_READOUTS; ++own) {
-      const float features[] = {own->samples / count,
-                                own->samples > 0 ? own->height / own->samples : 0,
-                                own->longest_stay / count, own->visits / count,
-                                sqrtf(own->wins / count)};
+      const float features[] = {
+          own->samples / count, own->samples > 0 ? own->height / own->samples : 0,
+          own->longest_stay / count, own->visits / count, sqrtf(own->wins / count)};
       for (int i = 0; i < 5; ++i) {
         const float feature = features[i] * *unit++;
         for (int j = 0; j < MODEL_OUTPUTS; ++j)

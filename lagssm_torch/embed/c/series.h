@@ -91,8 +91,7 @@ static inline void model_step(model_state* state, const float* inputs, float* ou
 #if MODEL_HAS_FRONT || MODEL_HAS_POOL
   model_body ended = state->body;  // the series may yet go on
 #if MODEL_HAS_FRONT
-  if (state->unread)
-    model_feed(&ended, state->front, MODEL_FEATURES * (1 + MODEL_FRONT_SIZE));
+  if (state->unread) model_feed(&ended, state->front, MODEL_FEATURES * (1 + MODEL_FRONT_SIZE));
 #endif
 #if MODEL_HAS_POOL
   if (ended.waiting) model_drain(&ended);

@@ -1,4 +1,4 @@
-"""What lagssm 0.2.0 saved opens whole, and every public operator that it had keeps its arguments."""
+"""What lagssm 0.2.0 saved opens whole, and each of its public operators keeps its arguments."""
 
 import pytest
 import torch

@@ -104,13 +104,21 @@ def test_a_missing_sample_is_the_one_before(bad, tmp_path):
     lag.export(module := shaken(model(adaptive=True)), tmp_path / "model.h")
     x, held = noise(50, 3), noise(50, 3)
     x[0, 0], x[20:23, 1], held[0, 0], held[20:23, 1] = bad, bad, 0, x[19, 1]
-    np.testing.assert_allclose(board.run(tmp_path, [x], True).outputs, in_float64(module, held), atol=2e-5)
+    np.testing.assert_allclose(
+        board.run(tmp_path, [x], True).outputs, in_float64(module, held), atol=2e-5
+    )
 
 
 @anywhere
 @pytest.mark.parametrize(
     "options",
-    [{}, {"pool": 4}, {"front_size": 12}, {"front_size": 8, "front_stride": 5, "pool": 2}, {"adaptive": True}],
+    [
+        {},
+        {"pool": 4},
+        {"front_size": 12},
+        {"front_size": 8, "front_stride": 5, "pool": 2},
+        {"adaptive": True},
+    ],
     ids=str,
 )
 def test_a_network_scores_the_series_so_far(options, on_board, tmp_path):
@@ -127,7 +135,9 @@ def test_a_network_scores_the_series_so_far(options, on_board, tmp_path):
 
 def tones(count, length=60):
     labels, random = np.arange(count) % 3, np.random.default_rng(count)
-    phases = (0.2 + 0.2 * labels[:, None, None]) * np.arange(length)[:, None] + random.uniform(0, 6, (count, 1, 2))
+    phases = (0.2 + 0.2 * labels[:, None, None]) * np.arange(length)[:, None] + random.uniform(
+        0, 6, (count, 1, 2)
+    )
     return (np.sin(phases) + random.normal(0, 0.5, phases.shape)) * [1, 100] + [0, 3000], labels
 
 
@@ -136,7 +146,9 @@ def test_the_classifier_gives_its_probabilities(on_board, tmp_path):
     fitted, (x, _) = LagClassifier(12, random_state=0).fit(*tones(60)), tones(21)
     cost = lag.export(fitted, tmp_path / "model.h")
     result = board.run(tmp_path, x, False, on_board)
-    errors = np.abs(torch.tensor(result.outputs).softmax(1).numpy() - fitted.predict_proba(x)).max(1)
+    errors = np.abs(torch.tensor(result.outputs).softmax(1).numpy() - fitted.predict_proba(x)).max(
+        1
+    )
     # An output within rounding of its level may fall either way.
     assert np.median(errors) < 2e-5 and errors.max() < 2e-3
     check_cost(tmp_path, cost, result, on_board)
@@ -159,10 +171,22 @@ def test_knobs_and_levels_are_bounded_as_in_the_runtime(tmp_path):
     for name in ("model.h", "model.lagssm"):
         lag.export(module, tmp_path / name, 8000, about=about)
     outputs = board.run(tmp_path, [np.column_stack([sound, np.full(2000, 7)])], True).outputs
-    np.testing.assert_allclose(outputs[500:], Player(tmp_path / "model.lagssm").play(sound, [1])[500:], atol=2e-5)
+    np.testing.assert_allclose(
+        outputs[500:], Player(tmp_path / "model.lagssm").play(sound, [1])[500:], atol=2e-5
+    )
 
 
-NAMES = ['say "hi"', "*/ int x; /*", "??/", "back\\", "line\nbreak", "жест 走る 🙂", "model_step", "@names", "%s\t1"]
+NAMES = [
+    'say "hi"',
+    "*/ int x; /*",
+    "??/",
+    "back\\",
+    "line\nbreak",
+    "жест 走る 🙂",
+    "model_step",
+    "@names",
+    "%s\t1",
+]
 
 
 @pytest.mark.parametrize("compiler", ["cc -std=c99 -x c", "c++ -std=c++11 -x c++"])
@@ -174,10 +198,20 @@ def test_two_models_share_a_program_and_names_stay_text(compiler, tmp_path):
     (tmp_path / "second.c").write_text('#include "other.h"\n')
     (tmp_path / "main.c").write_text(
         '#include <stdio.h>\n#include "2 my * жест.h"\n#include "other.h"\n#include "other.h"\n'
-        f"int main(void) {{ static other_state s; float x[8] = {{0}}; other_reset(&s); other_step(&s, x, x);\n"
-        f'for (int i = 0; i < {own.upper()}_OUTPUTS; ++i) printf("%s|", {own}_class_name(i));\nreturn 0; }}\n'
+        "int main(void) "
+        f"{{ static other_state s; float x[8] = {{0}}; other_reset(&s); other_step(&s, x, x);\n"
+        f"for (int i = 0; i < {own.upper()}_OUTPUTS; ++i)"
+        f' printf("%s|", {own}_class_name(i));\nreturn 0; }}\n'
     )
-    command = [*compiler.split(), *board.WARNINGS, "-Wconversion", "-O2", "main.c", "second.c", "-lm"]
+    command = [
+        *compiler.split(),
+        *board.WARNINGS,
+        "-Wconversion",
+        "-O2",
+        "main.c",
+        "second.c",
+        "-lm",
+    ]
     subprocess.run(command, cwd=tmp_path, check=True)
     assert subprocess.check_output(tmp_path / "a.out").decode().split("|")[:-1] == sorted(NAMES)
 
@@ -211,7 +245,12 @@ def broken():
         (lambda: torch.nn.GRU(2, 2), "GRU"),
         (LagClassifier, "not fitted"),
         (lambda: build_network(Recipe(segments=2), 1, 2), "--segments"),
-        (lambda: [lag.LagSSMBlock(2, basis=lag.bases.Legendre(n), adaptive=True) for n in (2, 4)], r"module\[0\] has 2 states"),
+        (
+            lambda: [
+                lag.LagSSMBlock(2, basis=lag.bases.Legendre(n), adaptive=True) for n in (2, 4)
+            ],
+            r"module\[0\] has 2 states",
+        ),
     ],
 )
 def test_what_c_cannot_hold_is_refused_by_name(make, cause, tmp_path):

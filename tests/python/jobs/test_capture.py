@@ -13,10 +13,10 @@ from oracle import ROOT, error, run
 import lagssm_torch as lag
 from lagssm_torch import cli, jobs
 from lagssm_torch.capture import alignment, fitting, verdict
-from lagssm_torch.capture.playing import Player
-from lagssm_torch.capture.takes import Take
 from lagssm_torch.capture.fitting import build_model
 from lagssm_torch.capture.own_sound import compress, notes
+from lagssm_torch.capture.playing import Player
+from lagssm_torch.capture.takes import Take
 from lagssm_torch.data.dataset import DataError
 
 PROGRAM = ROOT / "build/dev/examples/cpp/effect"
@@ -43,7 +43,9 @@ def wet_sound():
 def checkpoint(tmp_path_factory):
     folder = tmp_path_factory.mktemp("effect")
     soundfile.write(folder / "own.wav", playing(), 16000)
-    cli.execute(["capture", "--sound", str(folder), "--steps", "3", "--out", str(folder / "run"), *SMALL])
+    cli.execute(
+        ["capture", "--sound", str(folder), "--steps", "3", "--out", str(folder / "run"), *SMALL]
+    )
     return folder / "run/checkpoint.pt"
 
 
@@ -78,7 +80,20 @@ def test_from_two_recordings_to_the_runtime(tmp_path, capsys):
     dry, wet, out = tmp_path / "dry.wav", tmp_path / "wet.wav", tmp_path / "run"
     soundfile.write(dry, playing(), 16000, "PCM_24")
     soundfile.write(wet, np.stack([amp(playing(), 300)] * 2, 1), 16000)
-    cli.execute(["capture", "--dry", str(dry), "--wet", str(wet), "--steps", "400", "--out", str(out), *SMALL])
+    cli.execute(
+        [
+            "capture",
+            "--dry",
+            str(dry),
+            "--wet",
+            str(wet),
+            "--steps",
+            "400",
+            "--out",
+            str(out),
+            *SMALL,
+        ]
+    )
     assert next(printed_errors(capsys)) < -13
     imitated = soundfile.read(out / "imitated.wav")[0]
     run(RUNTIME, out / "effect.lagssm", out / "held-out-dry.wav", out / "imitated.wav")
@@ -130,7 +145,9 @@ def test_lost_samples_are_refused_with_the_place():
 
 
 def test_clocks_that_differ_are_lined_up_again():
-    (take,) = alignment.lined_up([long_take(lambda wet: scipy.signal.resample(wet, len(wet) + 12))], 16000)
+    (take,) = alignment.lined_up(
+        [long_take(lambda wet: scipy.signal.resample(wet, len(wet) + 12))], 16000
+    )
     for part in (take[:50_000], take[-50_000:]):
         match = scipy.signal.correlate(part.wet.diff(), np.diff(amp(part.dry.numpy())))
         assert 0 <= match.argmax() - (len(part) - 2) <= 3
@@ -156,18 +173,36 @@ def test_polarity_and_a_silent_channel_change_nothing(tmp_path):
 
 def test_the_printed_error_can_be_reproduced_and_loud_input_stays_bounded(tmp_path):
     test = pair(tmp_path, playing(1), amp(playing(1), 40), "-test")
-    captured = capture(tmp_path, 200, **pair(tmp_path, playing(), amp(playing(), 40)), test_dry=test["dry"], test_wet=test["wet"])
+    captured = capture(
+        tmp_path,
+        200,
+        **pair(tmp_path, playing(), amp(playing(), 40)),
+        test_dry=test["dry"],
+        test_wet=test["wet"],
+    )
     jobs.run(model := tmp_path / "effect.lagssm", test["dry"], tmp_path / "out.wav")
     given, wanted = soundfile.read(tmp_path / "out.wav")[0], soundfile.read(test["wet"])[0]
     wanted = wanted[int(Player(model).about.delay) :][: len(given)]
-    assert np.square(given - wanted).sum() / np.square(wanted).sum() == pytest.approx(captured.error, rel=1e-3)
-    assert np.abs(Player(model).play(16 * playing()[:, None])).max() < 1.25 * np.abs(wanted).max() * 1.05
+    assert np.square(given - wanted).sum() / np.square(wanted).sum() == pytest.approx(
+        captured.error, rel=1e-3
+    )
+    assert (
+        np.abs(Player(model).play(16 * playing()[:, None])).max()
+        < 1.25 * np.abs(wanted).max() * 1.05
+    )
 
-    aliases = [verdict.aliases(Player(model, oversample=factor), 2999, amplitude=0.5)[0] for factor in (1, 2, 4)]
+    aliases = [
+        verdict.aliases(Player(model, oversample=factor), 2999, amplitude=0.5)[0]
+        for factor in (1, 2, 4)
+    ]
     assert aliases[0] > aliases[1] + 3 > aliases[2] + 6
     for factor in (2, 4):
         jobs.run(model, test["dry"], tmp_path / "out.wav", oversample=factor)
-        assert np.square(soundfile.read(tmp_path / "out.wav")[0] - wanted).sum() / np.square(wanted).sum() < 1.2 * captured.error
+        assert (
+            np.square(soundfile.read(tmp_path / "out.wav")[0] - wanted).sum()
+            / np.square(wanted).sum()
+            < 1.2 * captured.error
+        )
 
 
 def test_knobs_are_learned_between_their_settings(tmp_path):
@@ -181,7 +216,10 @@ def test_knobs_are_learned_between_their_settings(tmp_path):
     assert (about.name, about.knobs) == ("Crème", [("Level dB", 0, 8, 4)])
     assert about.level == pytest.approx(20 * np.log10(playing().std()), abs=1)
     jobs.run(model, tmp_path / "dry0.wav", tmp_path / "out.wav", ["level db=4"])
-    given, wanted = soundfile.read(tmp_path / "out.wav")[0], 0.6 * np.roll(wet_sound(), -int(about.delay))
+    given, wanted = (
+        soundfile.read(tmp_path / "out.wav")[0],
+        0.6 * np.roll(wet_sound(), -int(about.delay)),
+    )
     assert np.square(given - wanted).sum() < 0.06 * np.square(wanted).sum()
     with pytest.raises(ValueError, match="Level dB must be from 0 to 8"):
         jobs.run(model, tmp_path / "dry0.wav", tmp_path / "out.wav", [9])

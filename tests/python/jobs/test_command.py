@@ -58,7 +58,8 @@ def test_python_gets_the_same_checks(data):
 
 
 def test_a_missing_extra_is_named_with_its_command(data):
-    code = f"import sys; sys.modules['polars'] = None; import lagssm_torch.cli as c; c.main(['train', '{data}'])"
+    code = "import sys; sys.modules['polars'] = None; from lagssm_torch import cli; "
+    code += f"cli.main(['train', '{data}'])"
     said = run("-c", code, check=False, cwd=data.parent).stderr
     assert said.startswith("error: this needs polars") and "pip install" in said
     assert said.count("\n") == 1
@@ -78,7 +79,10 @@ def test_a_seed_gives_one_checkpoint_and_a_new_run_keeps_the_last(data, tmp_path
     assert sums[0] == sums[1] == checksum(tmp_path / "previous.pt") != sums[2]
 
 
-@pytest.mark.parametrize("job", [lambda out: jobs.train("absent", out=out), lambda out: jobs.capture(dry="absent", out=out)])
+@pytest.mark.parametrize(
+    "job",
+    [lambda out: jobs.train("absent", out=out), lambda out: jobs.capture(dry="absent", out=out)],
+)
 def test_out_is_checked_before_the_work(job, data):
     with pytest.raises(OSError, match="--out must be a folder that can be written"):
         job(data / "inside")
@@ -87,7 +91,9 @@ def test_out_is_checked_before_the_work(job, data):
 def test_a_failed_write_leaves_the_last_run_in_place(data, tmp_path, monkeypatch):
     jobs.train(data, model="estimator", out=tmp_path)
     before = checksum(tmp_path / "checkpoint.pt")
-    monkeypatch.setattr(_runs, "save_checkpoint", lambda *_: os.write(os.open("/dev/full", 1), b"x"))
+    monkeypatch.setattr(
+        _runs, "save_checkpoint", lambda *_: os.write(os.open("/dev/full", 1), b"x")
+    )
     with pytest.raises(OSError, match="No space"):
         jobs.train(data, model="estimator", seed=1, out=tmp_path)
     assert checksum(tmp_path / "checkpoint.pt") == before
@@ -107,7 +113,9 @@ def test_ctrl_c_saves_and_resume_goes_on_exactly(lagssm, data, tmp_path, monkeyp
         lagssm("train", *flags, "--out", tmp_path)
     assert len(lag.read_extras(tmp_path / "checkpoint.pt")["losses"]) == 4
     resumed = jobs.train(resume=True, out=tmp_path).model.state_dict()
-    torch.testing.assert_close(resumed, jobs.load_run(tmp_path / "whole").model.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(
+        resumed, jobs.load_run(tmp_path / "whole").model.state_dict(), rtol=0, atol=0
+    )
 
 
 def test_a_log_gets_no_bars(data, tmp_path):

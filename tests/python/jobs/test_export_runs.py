@@ -36,10 +36,16 @@ def test_the_model_for_recordings(rows, lagssm, tmp_path):
     printed = lagssm("export", tmp_path, tmp_path / "model.h")
     assert all(word in printed for word in ("flash: ", "RAM: ", " multiply-adds a sample"))
     wanted = predicted(tmp_path, tmp_path / "new.csv")
-    np.testing.assert_allclose(chances(board.run(tmp_path, [rows], True).outputs), wanted, atol=1e-5)
-    assert all(f'"{name}"' in (tmp_path / "model.h").read_text() for name in ("x", "y", "run", "walk"))
+    np.testing.assert_allclose(
+        chances(board.run(tmp_path, [rows], True).outputs), wanted, atol=1e-5
+    )
+    assert all(
+        f'"{name}"' in (tmp_path / "model.h").read_text() for name in ("x", "y", "run", "walk")
+    )
     jobs.export(tmp_path, tmp_path / "model.lagssm")
-    assert np.allclose(chances(Player(tmp_path / "model.lagssm").play(rows))[-99:], wanted[-99:], atol=0.05)
+    assert np.allclose(
+        chances(Player(tmp_path / "model.lagssm").play(rows))[-99:], wanted[-99:], atol=0.05
+    )
     with pytest.raises(ValueError, match="only an estimator can be shrunk"):
         jobs.export(tmp_path, tmp_path / "model.h", flash=1000)
 
@@ -58,7 +64,10 @@ def test_the_example_prints_labels_on_the_board(rows, tmp_path):
 def test_the_estimator_on_windows_and_shrunk(rows, lagssm, tmp_path):
     jobs.train(tmp_path / "a.csv", window=24, out=tmp_path)
     jobs.export(tmp_path, tmp_path / "model.h")
-    errors = np.abs(chances(board.run(tmp_path, [rows], True).outputs) - predicted(tmp_path, tmp_path / "new.csv"))
+    errors = np.abs(
+        chances(board.run(tmp_path, [rows], True).outputs)
+        - predicted(tmp_path, tmp_path / "new.csv")
+    )
     assert np.median(errors) < 1e-5 and errors[23:].max() < 0.01
     printed = lagssm("export", tmp_path, tmp_path / "model.h", "--flash", 20_000)
     assert "kept 5 of 80 memories: held-out accuracy" in printed
@@ -74,14 +83,22 @@ def test_the_estimator_on_windows_and_shrunk(rows, lagssm, tmp_path):
 @pytest.mark.parametrize("options", [{"epochs": 3, "channels": 8}, {"model": "estimator"}])
 def test_the_sound_classifier_at_any_rate(options, tmp_path):
     for at in range(12):
-        write_tone(tmp_path / f"data/{at % 2}/{at}.wav", 400 + 700 * (at % 2) + 30 * at, 0.1 + 0.01 * at)
+        write_tone(
+            tmp_path / f"data/{at % 2}/{at}.wav", 400 + 700 * (at % 2) + 30 * at, 0.1 + 0.01 * at
+        )
     jobs.train(tmp_path / "data", out=tmp_path, **options)
     for rate in (8000, 11025, 4000):
-        wave = np.random.default_rng(0).normal(0, 0.1, rate // 7) + 0.3 * np.sin(5000 / rate * np.arange(rate // 7))
+        wave = np.random.default_rng(0).normal(0, 0.1, rate // 7) + 0.3 * np.sin(
+            5000 / rate * np.arange(rate // 7)
+        )
         soundfile.write(tmp_path / "new.wav", wave, rate, "FLOAT")
         jobs.export(tmp_path, tmp_path / "model.h", sample_rate=rate)
         given = chances(board.run(tmp_path, [wave], False).outputs)
-        np.testing.assert_allclose(given, predicted(tmp_path, tmp_path / "new.wav"), atol=2e-3 if "model" in options else 1e-5)
+        np.testing.assert_allclose(
+            given,
+            predicted(tmp_path, tmp_path / "new.wav"),
+            atol=2e-3 if "model" in options else 1e-5,
+        )
 
 
 def test_a_network_with_segments(tmp_path):
@@ -89,7 +106,9 @@ def test_a_network_with_segments(tmp_path):
     np.savez(path := tmp_path / "a.npz", sequences=X, labels=labels)
     jobs.train(path, channels=8, size=4, pool=2, segments=4, epochs=5, out=tmp_path)
     jobs.export(tmp_path, tmp_path / "model.h")
-    np.testing.assert_allclose(chances(board.run(tmp_path, X, False).outputs), predicted(tmp_path, path), atol=1e-5)
+    np.testing.assert_allclose(
+        chances(board.run(tmp_path, X, False).outputs), predicted(tmp_path, path), atol=1e-5
+    )
 
 
 def test_a_capture(tmp_path):
@@ -99,6 +118,8 @@ def test_a_capture(tmp_path):
     assert (tmp_path / "again.lagssm").read_bytes() == (tmp_path / "effect.lagssm").read_bytes()
     sound = np.r_[np.zeros(50_000), np.random.default_rng(0).normal(0, 2, 999)][:, None]
     wanted = Player(tmp_path / "effect.lagssm").play(sound)
-    np.testing.assert_allclose(board.run(tmp_path, [sound], True).outputs[-999:], wanted[-999:], atol=1e-4)
+    np.testing.assert_allclose(
+        board.run(tmp_path, [sound], True).outputs[-999:], wanted[-999:], atol=1e-4
+    )
     with pytest.raises(ValueError, match=f"runs at the {captured.sample_rate} Hz of training"):
         jobs.export(tmp_path, tmp_path / "model.h", sample_rate=96000)

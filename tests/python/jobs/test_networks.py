@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 import torch
 from oracle import ROOT, error, loop, run_on_two_ranks
-
 from samples import accuracy_in
 
 import lagssm_torch as lag
 from lagssm_torch import jobs
 from lagssm_torch.classify.building import ONE_READ, build_network
-from lagssm_torch.classify.recipe import Recipe, recipe_for
 from lagssm_torch.classify.front import Front
 from lagssm_torch.classify.network import BASES, WARPS, Classifier, pooled, segment_means
+from lagssm_torch.classify.recipe import Recipe, recipe_for
 
 SMALL = ["--channels", "8", "--depth", "1", "--size", "12", "--batch-size", "16"]
 

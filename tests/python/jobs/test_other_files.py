@@ -19,7 +19,6 @@ from lagssm_torch.data.files import read_labelled
 from lagssm_torch.data.schema import Hints
 from lagssm_torch.data.sound import read_sound
 
-
 APE = b"\3\0\0\0\0\0\0\0Title\0abcAPETAGEX" + bytes(range(24))
 
 

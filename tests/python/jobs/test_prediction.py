@@ -29,7 +29,9 @@ def trained(tmp_path_factory):
     for split, count in (("train", 24), ("test", 4)):
         for name, pitch in PITCHES.items():
             for number in range(count):
-                write_tone(folder / f"data/{split}/{name}/{number}.wav", pitch, (30 + number) / 8000)
+                write_tone(
+                    folder / f"data/{split}/{name}/{number}.wav", pitch, (30 + number) / 8000
+                )
     jobs.train(folder / "data", out=folder, **RAW)
     shutil.move(folder / "data", folder / "moved")
     return folder
@@ -100,10 +102,14 @@ def test_a_run_labels_files_of_any_form(flags, lagssm, tmp_path):
     np.savez(tmp_path / "a.npz", sequences=new)
     with pytest.raises(DataError, match="another form, name its columns with flags"):
         jobs.predict(tmp_path, long)
-    found = jobs.predict(tmp_path, *(tmp_path / name for name in ("bare.tsv", "labelled.csv", "a.ts", "a.npz")))
+    found = jobs.predict(
+        tmp_path, *(tmp_path / name for name in ("bare.tsv", "labelled.csv", "a.ts", "a.npz"))
+    )
     found += jobs.predict(tmp_path, long, id_column="id")
     assert [int(each.label) for each in found] == 5 * wanted.tolist()
-    assert [each.probability for each in found] == pytest.approx(5 * [each.probability for each in found[:6]])
+    assert [each.probability for each in found] == pytest.approx(
+        5 * [each.probability for each in found[:6]]
+    )
     assert found[-1].source == f"{long}[s5]"
 
 
@@ -128,9 +134,22 @@ def test_the_network_goes_by_times_too(tmp_path):
 
 
 def test_labels_stay_the_text_that_they_were(lagssm, tmp_path):
-    names = ["# 1", "007", "7", "=1+1", "-2", "a\tb", 'say "hi", twice', "@x", "\x1b[31mred", "走る"]
+    names = [
+        "# 1",
+        "007",
+        "7",
+        "=1+1",
+        "-2",
+        "a\tb",
+        'say "hi", twice',
+        "@x",
+        "\x1b[31mred",
+        "走る",
+    ]
     X = 10 * np.arange(40)[:, None] // 40 * 3 + np.random.default_rng(0).normal(0, 0.1, (40, 20))
-    pd.DataFrame(X).add_prefix("t").assign(label=np.repeat(names, 4)).to_csv(path := tmp_path / "a.csv")
+    pd.DataFrame(X).add_prefix("t").assign(label=np.repeat(names, 4)).to_csv(
+        path := tmp_path / "a.csv"
+    )
     assert "\x1b" not in lagssm("train", path, "--out", tmp_path)
     assert [each.label for each in jobs.predict(tmp_path, path)][::4] == names
     assert labels_in(lagssm("predict", tmp_path, path))[::4] == [repr(name)[1:-1] for name in names]
@@ -153,21 +172,27 @@ def test_aeons_layout_must_be_named(tmp_path):
     np.savez(path := tmp_path / "a.npz", sequences=np.stack(6 * [X], 1), labels=labels)
     with pytest.raises(DataError, match="6 steps of 100 features.* --layout features-first"):
         jobs.train(path, out=tmp_path)
-    assert jobs.train(path, out=tmp_path, model="estimator", layout="features-first").feature_count == 6
+    assert (
+        jobs.train(path, out=tmp_path, model="estimator", layout="features-first").feature_count
+        == 6
+    )
     assert [int(each.label) for each in jobs.predict(tmp_path, path)] == labels.tolist()
 
 
 @pytest.mark.parametrize("release", ["0.1.0", "6af8a06"])
 def test_a_released_checkpoint_predicts_and_resumes(release, tmp_path):
     shutil.copy(FIXTURES / release / "example.checkpoint.pt", tmp_path / "checkpoint.pt")
-    assert len(jobs.predict(tmp_path, data := FIXTURES / "0.1.0/example.npz")) == 20
+    data = FIXTURES / "0.1.0/example.npz"
+    assert len(jobs.predict(tmp_path, data)) == 20
     jobs.train(data, resume=True, out=tmp_path)
     assert len(lag.read_extras(tmp_path / "checkpoint.pt")["losses"]) == 28
 
 
 @pytest.mark.parametrize("model", ["estimator", "sound"])
 def test_a_checkpoint_of_version_0_2_0_labels_new_series(model):
-    found = jobs.predict(FIXTURES / f"0.2.0/example-{model}.checkpoint.pt", FIXTURES / "0.2.0/series.npz")
+    found = jobs.predict(
+        FIXTURES / f"0.2.0/example-{model}.checkpoint.pt", FIXTURES / "0.2.0/series.npz"
+    )
     assert [each.label for each in found] == ["0", "1", "0", "1"]
 
 

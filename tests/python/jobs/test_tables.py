@@ -134,7 +134,9 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
 def test_a_folder_with_a_table_for_each_series(tmp_path):
     for name, rows in LONG.groupby("id"):
         (folder := tmp_path / rows.label.iloc[0]).mkdir(exist_ok=True)
-        rows[["value", "time"][:: 1 if name == "s0" else -1]].to_csv(folder / f"{name}.csv", index=False)
+        rows[["value", "time"][:: 1 if name == "s0" else -1]].to_csv(
+            folder / f"{name}.csv", index=False
+        )
     labels, values = contents(read_labelled(tmp_path, Hints()))
     assert sorted(zip(labels, values, strict=True)) == sorted(zip(LABELS, VALUES, strict=True))
 
@@ -165,7 +167,9 @@ def test_odd_files_give_the_clean_files_series(name, hints):
 
 
 def test_odd_files_of_other_series():
-    assert np.array_equal(*([each.values for each in odd(name).series] for name in ("interleaved", "two-features")))
+    assert np.array_equal(
+        *([each.values for each in odd(name).series] for name in ("interleaved", "two-features"))
+    )
     assert odd("numbered-noise").schema.ignored == ["column 1"]
     assert odd("long-without-time", id_column="id").series[0].values.shape == (15, 20)
     assert {"# 1", "007", "=1+1"} < set(odd("odd-labels").classes)
@@ -180,13 +184,18 @@ def test_prediction_goes_by_name_or_by_exact_width():
 
     both = odd("two-features")
     assert np.array_equal(new("two-features-swapped", both)[5].values, both.series[5].values)
-    for name, cause in (("numbered-rows", "no labels of training in column 1"), ("one-recording", "lacks the columns t0")):
+    for name, cause in (
+        ("numbered-rows", "no labels of training in column 1"),
+        ("one-recording", "lacks the columns t0"),
+    ):
         with pytest.raises(DataError, match=cause):
             new(name, odd("clean"))
 
 
 def test_times_of_day_may_pass_midnight(tmp_path):
-    text = LONG.assign(time=4 * ["23:59:00", "00:00:00", "00:02:00"]).rename(columns={"id": "session_id"})
+    text = LONG.assign(time=4 * ["23:59:00", "00:00:00", "00:02:00"]).rename(
+        columns={"id": "session_id"}
+    )
     data = read(tmp_path, text.to_csv())
     assert contents(data) == (LABELS, VALUES)
     assert np.diff(data.series[0].times).tolist() == [60, 120]
@@ -238,7 +247,9 @@ def test_several_features_in_each_form(tmp_path):
         read(tmp_path, TS + ts, "a.ts"),
     ]
     for table in tables:
-        assert np.array_equal([each.values for each in table.series], np.multiply.outer(VALUES, [1, -1]))
+        assert np.array_equal(
+            [each.values for each in table.series], np.multiply.outer(VALUES, [1, -1])
+        )
 
 
 def test_ts_files_with_time_stamps_gaps_and_unequal_lengths(tmp_path):
@@ -249,13 +260,18 @@ def test_ts_files_with_time_stamps_gaps_and_unequal_lengths(tmp_path):
     assert str(table.series[0].values.tolist()) == "[[1.0, nan], [nan, nan], [nan, 5.0]]"
     assert np.diff(table.series[0].times).tolist() == [60, 120]
     (series,) = read(tmp_path, header + "(0,1), (2.5,2):(0,3):b\n", "a.ts").series
-    assert str([series.times.tolist(), series.values.tolist()]) == "[[0.0, 2.5], [[1.0, 3.0], [2.0, nan]]]"
+    assert (
+        str([series.times.tolist(), series.values.tolist()])
+        == "[[0.0, 2.5], [[1.0, 3.0], [2.0, nan]]]"
+    )
 
 
 def test_flags_name_what_a_header_does_not(tmp_path):
     text = LONG.set_axis(["patient", "sec", "mV", "diagnosis"], axis=1).to_csv(index=False)
     named = read(tmp_path, text, id_column="Patient", time_column="sec", label_column="diagnosis")
-    numbered = read(tmp_path, text.partition("\n")[2], id_column="1", time_column="2", label_column="last")
+    numbered = read(
+        tmp_path, text.partition("\n")[2], id_column="1", time_column="2", label_column="last"
+    )
     assert contents(named) == contents(numbered) == (LABELS, VALUES)
     table = read(tmp_path, 2 * "a;1,250\nb;2,500\n", decimal="comma")
     assert contents(table)[1] == 2 * [[1.25], [2.5]]
@@ -286,7 +302,10 @@ def test_columns_that_are_not_steps_are_left_out_aloud(other, tmp_path):
         (HEADED.replace("low,1", "Low,1"), "line . has the label '.ow', but others have '.ow'"),
         (HEADED + "Total,13,-1236.125,21\n", "line 6 is a row of totals"),
         (HEADED + "low,,,\n", "line 6 has no samples"),
-        ("0.5,1.5,0.25\n1.5,2.5,0.75\n", "has no column that looks like labels; give --label-column"),
+        (
+            "0.5,1.5,0.25\n1.5,2.5,0.75\n",
+            "has no column that looks like labels; give --label-column",
+        ),
         (2 * "0,5,1\n1,7,2\n", "has several .*--label-column 'column 1' or .*'column 3'"),
         (LONG.drop(columns="id").to_csv(), "line 5 has the same time as line 2.* --id-column"),
         (LONG.assign(time=0).to_csv(), "line 3 has the same time as line 2"),

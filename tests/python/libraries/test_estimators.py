@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import lagssm_torch as lag
-from lagssm_torch.estimators import LagClassifier, LagFeatures, LagRegressor
+from lagssm_torch.estimators import LagClassifier, LagFeatures, LagRegressor, batched_ridge
 from lagssm_torch.estimators.ridge import PENALTIES, fit_ridge
 
 
@@ -31,7 +31,14 @@ def features_of(X, **options):
     return LagFeatures(16, random_state=0, **options).fit_transform(X)
 
 
-@parametrize_with_checks([LagFeatures(8), LagClassifier(8), LagRegressor(8)])
+REPEATS = {
+    "check_sample_weight_equivalence_on_dense_data": "the bank is drawn at random from the rows"
+}
+
+
+@parametrize_with_checks(
+    [LagFeatures(8), LagClassifier(8), LagRegressor(8)], expected_failed_checks=lambda _: REPEATS
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -221,12 +228,91 @@ def test_new_series_that_do_not_suit_are_named():
     X, y = tones()
     model = LagClassifier(8).fit(X, y)
     with pytest.raises(ValueError, match=r"X has 2 features a step, expected 1"):
-        model.predict(ROWS)
-    with pytest.raises(ValueError, match=r"X\[1\] has values up to .* which overflow"):
+        model.predict(list(ROWS))
+    with pytest.raises(ValueError, match=r"X\[1\] has .* at step 0 of feature 0, but in training"):
         model.predict(X[:2] * [[1], [1e60]])
     with pytest.raises(ValueError, match=r"(?s)X has 70 features.*another length, pass a list"):
         model.predict(X[:, :70])
     assert len(model.predict(list(X[:, :70]))) == 60
+
+
+def test_frames_are_matched_by_name():
+    X, y = tones()
+    frames = [pd.DataFrame({"x": row, "y": row[::-1] ** 2, "z": 0 * row}) for row in X]
+    model = LagClassifier(8).fit(frames, y)
+    swapped = [frame[["z", "y", "x"]] for frame in frames]
+    assert np.array_equal(model.predict_proba(swapped), model.predict_proba(frames))
+    with pytest.raises(ValueError, match=r"X\[0\] has the columns \['x', 'y', 'w'\]"):
+        model.predict([frames[0].rename(columns={"z": "w"})])
+    stacked = pd.concat(frames, keys=range(len(frames)))  # as sktime holds them
+    assert np.array_equal(model.predict_proba(stacked), model.predict_proba(frames))
+
+
+@pytest.mark.parametrize("fill", [2**31 - 1, 9.97e36, -9999])
+def test_a_fill_value_is_named(fill):
+    X, y = tones()
+    model, X[7, 11] = LagClassifier(8).fit(X, y), fill
+    for use in (model.predict, lambda X: model.fit(X, y)):
+        with pytest.raises(ValueError, match=r"X\[7\] has .* at step 11 .* put NaN"):
+            use(X)
+
+
+def test_a_feature_that_never_varied_never_counts():
+    X, y = tones()
+    for unit in (1, 1000):
+        before, after = (np.stack([X, np.full_like(X, level * unit)], 2) for level in (3.3, 3.2))
+        model = LagClassifier(8).fit(before, y)
+        assert np.array_equal(model.predict_proba(after), model.predict_proba(before))
+
+
+def test_arrays_of_another_length_are_refused_in_every_form():
+    X, y = tones()
+    with pytest.raises(ValueError, match="1 steps with 80 features"):
+        LagClassifier(8).fit(X[:, None], y)
+    model = LagClassifier(8).fit(X[..., None], y)
+    for new in (X.reshape(240, 20, 1), X[0][:, None]):
+        with pytest.raises(ValueError, match="expected 80, as in training"):
+            model.predict(new)
+    X[0, -1] = np.nan
+    with pytest.raises(ValueError, match="X has 81 features"):
+        LagClassifier(8).fit(X, y).predict(np.pad(X, ((0, 0), (0, 1))))
+
+
+def test_weights_find_a_rare_class():
+    def drawn(count, rare, seed):
+        X, y = tones(3 * count, noise=1.7, seed=seed)
+        return np.vstack([X[y == "a"], X[y == "b"][:rare]]), np.repeat([0, 1], [count, rare])
+
+    (X, y), (new, wanted) = drawn(195, 5, 0), drawn(200, 200, 1)
+    plain = LagClassifier(32, random_state=0).fit(X, y)
+    balanced = LagClassifier(32, random_state=0, class_weight="balanced").fit(X, y)
+    weighted = LagClassifier(32, random_state=0).fit(X, y, sample_weight=np.where(y, 39, 1))
+    assert balanced.score(new, wanted) > max(0.85, plain.score(new, wanted) + 0.15)
+    assert np.allclose(weighted.predict_proba(new), balanced.predict_proba(new), atol=1e-4)
+
+
+def test_one_series_of_each_class_gives_probabilities_that_follow_the_scores():
+    X, y = tones(3, noise=0.1)
+    assert LagClassifier(random_state=0).fit(X, y).predict_proba(X).max(1).min() > 0.8
+
+
+@pytest.mark.parametrize("weighs", [False, True])
+def test_the_ridge_in_batches_is_scikit_learns(weighs, monkeypatch):
+    monkeypatch.setattr(batched_ridge, "BATCH", 64)
+    random = np.random.default_rng(0)
+    X = (
+        5
+        + random.normal(size=(300, 6)) @ random.normal(size=(6, 40))
+        + random.normal(size=(300, 40))
+    ).astype("f")
+    y, weights = X[:, :2] + random.normal(size=(300, 2)), random.uniform(0.1, 1, 300) ** weighs
+    ours = batched_ridge.fit_in_batches(
+        X.__getitem__, y, weights := weights / weights.mean(), np.ones(300, bool)
+    )
+    scaled = StandardScaler().fit_transform(X.astype(float), sample_weight=weights)
+    theirs = Ridge(ours.penalty).fit(scaled, y, weights).predict(scaled)
+    assert np.allclose(X @ ours.coefficients.T + ours.intercept, theirs, atol=1e-3)
+    assert ours.penalty == fit_ridge(X.copy(), y, weights).penalty
 
 
 def test_the_package_needs_no_scikit_learn_until_the_estimators_do():

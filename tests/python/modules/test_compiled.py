@@ -166,7 +166,7 @@ def test_a_function_compiled_ahead_of_time_saves_and_loads(kind, tmp_path):
         torch.compile(outputs_of, fullgraph=True).aot_compile(
             ((layer, U), {})
         ).save_compiled_function(path)
-        with open(path, "rb") as file:
+        with open(path, "rb") as file:  # noqa: PTH123
             loaded = torch.compiler.load_compiled_function(file)
         assert error(loaded(layer, U), layer(U)[0]) < 1e-6
 

@@ -6,6 +6,7 @@ import stat
 import sys
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -185,7 +186,7 @@ def test_a_save_clears_what_a_killed_one_left_and_spares_one_in_progress(copy, s
     assert list(old.parent.glob("*.partial")) == [theirs]
 
 
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 @pytest.mark.parametrize("size", [1, 100_000])
 def test_a_full_disk_is_an_os_error_that_names_the_file(size):
     with pytest.raises(OSError, match="No space left on device: '/dev/full'"):

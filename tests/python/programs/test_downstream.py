@@ -20,7 +20,6 @@ from study import (
     records,
     signals,
     signals_plan,
-    speech_plan,
     systems_plan,
     tasks,
     training,
@@ -182,7 +181,7 @@ def test_the_plan_chooses_by_validation_with_equal_effort():
         efforts.setdefault((trial.task, trial.stage), {}).setdefault(effort, set()).add(trial.model)
     for (task, stage), by_effort in efforts.items():
         assert stage == "hold" or all("s4d" in names for names in by_effort.values()), task
-        has_long_tuning = task in (*plan.FULL_RUNS, tasks.TIMED_SPEECH)
+        has_long_tuning = task in plan.FULL_RUNS
         assert len(by_effort) == 1 + (stage == "tune" and has_long_tuning)
     tested = Counter((r["task"], r["model"], r["seed"]) for r in records.scores(done))
     assert set(tested.values()) == {1}
@@ -288,23 +287,3 @@ def test_the_command_resumes_and_guards_its_results(tmp_path, monkeypatch, capsy
     (tmp_path / "downstream-trials.json").write_text(trials[:-20])
     with pytest.raises(DataError, match=r"downstream-trials\.json is damaged"):
         downstream.main(flags)
-
-
-def test_a_speaker_who_is_left_out_is_heard_in_the_test_set_alone(tmp_path):
-    for speaker in range(6):  # who each say their own number
-        for take in (0, 5, 10):
-            soundfile.write(tmp_path / f"{speaker}_s{speaker}_{take}.wav", np.full(40, 0.1), 8000)
-    for speaker, name in enumerate(tasks.BY_SPEAKER):
-        task = tasks.spoken_digits(tmp_path, name)
-        assert task.test.labels.tolist() == [speaker] * 3
-        assert speaker not in [*task.training.labels, *task.validation.labels]
-        assert (len(task.training), len(task.validation)) == (10, 5)
-
-
-@pytest.mark.parametrize("model", speech_plan.MODELS)
-def test_half_rate_validation_counts_for_half(model, toy):
-    built = models.build_model(toy, ALL_LAYERS[model], speech_plan.STARTS[model], 0)
-    other = replace(toy.validation, labels=(toy.validation.labels + 1) % 3)
-    both = training.evaluate(built, toy.validation), training.evaluate(at_half_rate(built), other)
-    scores = training.on_validation(built, replace(toy, half_rate_validation=other))
-    assert scores == pytest.approx(np.mean(both, 0))

@@ -84,8 +84,9 @@ def sized(file, whole, data):
         lambda file: sized(file, 0xFFFFFFFF, 0xFFFFFFFF),
         lambda file: sized(file, 0, 0),
         lambda file: sized(file, 36, 0),
+        lambda file: sized(file, 136, 100),
     ],
-    ids=["odd chunk", "broadcast", "tags", "piped", "no sizes", "unfinished"],
+    ids=["odd chunk", "broadcast", "tags", "piped", "no sizes", "unfinished", "stale"],
 )
 def test_other_chunks_and_missing_sizes_change_nothing(files, change):
     export(files[0])
@@ -131,6 +132,5 @@ def test_it_spares_its_inputs_and_notices_a_cut_one(files):
     files[1].write_bytes(files[1].read_bytes()[:145])
     for out in (*files[:2], files[0].parent):
         assert "OUT must be" in run(PROGRAM, *files[:2], out, check=False).stderr
-    assert "fewer samples" in run(PROGRAM, *files).stderr
-    assert len(read(files[2])) == 50
+    assert "cut short" in run(PROGRAM, *files, check=False).stderr and not files[2].exists()
     assert "usage" in run(PROGRAM, check=False).stderr

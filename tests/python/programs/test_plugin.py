@@ -42,11 +42,15 @@ def test_a_real_host_restores_it_and_plays_what_lagssm_run_does(model, factor, t
     soundfile.write(source := tmp_path / "in.wav", SOUND, RATE, "FLOAT")
     settings = f"-P own -p knob1:0.25 -p knob2:1 -p oversample:{factor} -b 100".split()
     command = ["lv2file", "-i", source, "-o", tmp_path / "host.wav", *settings, URI]
-    subprocess.run(command, env=os.environ | {"LV2_PATH": f"{bundle.parent}:/usr/lib/lv2"}, check=True)
+    subprocess.run(
+        command, env=os.environ | {"LV2_PATH": f"{bundle.parent}:/usr/lib/lv2"}, check=True
+    )
     jobs.run(model, source, tmp_path / "run.wav", [2.5, 1], factor)
     given, wanted = (soundfile.read(tmp_path / name)[0] for name in ("host.wav", "run.wav"))
     latency = Player(model, RATE, factor).latency
-    np.testing.assert_allclose(given[latency : len(SOUND)], wanted[: len(SOUND) - latency], atol=1e-6)
+    np.testing.assert_allclose(
+        given[latency : len(SOUND)], wanted[: len(SOUND) - latency], atol=1e-6
+    )
 
 
 def pointers(*items):
@@ -87,10 +91,14 @@ class Host:
     def run(self, sound, path=None):
         events = b""
         if path:
-            body = struct.pack("4I", 0, self.id(EXT + "patch#Set"), self.id(EXT + "patch#property"), 0)
+            body = struct.pack(
+                "4I", 0, self.id(EXT + "patch#Set"), self.id(EXT + "patch#property"), 0
+            )
             body += self.atom("atom#URID", struct.pack("I", self.id(URI + "#model")))
             body += struct.pack("II", self.id(EXT + "patch#value"), 0)
-            events = bytes(8) + self.atom("atom#Object", body + self.atom("atom#Path", bytes(path) + b"\0"))
+            events = bytes(8) + self.atom(
+                "atom#Object", body + self.atom("atom#Path", bytes(path) + b"\0")
+            )
         control = np.frombuffer(self.atom("atom#Sequence", bytes(8) + events), np.uint8)
         notify, sound = np.full(1024, 4000, np.uint32), np.array(sound, np.float32)
         for port, array in enumerate([control, notify, sound, sound]):
@@ -113,7 +121,9 @@ class Host:
 
     def saved(self):
         values = []
-        kind = c.CFUNCTYPE(c.c_int, c.c_void_p, c.c_uint32, c.c_char_p, c.c_size_t, c.c_uint32, c.c_uint32)
+        kind = c.CFUNCTYPE(
+            c.c_int, c.c_void_p, c.c_uint32, c.c_char_p, c.c_size_t, c.c_uint32, c.c_uint32
+        )
         store = kind(lambda _, key, value, *rest: values.append(value) or 0)
         call(self.state, 0, c.c_int, self.handle, store, c.c_void_p(), c.c_uint32(), pointers(None))
         return values
@@ -129,7 +139,9 @@ def playing(path):
 def test_it_loads_off_the_audio_thread_tells_the_host_and_saves_the_path(model):
     host = playing(model)
     assert b"Crunch; gain 0 to 10; tone -1 to 1" in host.told and bytes(model) in host.told
-    np.testing.assert_allclose(host.run(SOUND), Player(model, RATE).play(SOUND[:, None], [5, 0])[:, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        host.run(SOUND), Player(model, RATE).play(SOUND[:, None], [5, 0])[:, 0], atol=1e-6
+    )
     assert host.saved() == [bytes(model)] and host.controls[1] == 0
     host.controls[0] = 4
     host.run(SOUND)

@@ -74,7 +74,7 @@ def test_data_that_is_missing_or_wrong_is_refused(tmp_path):
     write_tanks(tmp_path, rows=1000)
     (tmp_path / "silverbox.mat").write_text("<html>" * 40)
     for load, missing, wrong in (
-        (systems.amp, "--amp", "48000 Hz, expected 44100"),
+        (systems.amp, "--amp", r"\[48000\] Hz, expected 44100"),
         (systems.cascaded_tanks, "--systems", "must have 1024 finite numbers"),
         (systems.silverbox, "--systems", "silverbox.mat is not as"),
     ):
