@@ -7,8 +7,10 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Iterable
 from itertools import islice, repeat
 from pathlib import Path
+from typing import Any
 
 import clevercsv
 import polars as pl
@@ -40,18 +42,21 @@ def _within_limit(path: Path, count: int, most: int, what: str) -> None:
 
 
 def read_text(path: Path, hints: Hints) -> bytes:
-    """In UTF-8, with lines that end in a line feed."""
+    """In UTF-8, with lines that end in a line feed, after a carriage return or not."""
     with UNPACKERS.get(path.suffix.lower(), io.FileIO)(path) as file:  # type: ignore[operator]
         content = file.read() if isinstance(file, io.FileIO) else file.read(MOST_BYTES + 1)
     _within_limit(path, len(content), MOST_BYTES, "bytes")
     if hints.encoding:
-        text: str | None = content.decode(hints.encoding)
-    else:
-        text = UnicodeDammit(content, user_encodings=["utf-8", "cp1252"]).unicode_markup
-    del content
-    if text is None or "\0" in text:
+        content = content.decode(hints.encoding).lstrip("\ufeff").encode()
+    elif not content.isascii():  # which is UTF-8 already
+        found = UnicodeDammit(content, user_encodings=["utf-8", "cp1252"])
+        is_whole = found.unicode_markup is not None and not found.contains_replacement_characters
+        content = (found.unicode_markup or "").lstrip("\ufeff").encode() if is_whole else b"\0"
+    if b"\0" in content:
         raise DataError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; give --encoding")
-    return text.lstrip("\ufeff").encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return (
+        re.sub(rb"\r+\n?", b"\n", content) if re.search(rb"\r[^\n]", content[: 2**20]) else content
+    )
 
 
 def _split(path: Path, text: bytes, quote: str = '"') -> pl.DataFrame:
@@ -62,16 +67,18 @@ def _split(path: Path, text: bytes, quote: str = '"') -> pl.DataFrame:
     delimiter = (dialect and dialect.delimiter) or ","
     if delimiter == " ":  # columns that are lined up
         text = re.sub(rb"(?m)^ +| +(?= )", b"", text)
-    width = 1 + max(map(bytes.count, io.BytesIO(text), repeat(delimiter.encode())), default=0)
-    _within_limit(path, width * text.count(b"\n"), MOST_CELLS, "cells")
-    return pl.read_csv(
-        text or b"\n",
-        has_header=False,
-        separator=delimiter,
-        quote_char=quote,
-        schema=dict.fromkeys(map(str, range(width)), pl.String),
-        missing_columns="insert",
-    )
+
+    def cells_for(lines: Iterable[bytes]) -> pl.DataFrame:
+        width = 1 + max(map(bytes.count, lines, repeat(delimiter.encode())), default=0)
+        _within_limit(path, width * text.count(b"\n"), MOST_CELLS, "cells")
+        schema = dict.fromkeys(map(str, range(width)), pl.String)
+        options: Any = {"separator": delimiter, "quote_char": quote, "missing_columns": "insert"}
+        return pl.read_csv(text or b"\n", has_header=False, schema=schema, **options)
+
+    try:
+        return cells_for(islice(io.BytesIO(text), 1000))
+    except pl.exceptions.PolarsError:  # a later row may be longer, but looking takes a while
+        return cells_for(io.BytesIO(text))
 
 
 def _of_text(path: Path, hints: Hints) -> Cells:

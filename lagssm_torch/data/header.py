@@ -81,7 +81,10 @@ def read_table(path: Path, hints: Hints, known: Collection[str] | None = None) -
     cells, first_line = read_cells(path, hints)
     has_header = first_line is not None
     # Only a row that starts blank or with # can be skipped, so the others need no look.
-    suspects = cells.to_series().fill_null("").str.contains(r"^\s*(#|$)").arg_true()
+    suspects = (
+        cells.to_series().is_between(pl.lit("$"), pl.lit("\x7f")).not_().fill_null(True).arg_true()
+    )
+    suspects = suspects.filter(cells[suspects, 0].fill_null("").str.contains(r"^\s*(#|$)"))
     is_kept = np.ones(len(cells), bool)
     if len(suspects):
         rest = (
@@ -99,8 +102,10 @@ def read_table(path: Path, hints: Hints, known: Collection[str] | None = None) -
         header = cells.row(rows[first]) if has_header else [None] * cells.width
         is_kept[: rows[first] + has_header] = False
         if has_header:
-            same = [pl.nth(at).eq_missing(header[at]) for at in range(min(len(header), 12))]
-            is_kept &= ~cells.select(pl.all_horizontal(same)).to_series().to_numpy()
+            repeats = cells.with_row_index("row").lazy()
+            for at, name in list(zip(cells.columns, header, strict=True))[:12]:
+                repeats = repeats.filter(pl.col(at).eq_missing(name))
+            is_kept[repeats.select("row").collect().to_series()] = False
         names = [(name or "").strip() for name in header]
         names[0] = names[0].removeprefix("# ")  # as np.savetxt writes it
     if not is_kept.any():

@@ -52,9 +52,10 @@ class Inference:
         numbers = loosely(cells)
         # "$1.50" and "12 kg" are values to be refused, and not words.
         is_word = np.isinf(numbers) & ~cells.str.contains(r"^\W*\d[\d.,]* ?\S{0,4}$").to_numpy()
-        if is_word.sum() > np.isfinite(numbers).sum():
+        numbers = numbers[np.isfinite(numbers)]
+        if is_word.sum() > len(numbers):
             return "text"
-        return "whole" if (numbers % 1 == 0).sum() >= max(1, np.isfinite(numbers).sum()) else "real"
+        return "whole" if len(numbers) and not (numbers % 1).any() else "real"
 
     def _distinct(self, name: str) -> int:
         return self.table.cells[name].n_unique()
@@ -169,8 +170,9 @@ class Inference:
         top = self.table.cells.head(100_000)
         parts = top.select(names).group_by([each.head(len(top)) for each in keys]).n_unique()
         for name in names:
-            steps = np.diff(loosely(top[name].head(2000)))
-            usual = np.nanmedian(steps) if len(steps) >= 20 and np.isfinite(steps).any() else 0
+            values = loosely(top[name].head(2000))
+            steps = np.diff(values[np.isfinite(values)])
+            usual = np.median(steps) if len(steps) >= 20 else 0
             if usual > 0 and (np.isclose(steps, usual, rtol=0.2).mean() > 0.8 or (steps > 0).all()):
                 cause, flag = "only rises", "--ignore-columns" if has_time else "--time-column"
             elif parts[name].max() == 1 and top[name].n_unique() > 1:

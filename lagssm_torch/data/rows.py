@@ -1,6 +1,6 @@
 """From a table and its schema to series."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -19,11 +19,9 @@ def _coded(table: Table, name: str | None) -> tuple[list[str], Array]:
     """A column's distinct cells, and the place of each row's among them."""
     if name is None:
         return [""], np.zeros(len(table.cells), np.int32)
-    cells = table.cells[name].fill_null("")
-    distinct = cells.unique()
-    return distinct.str.strip_chars().to_list(), cells.cast(
-        pl.Enum(distinct)
-    ).to_physical().to_numpy()
+    lengths, cells = table.cells[name].rle().struct.unnest()  # rows mostly repeat the one above
+    distinct = (cells := cells.str.strip_chars().fill_null("")).unique()
+    return distinct.to_list(), np.repeat(cells.cast(pl.Enum(distinct)).to_physical(), lengths)
 
 
 def _labels(table: Table, schema: Schema, blanks: Collection[str]) -> tuple[tuple[str, ...], Array]:
@@ -33,10 +31,8 @@ def _labels(table: Table, schema: Schema, blanks: Collection[str]) -> tuple[tupl
 
 
 def _within_file(table: Table) -> Array:
-    return (
-        np.arange(len(table.files))
-        - np.searchsorted(table.files, np.arange(len(table.paths)))[table.files]
-    )
+    firsts = np.searchsorted(table.files, np.arange(len(table.paths)))
+    return np.arange(len(table.files)) - firsts[table.files]
 
 
 def _wide(table: Table, schema: Schema) -> Dataset:
@@ -75,41 +71,40 @@ def _wide(table: Table, schema: Schema) -> Dataset:
     )
 
 
-def _parts(table: Table, schema: Schema, times: Array | None, may_restart: bool) -> list[Array]:
-    """The rows of each series or recording, in the file's order."""
-    keys = {"file": pl.Series(table.files)}
+def _changes(*columns: Array) -> Array:
+    """Whether each row differs from the one above."""
+    return np.r_[True, np.logical_or.reduce([each[1:] != each[:-1] for each in columns])]
+
+
+def _parts(table: Table, schema: Schema) -> tuple[Array, Array]:
+    """The rows, series by series in the file's order, and whether each starts a series."""
+    keys = [table.files]
     for name in filter(None, (schema.series, schema.group)):
-        keys[f" {name}"] = table.text(name)
-        for row in (keys[f" {name}"] == "").arg_true()[:1]:
-            raise DataError(f"{table.place(row)} has nothing in {name!r}, expected a name")
-    rows = pl.DataFrame(keys).with_row_index("row")
-    first = rows.select(pl.col("row").min().over(list(keys))).to_series().to_numpy()
-    order = first.argsort(kind="stable")
-    is_start = np.r_[True, np.diff(first[order]) != 0]
-    if may_restart and times is not None and schema.time_format != CLOCK and not schema.variable:
-        goes_back = np.diff(times[order], prepend=-np.inf) < 0
-        if 8 * (goes_back & ~is_start).sum() < len(order):  # or else the rows are just out of order
-            is_start |= goes_back
-    return [
-        order[start:end]
-        for start, end in pairwise([*np.flatnonzero(is_start).tolist(), len(order)])
-    ]
+        distinct, codes = _coded(table, name)
+        if "" in distinct:
+            place = table.place(int((codes == distinct.index("")).argmax()))
+            raise DataError(f"{place} has nothing in {name!r}, expected a name")
+        keys.append(codes)
+    (runs,) = (is_start := _changes(*keys)).nonzero()
+    named = pl.DataFrame([each[runs] for each in keys]).with_row_index("run")
+    firsts = named.select(pl.col("run").min().over(named.columns[1:])).to_series().to_numpy()
+    if (firsts[1:] > firsts[:-1]).all():
+        return np.arange(len(is_start)), is_start
+    owners = np.repeat(firsts, np.diff(runs, append=len(is_start)))
+    return (rows := owners.argsort(kind="stable")), _changes(owners[rows])
 
 
-def _in_order(table: Table, rows: Array, times: Array, kinds: Array | None) -> tuple[Array, Array]:
-    """One series' rows and times, sorted. Only rows of different `kinds` may share a time."""
-    if (times[1:] > times[:-1]).all():
-        return rows, times
-    own = np.zeros(len(rows)) if kinds is None else kinds[rows]
-    order = np.lexsort((own, times))
-    for at in np.flatnonzero((np.diff(times[order]) == 0) & (np.diff(own[order]) == 0))[:1]:
+def _by_time(table: Table, rows: Array, is_start: Array, times: Array, kinds: Array) -> Array:
+    """The order that sorts each series. Only rows of different `kinds` may share a time."""
+    order = np.lexsort((kinds, times, is_start.cumsum()))
+    for at in np.flatnonzero(~_changes(times[order], kinds[order]) & ~is_start)[:1]:
         raise DataError(
-            f"{table.place(rows[order[at + 1]])} has the same time as line "
-            f"{table.lines[rows[order[at]]]}"
-            ", expected one sample of a series at each time. If it is of another series, give "
-            "--id-column. To go by the rows' order, name the time in --ignore-columns"
+            f"{table.place(rows[order[at]])} has the same time as line "
+            f"{table.lines[rows[order[at - 1]]]}, expected one sample of a series at each time. "
+            "If it is of another series, give --id-column. To go by the rows' order, name the "
+            "time in --ignore-columns"
         )
-    return rows[order], times[order]
+    return order
 
 
 def _kinds(table: Table, schema: Schema) -> Array:
@@ -120,86 +115,86 @@ def _kinds(table: Table, schema: Schema) -> Array:
     return np.array([places[key(name)] for name in distinct])[codes]
 
 
-def _form_by_labels(table: Table, parts: Sequence[Array], labels: Array, form: str) -> str:
+def _form_by_labels(table: Table, rows: Array, starts: Array, labels: Array, form: str) -> str:
     """Series have one label each, which some files give only once. In recordings it changes."""
-    changes, has_stretches = [], False
-    for rows in parts:
-        labelled = rows[labels[rows] != UNLABELLED]
-        changes += labelled[labels[labelled] != labels[labelled[:1]]][:1].tolist()
-        has_stretches |= 1 < len(labelled) < 0.99 * len(rows)
-    is_steady = np.count_nonzero(np.diff(labels[np.concatenate(parts)])) < len(labels) / 2
-    varies = 4 * len(changes) >= len(parts) or (has_stretches and not changes)
-    if form == SAMPLES and varies and is_steady:
+    is_labelled, sizes = labels != UNLABELLED, np.diff(starts, append=len(rows))
+    least = np.minimum.reduceat(labels.astype(np.uint32), starts).astype(np.int32)
+    (mixed,) = np.nonzero(np.maximum.reduceat(labels, starts) != least)
+    counts = sizes if is_labelled.all() else np.add.reduceat(is_labelled, starts, dtype=int)
+    has_stretches = ((counts > 1) & (counts < 0.99 * sizes)).any()
+    varies = 4 * len(mixed) >= len(starts) or (has_stretches and not len(mixed))
+    if form == SAMPLES and varies and _changes(labels).mean() <= 0.5:
         return "recording"
-    for row in changes[:1]:
+    for start in starts[mixed[:1]]:
+        own = start + np.flatnonzero(is_labelled[start:])
         raise DataError(
-            f"{table.place(row)} has another label than the start of its series. Check "
-            "--id-column and --label-column. If each row has its own, give --form recording"
+            f"{table.place(rows[own[(labels[own] != labels[own[0]]).argmax()]])} has another label "
+            "than the start of its series. Check --id-column and --label-column. If each row has "
+            "its own, give --form recording"
         )
     return "long"
 
 
 def _samples(table: Table, schema: Schema, is_file_a_series: bool) -> Dataset:
-    values = table.numbers(schema.values, schema.decimal)
-    times = (
-        read_times(table, schema.time, schema.time_format, schema.decimal) if schema.time else None
-    )
-    kinds = _kinds(table, schema) if schema.variable else None
-    parts = _parts(
-        table, schema, times, not (schema.series or is_file_a_series or schema.form == "long")
-    )
+    (rows, is_start), times, form = _parts(table, schema), None, schema.form
+    kinds = _kinds(table, schema)[rows] if schema.variable else np.zeros(len(rows), bool)
+    is_moved = bool((rows[1:] < rows[:-1]).any())
+    if schema.time:
+        times = read_times(table, schema.time, schema.time_format, schema.decimal)
+        times = times[rows] if is_moved else times
+        if schema.time_format == CLOCK:
+            times = past_midnight(table, rows, is_start, times)
+        elif not (schema.series or schema.variable or is_file_a_series or form == "long"):
+            restarts = np.r_[False, times[1:] < times[:-1]] & ~is_start
+            is_start |= restarts & (8 * restarts.sum() < len(rows))  # or they are just unsorted
+        if not (is_start[1:] | (times[1:] > times[:-1])).all():
+            order, is_moved = _by_time(table, rows, is_start, times, kinds), True
+            rows, times, kinds = rows[order], times[order], kinds[order]
     classes, labels = _labels(table, schema, "?")
-    form = schema.form
     if form != "recording" and schema.label:
-        form = _form_by_labels(table, parts, labels, form)
+        form = _form_by_labels(table, rows, is_start.nonzero()[0], labels[rows], form)
     if form == "recording":
         classes, labels = _labels(table, schema, ("?", *NO_LABEL))
-    elif not schema.series and not schema.group and len(parts) > len(table.paths):
-        raise DataError(f"{table.place(parts[1][0])}: the time starts again; give --id-column")
-    within = _within_file(table) if form == "recording" else None
+    elif not schema.series and not schema.group and is_start.sum() > len(table.paths):
+        raise DataError(
+            f"{table.place(rows[is_start][1])}: the time starts again; give --id-column"
+        )
+    values = table.numbers(schema.values, schema.decimal)
+    values, labels = (values[rows], labels[rows]) if is_moved else (values, labels)
+    if schema.variable and times is not None:  # the rows of one moment become one
+        is_first = is_start | _changes(times)
+        spread = np.full((is_first.sum(), len(schema.features)), np.nan)
+        spread[is_first.cumsum() - 1, kinds] = values[:, 0]
+        values, labels = spread, np.maximum.reduceat(labels, is_first.nonzero()[0])
+        rows, times, is_start = rows[is_first], times[is_first], is_start[is_first]
+    (starts,) = is_start.nonzero()
+    firsts = np.minimum.reduceat(rows, starts)
+    for row in firsts[np.isnan(np.fmax.reduceat(values.ravel(), starts * values.shape[1]))][:1]:
+        raise DataError(f"{table.place(row)} starts a series with no samples")
+
+    def cut(column: Array | None) -> list[Any]:
+        ends = pairwise([*starts.tolist(), None])
+        return [None if column is None else column[start:end] for start, end in ends]
+
     ids, groups = (
-        table.text(name).gather([rows[0] for rows in parts]).to_list()
-        if name
-        else [None] * len(parts)
+        table.cells[name][firsts].str.strip_chars().to_list() if name else [""] * len(starts)
         for name in (schema.series, schema.group)
     )
-    series = []
-    for rows, name, group in zip(parts, ids, groups, strict=True):
-        line, own = int(table.lines[rows[0]]), None if times is None else times[rows]
-        if own is not None:
-            own = past_midnight(table, rows, own) if schema.time_format == CLOCK else own
-            rows, own = _in_order(table, rows, own, kinds)
-        part = values[rows[0] : rows[-1] + 1] if (np.diff(rows) == 1).all() else values[rows]
-        if kinds is not None and own is not None:
-            own, firsts, places = np.unique(own, return_index=True, return_inverse=True)
-            part = np.full((len(own), len(schema.features)), np.nan)
-            part[places, kinds[rows]], rows = values[rows, 0], rows[firsts]
-        if np.isnan(part).all():
-            raise DataError(f"{table.place(rows[0])} starts a series with no samples")
-        label = labels[rows] if form == "recording" else int(labels[rows].max())
-        file, name = (
-            table.paths[table.files[rows[0]]],
-            name or (None if is_file_a_series else group),
-        )
-        series.append(
-            Series(
-                part,
-                file,
-                name,
-                line,
-                label,
-                group or "",
-                own,
-                None if within is None else within[rows],
-            )
-        )
+    names = [
+        own or (None if is_file_a_series else group) or None
+        for own, group in zip(ids, groups, strict=True)
+    ]
+    files, lines = np.array(table.paths, object)[table.files[firsts]], table.lines[firsts].tolist()
+    is_recording = form == "recording"
+    owns = cut(labels) if is_recording else np.maximum.reduceat(labels, starts).tolist()
+    places = cut(_within_file(table)[rows] if is_recording else None)
+    series = list(map(Series, cut(values), files, names, lines, owns, groups, cut(times), places))
     features = tuple(schema.features) if schema.has_header else ()
-    return Dataset(
-        series, classes, features, replace(schema, form="long" if form == SAMPLES else form)
-    )
+    return Dataset(series, classes, features, replace(schema, form=form.replace(SAMPLES, "long")))
 
 
 def read_rows(table: Table, schema: Schema, is_file_a_series: bool = False) -> Dataset:
-    return (
-        _wide(table, schema) if schema.form == "wide" else _samples(table, schema, is_file_a_series)
-    )
+    table = table.with_one_spelling(schema.group) if schema.group else table
+    if schema.form == "wide":
+        return _wide(table, schema)
+    return _samples(table, schema, is_file_a_series)

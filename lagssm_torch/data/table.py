@@ -24,7 +24,13 @@ def parsed(cells: pl.Series, decimal: str) -> Array:
     """NaN where a value is missing, and infinity where it is no number."""
     if decimal == "comma":
         cells = cells.str.replace_many({",": ".", ".": ","})
-    numbers = cells.cast(pl.Float64, strict=False)
+    numbers = (
+        cells.to_frame()
+        .lazy()
+        .cast(pl.Float64, strict=False)
+        .collect(engine="streaming")
+        .to_series()
+    )  # on every thread
     if numbers.null_count() == cells.null_count():
         return numbers.to_numpy()
     odd = (numbers.is_null() & cells.is_not_null()).arg_true()
@@ -58,6 +64,13 @@ class Table:
 
     def text(self, name: str) -> pl.Series:
         return self.cells[name].str.strip_chars().fill_null("")
+
+    def with_one_spelling(self, name: str) -> "Table":
+        """Cells of that column that differ only in case or spacing become the first of them."""
+        firsts: dict[str, str] = {}
+        spellings = (cells := self.text(name)).unique(maintain_order=True)
+        usual = [firsts.setdefault(key(each), each) for each in spellings]
+        return replace(self, cells=self.cells.with_columns(cells.replace(spellings, usual)))
 
     def find(self, flag: str, hint: str) -> list[str]:
         """The column that a flag names, or those, if it names several between commas."""
@@ -118,7 +131,9 @@ class Table:
         for first, cells in self._blocks(names):
             block = parsed(cells, decimal).reshape(-1, len(values))
             values[:, first : first + len(block)] = block.T
-            for column, row in np.argwhere(np.isinf(block))[:1].tolist():
+            for column, row in (
+                np.argwhere(np.isinf(block))[:1].tolist() if np.isinf(block).any() else ()
+            ):
                 name = names[first + column]
                 raise DataError(
                     f"{self.place(row)}, {name}: got {self.cells[name][row]!r}, expected a finite "

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -39,13 +40,12 @@ def _seconds(cells: pl.Series, form: str, decimal: str) -> Array:
 
 def time_format(table: Table, names: Sequence[str], decimal: str) -> str:
     """The one format that fits best. If two fit, and differ, that is an error."""
-    cells = _text(table, names)
-    first = cells[0]
+    first = _text(replace(table, cells=table.cells[:1]), names)[0]
     if re.match(r"\d{4}-\d\d", first):
         return ISO
     if re.match(_CLOCK, first):
         return CLOCK
-    is_number = np.isfinite(loosely(cells.head(1))[0])
+    is_number = np.isfinite(loosely(pl.Series([first]))[0])
     if is_number and not re.fullmatch(r"(19|20)\d\d[01]\d(\d\d|\d{6}|\d{8})?", first):
         return NUMBER
     from pandas.tseries.api import guess_datetime_format
@@ -54,7 +54,7 @@ def time_format(table: Table, names: Sequence[str], decimal: str) -> str:
         orders = (False,) if first[:4].isdecimal() else (True, False)
         forms = [guess_datetime_format(first, dayfirst=order) for order in orders]
     forms = ["%Y%m"] if is_number and len(first) == 6 else forms
-    cells = cells.unique(maintain_order=True)
+    cells = _text(table, names).unique(maintain_order=True)
     readings = {form: _seconds(cells, form, decimal) for form in forms if form}
     fitting = [form for form, seconds in readings.items() if np.isfinite(seconds).all()]
     if len(fitting) > 1 and len(set((readings[fitting[0]] - readings[fitting[1]]).round())) > 1:
@@ -66,24 +66,27 @@ def time_format(table: Table, names: Sequence[str], decimal: str) -> str:
 
 
 def read_times(table: Table, names: Sequence[str], form: str, decimal: str) -> Array:
-    cells = _text(table, names)
+    cells = table.cells[names[0]] if form == NUMBER and len(names) == 1 else _text(table, names)
     if "%" in form and re.match(r"\d{4}-\d\d-\d\d", cells[0]) and not form.startswith("%Y-"):
         form = ISO  # which can mean nothing else
     seconds = _seconds(cells, form, decimal)
     for row in np.flatnonzero(~np.isfinite(seconds))[:1].tolist():
         raise DataError(
-            f"{table.place(row)}: got the time {cells[row]!r}, expected the format {form!r} "
+            f"{table.place(row)}: got the time {cells[row] or ''!r}, expected the format {form!r} "
             "throughout. For another, give --time-format"
         )
     return seconds
 
 
-def past_midnight(table: Table, rows: Array, clock: Array) -> Array:
-    """One series' times of day, with a day more after each midnight."""
-    seconds = clock + DAY * np.cumsum(np.diff(clock, prepend=clock[0]) < -DAY / 2)
-    if np.ptp(clock) > DAY / 2 and (back := np.flatnonzero(np.diff(seconds) < 0)).size:
+def past_midnight(table: Table, rows: Array, is_start: Array, clock: Array) -> Array:
+    """Times of day, with a day more after each midnight within a series."""
+    steps, (starts,) = np.diff(clock, prepend=0) * ~is_start, is_start.nonzero()
+    spans = np.maximum.reduceat(clock, starts) - np.minimum.reduceat(clock, starts)
+    for row in rows[(steps < 0) & (steps >= -DAY / 2) & (spans > DAY / 2)[is_start.cumsum() - 1]][
+        :1
+    ]:
         raise DataError(
-            f"{table.place(rows[back[0] + 1])}: the time of day goes back, so it may be of another "
-            "day. Sort the rows, or give --time-column DATE,TIME"
+            f"{table.place(row)}: the time of day goes back, so it may be of another day. "
+            "Sort the rows, or give --time-column DATE,TIME"
         )
-    return seconds
+    return clock + DAY * np.cumsum(steps < -DAY / 2)

@@ -17,7 +17,7 @@ from .times import time_format
 
 def _table(path: Path, hints: Hints) -> tuple[Table, dict[str, str]]:
     """And the header's tags."""
-    text = read_text(path, hints).decode()
+    text = read_text(path, hints).decode().replace("\r", "")
     head, *body = re.split(r"(?im)^@data[ \t]*$", text, maxsplit=1)
     tags = {tag.lower(): rest.strip() for tag, rest in re.findall(r"(?m)^@(\w+)(.*)", head)}
     rows = pl.DataFrame({"text": "".join(body).split("\n")}).with_row_index(

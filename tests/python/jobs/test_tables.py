@@ -147,6 +147,18 @@ def test_ragged_rows_with_the_label_last(header, tmp_path):
     assert contents(data) == (list("abba"), [[0.5, 1.5, 2.5], [3.5], [4.5, 5.5], [6.5]])
 
 
+def test_a_long_row_far_down_is_read_whole(tmp_path):
+    data = read(tmp_path, "".join(f"a,{at}.5,2\r\nb,2.5\r\n" for at in range(600)) + "a,1,2,3,4\r\n")
+    assert contents(data)[1][-2:] == [[2.5], [1, 2, 3, 4]]
+
+
+def test_series_may_take_turns_in_any_order(tmp_path):
+    labels, values = contents(
+        read(tmp_path, LONG.sample(frac=1, random_state=0).to_csv(index=False))
+    )
+    assert sorted(zip(values, labels, strict=True)) == sorted(zip(VALUES, LABELS, strict=True))
+
+
 def odd(name, **hints):
     return read_labelled(ODD / f"{name}.csv", Hints(**hints))
 
@@ -190,6 +202,11 @@ def test_prediction_goes_by_name_or_by_exact_width():
     ):
         with pytest.raises(DataError, match=cause):
             new(name, odd("clean"))
+
+
+def test_one_group_may_be_spelled_in_several_ways(tmp_path):
+    data = read(tmp_path, NAMED.assign(subject=["Zoë", "zoe\u0308 ", "Al", "ZOË"]).to_csv())
+    assert [each.group for each in data.series] == ["Zoë", "Zoë", "Al", "Zoë"]
 
 
 def test_times_of_day_may_pass_midnight(tmp_path):
