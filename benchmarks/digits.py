@@ -1,8 +1,8 @@
 """Spoken digits, by our bands or a log-mel spectrum, and then our blocks, S4D's or the estimator.
 
-The folder has the recordings of the Free Spoken Digit Dataset. Tuning trains on four speakers and
-validates on the other two, all without the official test's takes. A tested run is seven: one for
-the official test, and one that leaves out each speaker.
+The folder has the recordings of the Free Spoken Digit Dataset. A tuning run is three, which each
+leave out two speakers, and the official test's takes. A tested run is seven: one for the official
+test, and one that leaves out each speaker.
 """
 
 import argparse
@@ -93,12 +93,18 @@ def trial(
     def is_official(clip: Series) -> bool:
         return int(Path(clip.file).stem.rpartition("_")[2]) < 5
 
+    def is_by(some: list[str], clip: Series) -> bool:
+        return clip.group in some
+
     speakers = sorted({each.group for each in clips})
     if not tests:
-        full, half = scores(lambda x: x.group in speakers[::3], lambda x: not is_official(x))
+        pairs = [
+            scores(partial(is_by, speakers[at::3]), lambda x: not is_official(x)) for at in range(3)
+        ]
+        full, half = np.mean(pairs, 0).tolist()
         return {"mean": (full + half) / 2, "new speakers": full, "at half the rate": half}
     official = scores(is_official, lambda _: True)
-    new = [scores(lambda x, own=own: x.group == own, lambda _: True) for own in speakers]  # type: ignore[misc]
+    new = [scores(partial(is_by, [own]), lambda _: True) for own in speakers]
     return {
         "official": official[0],
         "official, at half the rate": official[1],

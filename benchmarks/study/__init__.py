@@ -1,1 +1,1 @@
-"""Our models beside their peers: the studies behind docs/tasks.md and docs/streaming.md."""
+"""Our models beside their peers: the studies behind results/downstream.md."""

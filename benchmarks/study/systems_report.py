@@ -1,4 +1,4 @@
-"""The tables of docs/streaming.md, and its plot of error against cost."""
+"""The tables of results/downstream.md, and its plot of error against cost."""
 
 from collections import defaultdict
 from statistics import mean

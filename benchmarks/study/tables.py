@@ -1,4 +1,4 @@
-"""The tables of docs/tasks.md and results/downstream.md, as means and deviations over seeds."""
+"""The tables of docs/results.md and results/downstream.md, as means and deviations over seeds."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -145,7 +145,7 @@ def permuted_tuning_table(plan: Plan, done: Done) -> str:
 
 
 def main_tables(done: Done) -> list[str]:
-    """Those of docs/tasks.md that have results."""
+    """Those of docs/results.md that have results."""
     tables = [
         permuted_table(done),
         score_table(done, LAYERS, [IMAGES]),

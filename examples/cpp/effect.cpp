@@ -1,5 +1,5 @@
 // Runs a WAV file through a checkpoint of examples/effect.py, with LibTorch. To run that model
-// without LibTorch, and at any sample rate, use the runtime: see docs/streaming.md.
+// without LibTorch, and at any sample rate, use the runtime: see docs/amps.md.
 //
 //   effect CHECKPOINT IN.wav OUT.wav
 #include <iostream>
