@@ -86,9 +86,12 @@ def trial(
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    contest.add_flags(parser, "activities", seconds=115)
+    contest.add_flags(parser, "activities", seconds=110)
     flags = parser.parse_args()
-    grid = [{"rate": rate, "augment": own} for rate in (0.007, 0.02) for own in (0, 0.3, 0.6)]
+    grid: list[Any] = [
+        {"rate": rate, "crop": crop} for rate in (0.005, 0.02) for crop in (512, 2720)
+    ]
+    grid += [{"rate": 0.01, "crop": 2720, "augment": own} for own in (0, 0.4)]
     candidates: dict[str, Any] = dict.fromkeys([*OURS, *PEERS], grid)
     candidates["default"] = [{}]
     contest.compare(partial(trial, flags.folder), candidates, flags)

@@ -76,12 +76,12 @@ def loop_for(run: Trained, series: Sequence[Series]) -> Run:
     with with_places(series):
         ragged = inputs.examples_of(series, run.model, run.spacing)
     examples: Batches = ragged
-    if run.labels_rows:
+    if recipe.crop:
         examples = recordings.Crops(
             ragged.waves,
             [each.label for each in series],
             recipe.augment,
-            recordings.crop_for(series),
+            recipe.crop,
         )
     kind = "recordings" if run.labels_rows else "sound" * bool(recipe.bands)
     epochs = recipe.epochs or epochs_for(kind, len(examples), recipe.batch_size)

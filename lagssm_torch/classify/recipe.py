@@ -80,6 +80,7 @@ class Network(Options):
     dropout: float = option(0.0, share, "in each block")
     augment: float = option(0.0, share, "how much to vary sound and recordings")
     smoothing: float = option(0.0, share, "of the labels")
+    crop: int | None = option(None, whole_from_2, "rows of a recording that it learns to remember")
     pool: int = option(1, whole_from_1, "steps to average after the first block")
     segments: int = option(1, whole_from_1, "parts of a series that the head tells apart")
     front_stride: int | None = option(None, whole_from_1, "samples between reads of the front")
@@ -144,7 +145,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "adaptive": True,
         "channels": 24,
         "depth": 3,
-        "augment": 0.5,
+        "augment": 0.2,
         "rate": 1e-2,
     },
 }
@@ -178,6 +179,7 @@ def recipe_for(kind: str, given: Mapping[str, Any]) -> Recipe:
     _refuse(
         given, ["window"] * (kind != "recordings"), "is for recordings with a label on each row"
     )
+    _refuse(given, ["crop"] * (kind != "recordings"), "is for recordings")
     if recipe.model == "estimator":
         names = [*memory, *(each.name for each in fields(Network)), "stop_after"]
         _refuse(given, names, "is for --model network, but got the estimator")

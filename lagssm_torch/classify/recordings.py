@@ -76,10 +76,10 @@ def stretches(labels: Array) -> Array:
 
 
 def crop_for(pieces: Sequence[Series]) -> int:
-    """The rows in a crop, and so about the longest memory: most of a usual stretch of one label."""
+    """The rows in a crop, and so about the longest memory: a few usual stretches of one label."""
     labelled = [stretches(each.label)[each.label != UNLABELLED] for each in pieces]
     usual = sum(map(len, labelled)) / max(1, sum(len(np.unique(each)) for each in labelled))
-    return int(np.clip(0.75 * usual, 64, 4096))
+    return int(np.clip(min(4 * usual, max(map(len, (each.label for each in pieces)))), 64, 4096))
 
 
 def windows(piece: Series, size: int, hop: int) -> Iterator[tuple[int, Series]]:

@@ -46,8 +46,10 @@ def new_run(data: str, found: Dataset, hints: Hints, given: Mapping[str, Any]) -
         and given.get("model") != "estimator"
         and not given.get("regress")
     ):
-        crop = recordings.crop_for([each for each in found.series if not each.is_held_out])
-        own = {"dt_range": (5 / crop, 1.0), "batch_size": ROWS_IN_A_BATCH // crop}
+        seen = [each for each in found.series if not each.is_held_out]
+        crop = Recipe.among(given).crop or recordings.crop_for(seen)
+        own = {"crop": crop, "dt_range": (min(5 / crop, 0.1), 1.0)}
+        own["batch_size"] = max(1, ROWS_IN_A_BATCH // crop)
     lengths = {len(each.values) for each in found.series}
     rate = min(each.rate or 0 for each in found.series)  # so that every clip has every band
     return Trained(
