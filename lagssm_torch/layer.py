@@ -256,7 +256,7 @@ class LagSSMLayer(TimedModule):
         return self._run("encode", u, state, lengths, steps, resets)[0]
 
     def _timing_of_one_row(self, steps: Tensor | None) -> Tensor | None:
-        is_by_channel = isinstance(steps, Tensor) and steps.ndim == 2
+        is_by_channel = isinstance(steps, Tensor) and steps.shape[1:] == (self.channels,)
         return with_batch(
             "steps", steps, *(["length", "channels"] if is_by_channel else ["length,"])
         )

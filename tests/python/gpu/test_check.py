@@ -9,7 +9,7 @@ from lagssm_torch._check import report
 
 def test_it_passes_and_times():
     printed = run("-P", "-m", "lagssm_torch", "--check", "--shape", "2", "8", "200").stdout
-    assert "30 passed, 0 failed" in printed
+    assert "33 passed, 0 failed" in printed
     assert "time at 2x8x200, N=4: forward" in printed and torch.__version__ in printed
 
 

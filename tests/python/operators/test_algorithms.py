@@ -57,7 +57,7 @@ def test_the_other_two_serve_their_own_operators_alone():
         ops._force_algorithm(name)
         ops.ssm(**x)
         ops.states(x["u"], x["A"], x["B"])
-        ops.legs_encode(x["u"], torch.rand(2, 9, 1), 4)
+        ops.legs_encode(x["u"], torch.rand(2, 9, 1), 12)  # with fewer states, it adapts
         assert ops._force_algorithm(None) == 1
     with pytest.raises(RuntimeError, match=r"one of partitioned, chunked.*got fft"):
         ops._force_algorithm("fft")
