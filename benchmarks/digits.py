@@ -119,7 +119,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     contest.add_flags(parser, "digits", seconds=40)
     flags = parser.parse_args()
-    grid = [{"rate": rate, "augment": own} for rate in (0.007, 0.02) for own in (0.2, 0.5)]
+    grid = [{"rate": rate, "augment": own} for rate in (0.007, 0.02) for own in (0.25, 0.5)]
     candidates = dict.fromkeys(["bands, blocks", "bands, S4D", "log-mel, blocks"], grid)
     candidates |= {"bands, estimator": [{}], "log-mel, estimator": [{}]}
     contest.compare(partial(trial, flags.folder), candidates, flags)

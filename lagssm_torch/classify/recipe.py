@@ -132,8 +132,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "size": 4,
         "learn_dt": True,
         "dt_range": (0.03, 1.0),
-        "channels": 32,
-        "depth": 3,
+        "channels": 48,
+        "depth": 2,
         "dropout": 0.1,
         "smoothing": 0.1,
         "augment": 0.5,
@@ -150,7 +150,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 EPOCHS, FEWEST_STEPS = 7, 300
-STEPS = {"sound": 5000, "recordings": 7000}  # that a set gets, if it takes under MOST_EPOCHS
+STEPS = {"sound": 3000, "recordings": 7000}  # that a set gets, if it takes under MOST_EPOCHS
 MOST_EPOCHS = 150
 
 

@@ -36,9 +36,13 @@ def in_frames(clips: Sequence[Series], energy: BandEnergy) -> list[Series]:
 
 
 def levelled(frames: Tensor) -> Tensor:
-    """From about -2 to 2, by the loudest band so far. That needs no later frame."""
+    """From about -2 to 2, by the loudest band so far. That needs no later frame.
+
+    Each band is averaged with its neighbours, which hides the harmonics of one speaker's pitch.
+    """
     peak = frames.amax(-1, keepdim=True).cummax(-2).values
-    return ((frames - peak).exp() + FLOOR).log() / 3 + 2
+    levels = ((frames - peak).exp() + FLOOR).log() / 3 + 2
+    return nn.functional.avg_pool1d(levels, 3, 1, 1, count_include_pad=False)
 
 
 def _between(values: Tensor, places: Tensor, dim: int) -> Tensor:
@@ -59,13 +63,13 @@ def varied(frames: Tensor, lengths: Tensor | None, amount: float) -> tuple[Tenso
         return 2 * torch.rand(count, *shape, device=frames.device) - 1
 
     ends = (lengths if lengths is not None else torch.full((count,), length)).to(frames.device)
-    pace, bands = (0.5 * amount * drawn()).exp(), torch.arange(width, device=frames.device)
+    pace, bands = (0.4 * amount * drawn()).exp(), torch.arange(width, device=frames.device)
     counts = (ends / pace).long().clamp(min=1)
     times = pace[:, None] * torch.arange(max(counts.tolist(), default=1), device=frames.device)
     frames = _between(frames, times.minimum(ends[:, None] - 1)[..., None], 1)
-    frames = _between(frames, bands * (1 + 0.15 * amount * drawn(1, 1)), 2)
+    frames = _between(frames, bands * (1 + 0.12 * amount * drawn(1, 1)), 2)
     ripples = (torch.arange(1, 5, device=frames.device)[:, None] * bands * (torch.pi / width)).cos()
-    frames = frames + 3 * amount * drawn(1, 4) @ ripples
+    frames = frames + 1.2 * amount * drawn(1, 4) @ ripples
     top = width * (1.1 + 0.5 * drawn(1, 1))
     return frames.masked_fill(bands > top, -30), counts
 

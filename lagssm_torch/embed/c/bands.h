@@ -29,5 +29,12 @@ static inline int model_hear(model_ear* ear, float sample, float* frame) {
   }
   for (int band = 0; band < MODEL_FEATURES; ++band)
     frame[band] = logf(frame[band] / ear->loudest + MODEL_FLOOR) / 3 + 2;
+  float below = 0;
+  for (int band = 0; band < MODEL_FEATURES; ++band) {  // each is averaged with its neighbours
+    const int has_above = band + 1 < MODEL_FEATURES;
+    const float sum = below + frame[band] + (has_above ? frame[band + 1] : 0);
+    below = frame[band];
+    frame[band] = sum / (float)(1 + (band > 0) + has_above);
+  }
   return 1;
 }
