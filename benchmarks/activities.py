@@ -25,7 +25,7 @@ FEATURES, CLASSES = 6, 12
 
 
 class Lstm(nn.Module):
-    def __init__(self, cells: int = 28) -> None:
+    def __init__(self, _crop: int, cells: int = 28) -> None:
         super().__init__()
         self.lstm, self.head = nn.LSTM(FEATURES, cells, batch_first=True), nn.Linear(cells, CLASSES)
         self.lstm.get_parameter("bias_hh_l0").data[cells : 2 * cells] += 2  # slow to forget
@@ -35,10 +35,11 @@ class Lstm(nn.Module):
 
 
 class Cnn(nn.Module):
-    """Residual dilated convolutions, which see the last 511 rows."""
+    """Residual dilated convolutions, as many as see most of a crop."""
 
-    def __init__(self, width: int = 13, depth: int = 8) -> None:
+    def __init__(self, crop: int) -> None:
         super().__init__()
+        width, depth = (13, 8) if crop <= 512 else (12, 10)
         self.encoder, self.head = nn.Linear(FEATURES, width), nn.Linear(width, CLASSES)
         self.layers = nn.ModuleList(nn.Conv1d(width, width, 3, 1, 0, 2**at) for at in range(depth))
 
@@ -70,7 +71,7 @@ def trial(
     ((seen, held, _),) = training.split_for(run, replace(data, series=run.prepared(data.series)))
     run, start = fitting.new_network(run, seen), time.process_time()
     if name in PEERS:
-        run.model.body = PEERS[name]()
+        run.model.body = PEERS[name](run.recipe.crop or 0)
     if name == "default":
         for _ in fitting.loop_for(run, seen).steps():
             pass

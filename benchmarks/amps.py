@@ -1,7 +1,7 @@
 """`lagssm capture` on three sets of recordings, scored by playing the file that it exports.
 
 The folder holds amp, amp-long and amp-knobs. docs/results.md says where they are from. The
-runs named for sizes chose the defaults, and are meant for `--seeds 0`, which only tunes.
+runs named for sizes chose the default, and are meant for `--seeds 0`, which only tunes.
 """
 
 import argparse
@@ -120,7 +120,6 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     candidates: dict[str, list[dict[str, Any]]] = {
         "amp, sizes": shaped((16, 4, 2), (16, 5, 2), (16, 6, 2), (16, 5, 3)),
-        "amp-long, sizes": shaped((24, 8, 3), (24, 11, 2), (32, 7, 2), (16, 16, 2)),
         "amp": [{}],
         "amp-long, standard": [{}],
         "amp-long, best": [{"quality": "best"}],

@@ -53,7 +53,7 @@ class Lstm(nn.Module):
 def model_for(name: str, settings: Settings) -> nn.Module:
     if name == LSTM:
         return Lstm(settings.channels, settings.dt_min)
-    return build_model(settings.channels, settings.depth, settings.size, settings.dt_min)
+    return build_model(settings.channels, settings.depth, settings.size, slowest=settings.dt_min)
 
 
 def truncated_losses(model: nn.Module, takes: Sequence[Take], recipe: Recipe) -> Iterator[Tensor]:

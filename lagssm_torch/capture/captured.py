@@ -47,6 +47,9 @@ class Captured:
                 channels,
                 int(extras["depth"]),
                 size,
+                sum(
+                    name.endswith(".carrier_shift") for name in tensors if name.startswith("model.")
+                ),
                 knobs=tensors["model.encoder.weight"].shape[1] - 1,
             )
         load_checkpoint(model, path)

@@ -122,7 +122,7 @@ def _train(
     if min(map(abs, levels)) < SILENCE:
         raise DataError("the recordings are silent until their last tenth, which is held out")
     scaling = fitting.Scaling(*levels, knobs)
-    trainer = fitting.Trainer(model, fitting.Recipe())
+    trainer = fitting.Trainer(model, fitting.Recipe(alias_weight=0.01))
     steps, seconds = (trainer.restore(saved), float(saved["seconds"])) if saved else (0, 0.0)
     started, saved_at, told = time.process_time() - seconds, time.perf_counter(), 0.0
 
@@ -206,6 +206,7 @@ def capture(given: Mapping[str, Any]) -> Captured:
         Shape.among(given),
         given.get("name") or session.out.resolve().name,
     )
+    sizes = shape.sizes
     folder = RunFolder(session.out, session.resume)
     torch.manual_seed(shape.seed)
     takes, held, knobs, rate = _gathered(sources, session.out)
@@ -221,7 +222,7 @@ def capture(given: Mapping[str, Any]) -> Captured:
         folder.save(captured.model, captured.extras() | state | {"options": options})
         captured.export(session.out / MODEL)
 
-    start = Captured(fitting.build_model(*shape.sizes, knobs=len(knobs)), rate, about)
+    start = Captured(fitting.build_model(*sizes, knobs=len(knobs), rate=rate), rate, about)
     return _judge(
         _train(takes, held, start, shape, saved, save),
         held,

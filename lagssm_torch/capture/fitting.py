@@ -13,9 +13,14 @@ from torch import Tensor, nn
 from .._export import Knob
 from .._runs import optimizer_tensors, restore_optimizer
 from ..bases import Legendre
+from ..block import LagSSMBlock
+from ..layer import LagSSMLayer
 from ..model import LagSSMModel
 from ..stream import Stream
 from .takes import Take, error_share
+
+RINGING_HERTZ = 50, 2000
+TONE_PERIOD = 1024  # samples, in which a tone of training has a whole number of cycles
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,8 @@ class Recipe:
     """The samples of each row whose errors count."""
     warm_up: int = 2000
     """The samples that the model hears before those."""
+    alias_weight: float = 0.0
+    """Of the aliases of a tone, beside the error. Five times the usual 0.01 costs accuracy."""
 
 
 @dataclass(frozen=True)
@@ -60,13 +67,48 @@ class Scaling:
 
 
 def build_model(
-    channels: int, depth: int, size: int, slowest: float = 2e-3, knobs: int = 0
+    channels: int,
+    depth: int,
+    size: int,
+    ringing: int = 0,
+    *,
+    slowest: float = 2e-3,
+    knobs: int = 0,
+    rate: float = 48000,
 ) -> LagSSMModel:
-    """Each channel learns a timescale of its own. They start from `slowest` to 1."""
+    """Each channel learns a timescale of its own. They start from `slowest` to 1.
+
+    A few states of LegS can only decay, but a cabinet rings. So the last `ringing` blocks are on
+    carriers, which they learn too.
+    """
     dt = np.geomspace(slowest, 1, channels).tolist()
-    return LagSSMModel(
+    model = LagSSMModel(
         1 + knobs, 1, channels, depth, kind="tanh", basis=Legendre(size), dt=dt, learn_dt=True
     )
+    for at in range(ringing):
+        carriers = (np.geomspace(*RINGING_HERTZ, channels) * 1.09**at / rate).clip(max=0.4)
+        model.stack.blocks[-1 - at] = LagSSMBlock(
+            channels,
+            kind="tanh",
+            basis=Legendre(size // 2),
+            dt=(0.7 * carriers).clip(192 / rate),
+            carrier=carriers,
+            learn_dt=True,
+            learn_carrier=True,
+        )
+    return model
+
+
+@torch.no_grad()
+def keep_bands_wide(model: nn.Module) -> None:
+    """The runtime takes a slower way for narrow bands, as narrow_bands.h defines them."""
+    for layer in model.modules():
+        if isinstance(layer, LagSSMLayer) and layer.learn_carrier:
+            carrier: Any = layer.carrier
+            least = (2 * torch.pi / 15 * carrier).clamp(max=0.016)
+            growth = (least / layer.dt).clamp(min=1).to(layer.log_dt)
+            layer.log_dt.add_(growth.log())
+            layer.carrier_shift.div_(growth)  # so that the carrier stays
 
 
 def inputs_of(take: Take) -> Tensor:
@@ -109,6 +151,18 @@ def crops(
         )
 
 
+def log_aliases(model: nn.Module, knobs: Tensor, random: np.random.Generator) -> Tensor:
+    """The share of the energy that lies off the harmonics of a random high tone."""
+    cycles = 2 * int(np.exp(random.uniform(np.log(10), np.log(60)))) + 1
+    phases = 2 * torch.pi * cycles / TONE_PERIOD * torch.arange(2 * TONE_PERIOD)
+    tone = random.uniform(0.5, 3) * phases.sin()
+    sound = model(torch.column_stack([tone, knobs.expand(len(tone), -1)]))[0][TONE_PERIOD:, 0]
+    first = 9  # lower bins hold an offset that is still settling
+    energy = torch.fft.rfft(sound * torch.hann_window(TONE_PERIOD))[first:].abs().square()
+    is_alias = (first + torch.arange(len(energy)) + 2) % cycles > 4
+    return (energy[is_alias].sum() / (energy.sum() + 1e-12) + 1e-5).log10()
+
+
 def window_losses(
     model: nn.Module,
     takes: Sequence[Take],
@@ -117,9 +171,15 @@ def window_losses(
     start: tuple[int, int] | None = None,
 ) -> Iterator[Tensor]:
     """The gradient runs through the warm-up too. Cutting it there misleads slow timescales."""
-    for crop in crops(takes, recipe.batch, recipe.warm_up + recipe.window, start):
+    seed, first = start = start or (torch.initial_seed(), 0)
+    span = recipe.warm_up + recipe.window
+    for step, crop in enumerate(crops(takes, recipe.batch, span, start), first):
         inputs, wet = scaling.applied(*crop) if scaling else crop
-        yield log_error(model(inputs)[0][:, recipe.warm_up :], wet[:, recipe.warm_up :])
+        loss = log_error(model(inputs)[0][:, recipe.warm_up :], wet[:, recipe.warm_up :])
+        if recipe.alias_weight and step % 2:  # a tone costs nearly half as much as the crops
+            random = np.random.default_rng([seed % 2**32, step, 1])
+            loss = loss + 2 * recipe.alias_weight * log_aliases(model, inputs[0, 0, 1:], random)
+        yield loss
 
 
 def _optimizers(model: nn.Module, recipe: Recipe) -> list[torch.optim.Optimizer]:
@@ -160,6 +220,7 @@ class Trainer:
                     group["lr"] = factor * rate
                 optimizer.step()
                 optimizer.zero_grad()
+            keep_bands_wide(self.model)
             self.count += 1
             yield self.count
 

@@ -4,10 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._options import Options, integer, one_of, option, paths, positive, switch, whole_from_1
+from .._options import (
+    Options,
+    integer,
+    one_of,
+    option,
+    paths,
+    positive,
+    switch,
+    whole_from_0,
+    whole_from_1,
+)
 
-QUALITIES = {"standard": (16, 5, 2), "high": (24, 6, 2), "best": (24, 8, 3)}
-"""The channels, blocks and states of each."""
+QUALITIES = {"standard": (16, 5, 2, 0), "high": (16, 8, 2, 2), "best": (24, 10, 2, 2)}
+"""The channels, blocks, states and ringing blocks of each."""
 
 
 @dataclass(frozen=True)
@@ -31,20 +41,28 @@ class Sources(Options):
 class Shape(Options):
     """The model."""
 
-    quality: str = option(
-        "standard", one_of(*QUALITIES), "these take 0.3%, 0.9% and 1.2% of a core"
-    )
+    quality: str = option("standard", one_of(*QUALITIES), "for 0.4%, 0.7% and 1.2% of a core")
     channels: int | None = option(None, whole_from_1, "in place of that quality's")
     depth: int | None = option(None, whole_from_1, "likewise, the blocks")
     size: int | None = option(None, whole_from_1, "likewise, the states in each channel")
+    ringing: int | None = option(
+        None, whole_from_0, "likewise, last blocks that ring, as a cabinet does"
+    )
     steps: int = option(10_000, whole_from_1, "of training")
     minutes: float | None = option(None, positive, "of processor time, in place of --steps")
     seed: int = option(0, integer, "for the weights and the order of the sound")
 
     @property
-    def sizes(self) -> tuple[int, int, int]:
-        channels, depth, size = QUALITIES[self.quality]
-        return self.channels or channels, self.depth or depth, self.size or size
+    def sizes(self) -> tuple[int, int, int, int]:
+        channels, depth, size, ringing = QUALITIES[self.quality]
+        depth, size = self.depth or depth, self.size or size
+        ringing = min(ringing, depth // 2) if self.ringing is None else self.ringing
+        if ringing >= depth or (ringing and size % 2):
+            raise ValueError(
+                f"{ringing} ringing blocks need more blocks and an even --size, got --depth "
+                f"{depth} and --size {size}; or give --ringing 0"
+            )
+        return self.channels or channels, depth, size, ringing
 
 
 @dataclass(frozen=True)

@@ -225,6 +225,18 @@ def test_knobs_are_learned_between_their_settings(tmp_path):
         jobs.run(model, tmp_path / "dry0.wav", tmp_path / "out.wav", [9])
 
 
+def test_ringing_blocks_learn_a_cabinet_and_load_back(tmp_path):
+    wet = scipy.signal.lfilter(
+        [0.01, -0.01], np.poly(0.99 * np.exp([0.2j, -0.2j])), np.tanh(4 * playing())
+    )
+    files = pair(tmp_path, playing(), wet)
+    plain, ringing = (capture(tmp_path, 400, **files, delay=0, ringing=count) for count in (0, 1))
+    assert ringing.error < 0.7 * plain.error
+    torch.testing.assert_close(
+        jobs.load_run(tmp_path).model.state_dict(), ringing.model.state_dict()
+    )
+
+
 def test_ctrl_c_saves_resume_goes_on_and_a_new_run_keeps_the_last(tmp_path, monkeypatch):
     whole, log_error, calls = capture(tmp_path), fitting.log_error, []
 

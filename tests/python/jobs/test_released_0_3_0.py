@@ -35,7 +35,9 @@ def test_a_pickled_estimator():
 def test_a_run_gives_the_same_answers(name):
     data, wanted = ANSWERS[name]
     found = jobs.predict(FOLDER / f"run-{name}.checkpoint.pt", FOLDER / data)[-12:]
-    assert [each.probability or float(each.label) for each in found] == pytest.approx(wanted, abs=1e-3)
+    assert [each.probability or float(each.label) for each in found] == pytest.approx(
+        wanted, abs=1e-3
+    )
 
 
 def test_a_run_resumes(tmp_path):
