@@ -49,10 +49,13 @@ def of_one_setting(model: Path, pairs: list[tuple[Path, Path]]) -> contest.Score
 
 
 def print_times() -> None:
-    """Weights do not change the time, so the models are untrained."""
+    """The models are untrained, but with bands as narrow as training makes them."""
     with tempfile.TemporaryDirectory() as folder:
         for name, sizes in QUALITIES.items():
-            lag.export(build_model(*sizes), f"{folder}/{name}", 48000)
+            model = build_model(*sizes)
+            for block in model.stack.blocks:
+                block.layer.log_dt.detach().sub_(3 * block.layer.learn_carrier)
+            lag.export(model, f"{folder}/{name}", 48000)
         lines = subprocess.check_output([TIMER, "32", *QUALITIES], cwd=folder, text=True)
     lstm, *times = (float(line.split()[0]) for line in lines.splitlines())
     for name, own in zip(QUALITIES, times, strict=True):

@@ -14,7 +14,6 @@ from .._export import Knob
 from .._runs import optimizer_tensors, restore_optimizer
 from ..bases import Legendre
 from ..block import LagSSMBlock
-from ..layer import LagSSMLayer
 from ..model import LagSSMModel
 from ..stream import Stream
 from .takes import Take, error_share
@@ -97,18 +96,6 @@ def build_model(
             learn_carrier=True,
         )
     return model
-
-
-@torch.no_grad()
-def keep_bands_wide(model: nn.Module) -> None:
-    """The runtime takes a slower way for narrow bands, as narrow_bands.h defines them."""
-    for layer in model.modules():
-        if isinstance(layer, LagSSMLayer) and layer.learn_carrier:
-            carrier: Any = layer.carrier
-            least = (2 * torch.pi / 15 * carrier).clamp(max=0.016)
-            growth = (least / layer.dt).clamp(min=1).to(layer.log_dt)
-            layer.log_dt.add_(growth.log())
-            layer.carrier_shift.div_(growth)  # so that the carrier stays
 
 
 def inputs_of(take: Take) -> Tensor:
@@ -220,7 +207,6 @@ class Trainer:
                     group["lr"] = factor * rate
                 optimizer.step()
                 optimizer.zero_grad()
-            keep_bands_wide(self.model)
             self.count += 1
             yield self.count
 

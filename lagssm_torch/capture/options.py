@@ -16,7 +16,7 @@ from .._options import (
     whole_from_1,
 )
 
-QUALITIES = {"standard": (16, 5, 2, 0), "high": (16, 8, 2, 2), "best": (24, 10, 2, 2)}
+QUALITIES = {"standard": (16, 5, 2, 0), "high": (16, 7, 2, 2), "best": (24, 9, 2, 2)}
 """The channels, blocks, states and ringing blocks of each."""
 
 
@@ -41,7 +41,7 @@ class Sources(Options):
 class Shape(Options):
     """The model."""
 
-    quality: str = option("standard", one_of(*QUALITIES), "for 0.4%, 0.7% and 1.2% of a core")
+    quality: str = option("standard", one_of(*QUALITIES), "for 0.4%, 0.8% and 1.4% of a core")
     channels: int | None = option(None, whole_from_1, "in place of that quality's")
     depth: int | None = option(None, whole_from_1, "likewise, the blocks")
     size: int | None = option(None, whole_from_1, "likewise, the states in each channel")

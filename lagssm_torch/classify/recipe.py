@@ -136,8 +136,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "depth": 2,
         "dropout": 0.1,
         "smoothing": 0.1,
-        "augment": 0.5,
-        "rate": 1e-2,
+        "augment": 0.25,
     },
     "recordings": {
         "size": 4,
@@ -146,11 +145,10 @@ PRESETS: dict[str, dict[str, Any]] = {
         "channels": 24,
         "depth": 3,
         "augment": 0.2,
-        "rate": 1e-2,
     },
 }
 EPOCHS, FEWEST_STEPS = 7, 300
-STEPS = {"sound": 3000, "recordings": 7000}  # that a set gets, if it takes under MOST_EPOCHS
+STEPS = {"sound": 3000, "recordings": 5500}  # that a set gets, if it takes under MOST_EPOCHS
 MOST_EPOCHS = 150
 
 

@@ -300,3 +300,15 @@ def test_a_narrow_band_keeps_its_digits_on_a_long_tone(carrier, size, hold, devi
     y, _ = layer.to(device)(u)
     assert error(y, expected) < 2e-5
     assert error(torch.autograd.grad(y, u, u.flip(1))[0].flip(1), expected) < 2e-5
+
+
+def test_a_stream_on_narrow_bands_moves_its_state_in_and_out():
+    bands = {"basis": lag.bases.Legendre(1), "dt": [1e-3, 2e-3], "carrier": [0.1, 0.3]}
+    stack, x = lag.LagSSMStack(7, 2, kind="tanh", **bands), torch.randn(3, 90, 7)
+    first, second = lag.Stream(stack, batch=3), lag.Stream(stack, batch=3)
+    first.reset(settled=True)
+    start = first(x[:, :41])
+    second.state = first.state
+    expected, state = stack.double()(torch.nn.functional.pad(x.double(), (0, 0, 30_000, 0)))
+    assert error(torch.cat([start, second(x[:, 41:])], 1), expected[:, -90:]) < 2e-5
+    assert error(second.state, state) < 2e-5

@@ -6,6 +6,7 @@
 #include "lagssm/cpu/recurrent/narrow_bands.h"
 #include "lagssm/cpu/streamed/adaptive_layers.h"
 #include "lagssm/cpu/streamed/chunked_layers.h"
+#include "lagssm/cpu/streamed/narrow_layers.h"
 #include "lagssm/cpu/streamed/recurrent_layers.h"
 
 namespace lagssm::cpu {
@@ -57,6 +58,7 @@ template <typename T>
 std::unique_ptr<StreamedLayers<T>> StreamedLayers<T>::create(const LayerGroup<T>& group) {
   if (group.is_adaptive) return std::make_unique<AdaptiveLayers<T>>(group);
   if (is_recurrent(group)) return std::make_unique<RecurrentLayers<T>>(group);
+  if (group.sizes.size == NarrowLayers<T>::kSize) return std::make_unique<NarrowLayers<T>>(group);
   return std::make_unique<ChunkedLayers<T>>(group);
 }
 

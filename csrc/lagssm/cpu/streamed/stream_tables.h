@@ -8,11 +8,8 @@
 
 namespace lagssm::cpu {
 
-/// A longer chunk saves on P, but has larger tables and more taps. Few states come here only as
-/// a narrow band, whose state should be rounded seldom.
-constexpr int64_t stream_chunk(int64_t size) {
-  return size > kFewStates && size < 96 ? 32 : size < 384 ? 64 : 128;
-}
+/// A longer chunk saves on P, but has larger tables and more taps.
+constexpr int64_t stream_chunk(int64_t size) { return size < 96 ? 32 : size < 384 ? 64 : 128; }
 
 template <typename T>
 struct StreamTables {
