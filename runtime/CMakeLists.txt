@@ -40,6 +40,10 @@ set(sources
 list(TRANSFORM sources PREPEND "${root}/csrc/lagssm/")
 add_library(lagssm_runtime_objects OBJECT ${sources})
 set_target_properties(lagssm_runtime_objects PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+if(NOT LAGSSM_SANITIZE) # All but two run only when a model loads, so they are kept small.
+  list(FILTER sources EXCLUDE REGEX "layers.cpp|engine.cpp")
+  set_source_files_properties(${sources} PROPERTIES COMPILE_OPTIONS -Os)
+endif()
 target_include_directories(lagssm_runtime_objects PRIVATE "${root}/csrc")
 target_compile_options(lagssm_runtime_objects PRIVATE ${options} -fopenmp-simd -ftree-vectorize -ffunction-sections)
 

@@ -262,9 +262,9 @@ class Saved(torch.nn.Module):
         ((0.01, 0.3), torch.Tensor.bfloat16, None),
         ((0.02, 0.7), torch.Tensor.float, None),
         ((0.02, 0.7), lambda x: x if x.is_floating_point() else x - 1, None),
-        ((0.02, 0.7), torch.Tensor.half, "A was rounded to Half.*dt was rounded too"),
+        ((0.02, 0.7), torch.Tensor.half, "A was rounded to half precision.*dt was rounded too"),
         ((0.01, 0.3), lambda x: (x * 0.9).float() if x.dim() == 3 else x, "not this memory's"),
-        ((0.01, 0.3), lambda x: x - 1, "another memory"),
+        ((0.01, 0.3), lambda x: x - 1, "dt must be positive"),
     ],
 )
 def test_spoilt_buffers_are_rebuilt_or_refused(dt, change, refusal, copy, source, tmp_path):

@@ -84,9 +84,8 @@ def sized(file, whole, data):
         lambda file: sized(file, 0xFFFFFFFF, 0xFFFFFFFF),
         lambda file: sized(file, 0, 0),
         lambda file: sized(file, 36, 0),
-        lambda file: sized(file, 136, 100),
     ],
-    ids=["odd chunk", "broadcast", "tags", "piped", "no sizes", "unfinished", "stale"],
+    ids=["odd chunk", "broadcast", "tags", "piped", "no sizes", "unfinished"],
 )
 def test_other_chunks_and_missing_sizes_change_nothing(files, change):
     export(files[0])
@@ -104,6 +103,7 @@ def test_other_chunks_and_missing_sizes_change_nothing(files, change):
         (lambda model, wav: wav.unlink(), "in.wav: No such file"),
         (lambda model, wav: wav.write_text("not a sound at all"), "not a little-endian WAV"),
         (lambda model, wav: wav.write_bytes(wav.read_bytes()[:30]), "ends before its samples"),
+        (lambda model, wav: wav.write_bytes(sized(wav.read_bytes(), 136, 100)), "more sound follows"),
         (lambda model, wav: soundfile.write(wav, noise(), 16000, "ULAW"), "format 7"),
         (lambda model, wav: soundfile.write(wav, np.zeros(0), 16000), "no samples"),
         (

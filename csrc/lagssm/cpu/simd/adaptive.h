@@ -54,8 +54,9 @@ template <typename T, int N, bool KeepsHistory>
 void run_adaptive_as(const AdaptiveRun<T>& job) {
   constexpr int64_t kStep = kLanes<T>;
   const T* const C = job.coefficients;
-  const FirstLanes<T> used(job.sequences);
-  const uint32_t* const resets = job.resets;
+  // The runtime only streams: whole vectors, with no resets, and no use for what is summed.
+  const FirstLanes<T> used(kHasAll ? job.sequences : kLanes<T>);
+  const uint32_t* const resets = kHasAll ? job.resets : nullptr;
   Rows<const T> inputs = job.inputs;
   Rows<const T> steps = job.steps;
   Rows<T> outputs = job.outputs;
@@ -95,7 +96,7 @@ void run_adaptive_as(const AdaptiveRun<T>& job) {
         store(history + N * kStep, input);
         store(history + (N + 2) * kStep, shares[i]);
         history += (N + kAdaptiveExtras) * kStep;
-      } else if (outputs.data != nullptr) {
+      } else if (!kHasAll || outputs.data != nullptr) {
         Vec<T> output = base_output + load(C + N * kStep) * input;
         LAGSSM_UNROLL for (int n = 0; n < N; ++n) output += load(C + n * kStep) * state.offset[n];
         used.store(take_sample(outputs), output);
@@ -105,6 +106,7 @@ void run_adaptive_as(const AdaptiveRun<T>& job) {
     if (!job.is_mid_stretch) state.rebase();
   }
   state.save(job.state);
+  if (!kHasAll) return;
   if (job.elapsed != nullptr) store(job.elapsed, kHalfLife<T> * elapsed);
   const auto is_odd = highest >= reinterpret_cast<Vec<Bits>>(splat<T>(__builtin_inff()));
   if (job.has_odd_step != nullptr && sum_of_lanes<Bits>(reinterpret_cast<Vec<Bits>>(is_odd)) != 0)
