@@ -31,7 +31,8 @@ if(NOT LAGSSM_SANITIZE) # which would take minutes to compile
   list(APPEND options -O2)
 endif()
 include("${root}/cmake/instruction_sets.cmake")
-lagssm_instruction_sets(lagssm_runtime objects ${options})
+# The vector loops never throw, so they need no tables for unwinding.
+lagssm_instruction_sets(lagssm_runtime objects ${options} -fno-exceptions -fno-asynchronous-unwind-tables)
 
 set(sources
     cpu/chunked/readout.cpp cpu/simd/instruction_set.cpp cpu/streamed/layers.cpp

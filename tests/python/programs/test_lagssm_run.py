@@ -103,7 +103,10 @@ def test_other_chunks_and_missing_sizes_change_nothing(files, change):
         (lambda model, wav: wav.unlink(), "in.wav: No such file"),
         (lambda model, wav: wav.write_text("not a sound at all"), "not a little-endian WAV"),
         (lambda model, wav: wav.write_bytes(wav.read_bytes()[:30]), "ends before its samples"),
-        (lambda model, wav: wav.write_bytes(sized(wav.read_bytes(), 136, 100)), "more sound follows"),
+        (
+            lambda model, wav: wav.write_bytes(sized(wav.read_bytes(), 136, 100)),
+            "more sound follows",
+        ),
         (lambda model, wav: soundfile.write(wav, noise(), 16000, "ULAW"), "format 7"),
         (lambda model, wav: soundfile.write(wav, np.zeros(0), 16000), "no samples"),
         (

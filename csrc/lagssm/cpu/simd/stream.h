@@ -168,14 +168,12 @@ LAGSSM_INLINE inline void map_rows(const LinearMap<T>& map, int64_t row, int64_t
 template <typename T>
 void apply_map(const LinearMap<T>& map) {
   int64_t row = 0;
-  if (map.width == kLanes<T>) {
-    for (; row + 8 <= map.rows; row += 8) map_tile<8, 1>(map, row, 0);
+  if constexpr (!kFavoursSize) {
+    for (; map.width == kLanes<T> && row + 8 <= map.rows; row += 8) map_tile<8, 1>(map, row, 0);
+    for (; map.width == 3 * kLanes<T> && row + 4 <= map.rows; row += 4) map_tile<4, 3>(map, row, 0);
+    for (; row + 4 <= map.rows; row += 4) map_rows<4, kRegisters / 8>(map, row);
+    for (; row + 2 <= map.rows; row += 2) map_rows<2, 4>(map, row);
   }
-  if (map.width == 3 * kLanes<T>) {
-    for (; row + 4 <= map.rows; row += 4) map_tile<4, 3>(map, row, 0);
-  }
-  for (; row + 4 <= map.rows; row += 4) map_rows<4, kRegisters / 8>(map, row);
-  for (; row + 2 <= map.rows; row += 2) map_rows<2, 4>(map, row);
   for (; row < map.rows; ++row) map_rows<1, 8>(map, row);
 }
 
