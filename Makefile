@@ -260,7 +260,7 @@ link-macos: zig
 	cmake --build build/macos -j $(JOBS)
 
 lint: .venv/ready googletest lv2
-	clang-format --dry-run --Werror $(CPP_FILES)
+	@clang-format --dry-run --Werror $(CPP_FILES)
 	ruff format --check .
 	ruff check .
 	mypy

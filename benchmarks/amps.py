@@ -53,8 +53,9 @@ def print_times() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, sizes in QUALITIES.items():
             model = build_model(*sizes)
-            for block in model.stack.blocks:
-                block.layer.log_dt.detach().sub_(3 * block.layer.learn_carrier)
+            for layer in model.modules():
+                if isinstance(layer, lag.LagSSMLayer) and layer.learn_carrier:
+                    layer.log_dt.detach().sub_(3)
             lag.export(model, f"{folder}/{name}", 48000)
         lines = subprocess.check_output([TIMER, "32", *QUALITIES], cwd=folder, text=True)
     lstm, *times = (float(line.split()[0]) for line in lines.splitlines())
