@@ -122,7 +122,9 @@ def add_blocks(header: Header, stages: Sequence[Mapping[str, Any]]) -> None:
     header.tables.append(text.array("model_block model_blocks", rows))
     header.sizes |= {"CHANNELS": channels, "BLOCKS": len(stages), "STATES": states}
     header.sizes |= {"SIZE": size, "PARTS": parts} if size else {}
-    header.sizes |= {"ADAPTIVE_SIZE": max(sizes[1])} if sizes[1] else {}
+    if sizes[1]:
+        header.sizes["ADAPTIVE_SIZE"] = max(sizes[1])
+        header.add("half_steps", 8 / 2.0 ** np.arange(36))
     header.weight_bytes += 24 * len(stages)
     header.state_words += 2 * len(stages) * channels * states
     header.stack_words += header.padded(channels) * (3 + 2 * ("GATED" in header.parts)) + states

@@ -1,52 +1,17 @@
 #pragma once
 
 #include "tanh.h"
+#include "weights.h"
 
 // p = 1 - exp(-d), for d = 16 / 2^halvings. With t = tanh(d / 2), that is 2 t / (1 + t).
 static inline float model_share_replaced(float halvings) {
-  static const float scales[] = {8,
-                                 4,
-                                 2,
-                                 1,
-                                 1.0F / 2,
-                                 1.0F / 4,
-                                 1.0F / 8,
-                                 1.0F / 0x10,
-                                 1.0F / 0x20,
-                                 1.0F / 0x40,
-                                 1.0F / 0x80,
-                                 1.0F / 0x100,
-                                 1.0F / 0x200,
-                                 1.0F / 0x400,
-                                 1.0F / 0x800,
-                                 1.0F / 0x1000,
-                                 1.0F / 0x2000,
-                                 1.0F / 0x4000,
-                                 1.0F / 0x8000,
-                                 1.0F / 0x10000,
-                                 1.0F / 0x20000,
-                                 1.0F / 0x40000,
-                                 1.0F / 0x80000,
-                                 1.0F / 0x100000,
-                                 1.0F / 0x200000,
-                                 1.0F / 0x400000,
-                                 1.0F / 0x800000,
-                                 1.0F / 0x1000000,
-                                 1.0F / 0x2000000,
-                                 1.0F / 0x4000000,
-                                 1.0F / 0x8000000,
-                                 1.0F / 0x10000000,
-                                 1.0F / 0x20000000,
-                                 1.0F / 0x40000000,
-                                 1.0F / 0x80000000,
-                                 0.5F / 0x80000000};
   if (!(fabsf(halvings - 18) < 17.875F)) return halvings < 18 ? 1.0F : 0.0F;
   const int whole = (int)halvings;
   const float f = halvings - (float)whole;
   const float shrunk =
       1 + f * (-0.6931437F +
                f * (0.24018013F + f * (-0.05529735F + f * (0.009205786F - f * 0.0009448983F))));
-  const float half = scales[whole] * shrunk;
+  const float half = model_half_steps[whole] * shrunk;
   const float above = model_tanh_above(half);
   return (above + above) / (model_tanh_below(half) + above);
 }

@@ -8,6 +8,7 @@ extern const char* const model_class_names[];
 extern const float model_centers[];
 extern const float model_scales[];
 extern const float model_knob_ranges[];
+extern const float model_half_steps[];  // 8 / 2^i
 extern const float model_bands[];
 extern const float model_front[];
 extern const float model_encoder[];
