@@ -1,4 +1,4 @@
-/* Runs a model that `lag.export` wrote, with no torch. docs/streaming.md shows how.
+/* Runs a model that `lag.export` wrote, with no torch. docs/amps.md shows how.
  *
  * A model holds tables for one sample rate, and never changes, so threads may share it. A stream
  * holds the state of one signal, and one thread at a time may use it. Only the functions that load,

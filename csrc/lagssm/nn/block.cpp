@@ -53,7 +53,7 @@ at::Tensor LagSSMBlockImpl::normed(const at::Tensor& x) { return norm ? norm(x) 
 
 OptionalTensor LagSSMBlockImpl::steps_for(const at::Tensor& u, const OptionalTensor& given) {
   if (!step_map) return given;
-  const at::Tensor own =
+  at::Tensor own =
       ops::dense(u, step_map->weight, ops::or_none(step_map->bias), {}, false, /*exp_after=*/true);
   const at::Tensor steps = ops::or_undefined(given);
   if (!steps.defined()) return own;

@@ -9,7 +9,7 @@
 namespace lagssm::detail {
 
 /// The operators widen half types, which would hide that these have lost their digits.
-inline const at::Tensor& unrounded(const char* name, const at::Tensor& parameter) {
+inline at::Tensor unrounded(const char* name, at::Tensor parameter) {
   LAGSSM_CHECK(!parameter.defined() || parameter.element_size() >= 4, name, " was rounded to ",
                parameter.scalar_type(),
                ", expected Float or Double. Cast the layer with to(), which spares it");

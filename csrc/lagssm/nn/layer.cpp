@@ -172,7 +172,7 @@ void LagSSMLayerImpl::choose_dynamics(ops::Call& call, const at::Tensor& u,
 OptionalTensor LagSSMLayerImpl::timing_of_step(const OptionalTensor& steps,
                                                const at::Tensor& u) const {
   detail::require_one_way(options.bidirectional(), "step");
-  if (ops::or_undefined(steps).sizes() == u.sizes()) return steps->unsqueeze(-2);
+  if (steps && steps->defined() && steps->sizes() == u.sizes()) return steps->unsqueeze(-2);
   return detail::as_sequence_of("steps", steps, u);
 }
 

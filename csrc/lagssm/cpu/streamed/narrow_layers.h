@@ -80,7 +80,7 @@ class NarrowLayers : public StreamedLayers<T> {
  private:
   using typename StreamedLayers<T>::Steady;
   static constexpr int64_t kLanes = 4;  // the fewest floats that a pitch is padded to
-  static constexpr int64_t kWidth = sizeof(double) / sizeof(T);
+  static constexpr int64_t kWidth = std::is_same_v<T, double> ? 1 : 2;  // values for a double
 
   static void recur(const double* weights, T* saved, const T* u, T* y, int64_t length,
                     int64_t stride) {

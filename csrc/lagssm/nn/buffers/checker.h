@@ -30,7 +30,7 @@ class LAGSSM_API BufferChecker {
   Buffers loadable(Buffers saved, const std::string& prefix) const;
 
   /// Throws if A or B is not the memory's own, since `action` would ignore that.
-  void require_unedited(const Buffers& buffers, const std::string& action);
+  void require_unedited(const Buffers& own, const std::string& action);
 
   using Member = at::Tensor Buffers::*;
   std::vector<std::pair<const char*, Member>> slots{{"signature", &Buffers::signature}};
@@ -51,7 +51,7 @@ class LAGSSM_API BufferChecker {
   struct Findings;
 
   void record(const Buffers& seen, const Buffers& replacements = {});
-  bool is_complete(const Buffers& buffers) const;
+  bool is_complete(const Buffers& own) const;
   Findings examine(const Buffers& given, bool is_trusted) const;
   Buffers corrected(const Buffers& given, const std::string* file_prefix, bool must_follow) const;
 
@@ -61,6 +61,6 @@ class LAGSSM_API BufferChecker {
 
 /// Whether their values can be read and replaced: nothing traces them, or learns A or B.
 LAGSSM_API bool are_constant(const Buffers& buffers);
-at::Tensor timing_of(const Buffers& buffers);
+at::Tensor timing_of(const Buffers& own);
 
 }  // namespace lagssm::detail

@@ -21,10 +21,9 @@ namespace {
 at::Tensor moment_matrix(int size, bool is_inverse, const at::TensorOptions& options) {
   // From whole numbers, since a tracer can take no table of constants, and an exporter no cumprod.
   const auto matrix = [&](const auto& entry) {
-    std::vector<at::Tensor> entries;
+    std::vector<at::Tensor> entries(int64_t{size} * size);
     for (int i = 0; i < size * size; ++i)
-      entries.push_back(
-          at::full({}, std::llround(entry(i / size, i % size)), options.dtype(at::kLong)));
+      entries[i] = at::full({}, std::llround(entry(i / size, i % size)), options.dtype(at::kLong));
     return at::stack(entries).view({size, size}).to(at::kDouble);
   };
   const auto f = [](int n) { return std::tgamma(n + 1); };

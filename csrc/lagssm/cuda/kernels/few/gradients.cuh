@@ -15,7 +15,8 @@ struct SavedStates {
   static constexpr int kCount = kPiecesInChunk + kPiece;
 
   static __device__ T& entry(int slot, int n) {
-    T* const past_tiles = shared_memory<T>() + Tiles * StagedTile<T>::kBytes / sizeof(T);
+    T* const past_tiles =
+        reinterpret_cast<T*>(shared_memory<char>() + Tiles * StagedTile<T>::kBytes);
     return past_tiles[(slot * Width + n) * kWarp + thread_index()];
   }
 

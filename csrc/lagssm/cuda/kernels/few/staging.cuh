@@ -124,14 +124,16 @@ class StagedTile {
           vector = *global;
         } else {
 #pragma unroll
-          for (int c = 0; c < Count; ++c) vector.values[c] = static_cast<Stored>(staged[c * next]);
+          for (int c = 0; c < Count; ++c)
+            vector.values[c] = static_cast<Stored>(staged[ptrdiff_t{c} * next]);
           *global = vector;
         }
       });
       if constexpr (IsLoad) {
         each([&](const Vector<Stored, Count>& vector, int /*row*/, int /*sample*/, T* staged) {
 #pragma unroll
-          for (int c = 0; c < Count; ++c) staged[c * next] = static_cast<T>(vector.values[c]);
+          for (int c = 0; c < Count; ++c)
+            staged[ptrdiff_t{c} * next] = static_cast<T>(vector.values[c]);
         });
       }
     }

@@ -13,8 +13,8 @@ __device__ void take_powers(const FewCall<T, Width>& call, int64_t group) {
   const Problem& problem = call.chunking.problem;
   const int64_t size = problem.size;
   for (int level = 0; level < call.levels; ++level) {
-    double* const power = shared_memory<double>() + level % 2 * kEntries;
-    const double* const root = shared_memory<double>() + (1 - level % 2) * kEntries;
+    double* const power = shared_memory<double>() + (level % 2 != 0 ? kEntries : 0);
+    const double* const root = shared_memory<double>() + (level % 2 != 0 ? 0 : kEntries);
     for (int entry = thread_index(); entry < kEntries; entry += kWarp) {
       const int i = entry / Width;
       const int j = entry % Width;
