@@ -28,15 +28,18 @@ def error_of(imitations: Sequence[Array], takes: Sequence[Take]) -> float:
 def aliases(
     player: Player, tone: int, knobs: Sequence[float] = (), amplitude: float = AMPLITUDE
 ) -> tuple[float, Array]:
-    """The energy off a tone's harmonics over that on them, in dB, and the energy in each Hz."""
+    """The energy off a tone's harmonics over that on them, in dB, and the former in each Hz.
+
+    A slow drift of the level is no alias, so the window keeps it beside the harmonics.
+    """
     rate = round(player.rate)
     sound = amplitude * np.sin(2 * np.pi * tone / rate * np.arange(2 * rate + player.latency))
-    energy = np.square(
-        np.abs(np.fft.rfft(player.play(sound[:, None], knobs)[rate : 2 * rate, 0].astype(float)))
-    )
-    energy[:20] = 0  # an offset that is still settling is no alias
-    harmonics = energy[tone::tone].sum()
-    return 10 * np.log10(max(energy.sum() - harmonics, 1e-30) / max(harmonics, 1e-30)), energy
+    played = player.play(sound[:, None], knobs)[rate : 2 * rate, 0]
+    energy = np.square(np.abs(np.fft.rfft(played * signal.get_window("blackmanharris", rate))))
+    energy[:20] = 0
+    is_harmonic = (np.arange(len(energy)) + 4) % tone <= 8
+    off = energy * ~is_harmonic / max(energy[is_harmonic].sum(), 1e-30)
+    return 10 * np.log10(max(off.sum(), 1e-30)), off
 
 
 def draw(model: Path, take: Take, actual: Array, path: Path) -> dict[int, float]:
@@ -64,8 +67,7 @@ def draw(model: Path, take: Take, actual: Array, path: Path) -> dict[int, float]
     )
     for factor, player in players.items():
         found[factor], energy = aliases(player, tone, take.knobs)
-        levels = 10 * np.log10(energy / max(energy.max(), 1e-30) + 1e-20)
-        levels[::tone] = -200
+        levels = 10 * np.log10(energy + 1e-20)
         folded.plot(
             *(np.flatnonzero(levels > -100), levels[levels > -100]),
             ".",
