@@ -18,7 +18,7 @@ from ..model import LagSSMModel
 from ..stream import Stream
 from .takes import Take, error_share
 
-RINGING_HERTZ = 50, 2000
+RINGING_HERTZ = 60, 4000
 TONE_PERIOD = 1024  # samples, in which a tone of training has a whole number of cycles
 
 
