@@ -7,6 +7,7 @@ import torch
 from oracle import ROOT, model_loop, run
 
 import lagssm_torch as lag
+from lagssm_torch import jobs
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -84,3 +85,11 @@ def test_links_lead_somewhere(page):
 def anchors_of(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+
+
+def test_the_amps_guide_builds_the_model_of_a_capture(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    captured, scope = jobs.capture(steps=2, out="run"), {}
+    exec(snippets(ROOT / "docs/amps.md", "python")[0], scope)
+    lag.load_checkpoint(scope["model"], "run/checkpoint.pt")
+    assert torch.equal(scope["model"](x := torch.randn(9, 1))[0], captured.model(x)[0])

@@ -1,11 +1,13 @@
 """Installs the committed tree in new environments. The user's torch must stay as it is."""
 
 import os
+import shlex
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
+import soundfile
 from oracle import ROOT, run
 
 TORCH = "torch==2.13.0"
@@ -44,8 +46,26 @@ class Environment:
         return self.run(self.python, "-c", code).stdout
 
 
+def check_the_command(env):
+    """Outside any checkout."""
+    lagssm = env.python.with_name("lagssm")
+    shutil.copy(ROOT / "examples/tones.csv", env.folder)
+    assert "held-out accuracy 100" in env.run(lagssm, "train", "tones.csv", "--out", "run").stdout
+    assert env.run(lagssm, "predict", "run", "tones.csv").stdout.split()[1] == "falling"
+    assert "flash: " in env.run(lagssm, "export", "run", "tones.h").stdout
+    env.run(lagssm, "capture", "--steps", "20", "--out", "amp")
+    env.run(lagssm, "run", "amp/effect.lagssm", "amp/held-out-dry.wav", "out.wav")
+    played, wanted = (
+        soundfile.read(env.folder / name)[0] for name in ("out.wav", "amp/imitated.wav")
+    )
+    assert played.any() and (played == wanted).all()
+
+
 def by_pip(env):
     env.pip("install", "--force-reinstall", f"git+file://{env.source}")
+    said = env.run(env.python.with_name("lagssm"), "train", "a.csv", check=False).stderr
+    env.pip(*shlex.split(said.partition(": pip ")[2]))  # as it advises
+    check_the_command(env)
 
 
 def by_pip_without_isolation(env):
@@ -109,6 +129,7 @@ def test_a_wheel_from_the_sdist_runs_the_examples(tmp_path):
     prefix = dict(line.split(": ") for line in lines)["cmake_prefix"]
     assert prefix.startswith(str(tmp_path / "env"))
     assert Path(prefix, "py.typed").exists()
+    check_the_command(env)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     printed = env.run(env.python, "examples/train.py", "--limit", "64", "--epochs", "1").stdout
     assert "held-out accuracy" in printed
