@@ -16,8 +16,8 @@ CHANGED = $(wildcard $(shell git diff --name-only $(BASE); git ls-files --others
 CHANGED_CPP = $(filter %.c %.cpp %.h %.cu %.cuh,$(CHANGED))
 CHANGED_PYTHON = $(filter %.py %.pyi,$(CHANGED))
 NOT_SOURCES := $(addprefix --exclude=,__pycache__ '*.so' _build_info.py lagssm_torch/lib lagssm_torch/include)
-# The library's own tests need neither the examples nor other libraries.
-OWN_TESTS := --ignore tests/python/programs --ignore tests/python/libraries
+# The library's own tests need neither the examples, the command's extras nor other libraries.
+OWN_TESTS := $(addprefix --ignore tests/python/,programs jobs libraries)
 PYTEST_FLAGS := -q --dist worksteal -n $(shell [ $(JOBS) -gt 4 ] && echo 4 || echo $(JOBS))
 export PATH := $(BIN):$(PATH)
 # Tests run side by side, so idle threads must not spin.
@@ -142,7 +142,7 @@ board: board-tools
 
 # `make test` runs these too, where the tools are installed.
 test-board: setup board-tools
-	$(BIN)/pytest $(PYTEST_FLAGS) tests/python/programs/test_c_header.py tests/python/programs/test_export_runs.py
+	$(BIN)/pytest $(PYTEST_FLAGS) tests/python/jobs/test_c_header.py tests/python/jobs/test_export_runs.py
 
 # Compiling and clang-tidy each keep one core busy for a room, so they run side by side.
 check: .venv/ready googletest

@@ -96,7 +96,7 @@ def test(job: Job) -> None:
     job.run(
         *(sys.executable, "-m", "pytest", "-v", "--tb=short", "-rfE", "-k", "cuda or gpu"),
         *("-n", min(CORES, 12), "--dist", "worksteal"),
-        *("--ignore", "tests/python/programs", "--ignore", "tests/python/libraries"),
+        *(f"--ignore=tests/python/{room}" for room in ("programs", "jobs", "libraries")),
         OMP_NUM_THREADS="1",
     )
 
