@@ -48,21 +48,25 @@ struct BernsteinStep {
     const V q = T(1) - p;
     lost[0] = p;
     passed[0] = p * q;
+    kept[0] = q;
     LAGSSM_SHARED_UNROLL for (int i = 1; i < N; ++i) {
       lost[i] = lost[i - 1] + passed[i - 1];
       passed[i] = passed[i - 1] * q;
+      kept[i] = kept[i - 1] * q;
       ratio[i] = p * (T(1) / T(i));
     }
   }
 
-  /// The state is base + offset, and the offset takes the change.
-  LAGSSM_SHARED void advance(const V (&base)[N], V (&offset)[N], V u) const {
+  /// The state is base + offset, and the offset takes the change. `rest` gets x' - i! u, free of
+  /// the cancellation that a long step would cause.
+  LAGSSM_SHARED void advance(const V (&base)[N], V (&offset)[N], V u, V* rest = nullptr) const {
     V z[N];
     LAGSSM_SHARED_UNROLL for (int i = 0; i < N; ++i) z[i] =
         (base[i] - factorial<T>(i) * u) + offset[i];
     LAGSSM_SHARED_UNROLL for (int i = 0; i < N; ++i) {
       V sum = z[N - 1];
       LAGSSM_SHARED_UNROLL for (int j = N - 2; j > i; --j) sum = z[j] + ratio[j - i + 1] * sum;
+      if (rest != nullptr) rest[i] = i + 1 < N ? kept[i] * z[i] + passed[i] * sum : kept[i] * z[i];
       if (i + 1 < N) offset[i] += passed[i] * sum;
       offset[i] -= lost[i] * z[i];  // last, since z[i] waits for the last step's offset
     }
@@ -84,7 +88,8 @@ struct BernsteinStep {
     return of_u;
   }
 
-  /// The gradient of the step, from the state after it and that state's gradient.
+  /// The gradient of the step, from the state after it and that state's gradient. The state's
+  /// `rest`, with u = 0, gives the same.
   static LAGSSM_SHARED V slope(const V (&whole)[N], const V (&after)[N], V u) {
     V sum = whole[N - 1] * (factorial<T>(N) * u - T(N) * after[N - 1]);
     LAGSSM_SHARED_UNROLL for (int i = 0; i + 1 < N; ++i) sum +=
@@ -93,6 +98,7 @@ struct BernsteinStep {
   }
 
   V lost[N];     ///< 1 - q^(i+1)
+  V kept[N];     ///< q^(i+1)
   V passed[N];   ///< p q^(i+1)
   V ratio[N]{};  ///< p / i, for Horner's rule
 };

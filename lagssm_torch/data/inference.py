@@ -110,8 +110,7 @@ class Inference:
             return True
         raise self.table.error(
             f"can be read in two ways, by its columns {brief(list(self.free), 5)}. If each row is "
-            "a "
-            "whole series, give --form wide. If each is one sample, give --form long, or "
+            "a whole series, give --form wide. If each is one sample, give --form long, or "
             "--form recording if it has its own label"
         )
 

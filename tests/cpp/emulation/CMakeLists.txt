@@ -77,5 +77,6 @@ if(LAGSSM_PYTHON)
   add_host_code(emulated_operators operators.cpp)
   add_library(emulated_traffic OBJECT traffic.cpp)
   add_emulated_library(emulated -O3)
-  add_emulated_library(counted -fsanitize=thread)
+  # GCC would split a 16-byte load into scalar ones, which nvcc does not.
+  add_emulated_library(counted -fsanitize=thread $<$<CXX_COMPILER_ID:GNU>:-fno-tree-sra>)
 endif()

@@ -149,7 +149,9 @@ def test_ragged_rows_with_the_label_last(header, tmp_path):
 
 def test_a_long_row_far_down_is_read_whole(tmp_path):
     data = read(
-        tmp_path, "".join(f"a,{at}.5,2\r\nb,2.5\r\n" for at in range(600)) + "a,1,2,3,4\r\n"
+        tmp_path,
+        "".join(f"a,{at}.5,2\r\nb,2.5\r\n" for at in range(600)) + "a,1,2,3,4\r\n",
+        form="wide",
     )
     assert contents(data)[1][-2:] == [[2.5], [1, 2, 3, 4]]
 

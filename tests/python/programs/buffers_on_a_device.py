@@ -85,11 +85,12 @@ for learn_dt, name in ((False, "A"), (True, "generator")):
     with pytest.raises(RuntimeError, match="edited"):
         layer(on_device, steps=steps)
 
+# The portable form keeps its own tables for backward, which a later edit must not reach.
 layer = built()
 y, _ = layer(on_device)
+(unedited,) = torch.autograd.grad(layer(on_device)[0].sum(), layer.C)
 layer.A.mul_(0.5)
-with pytest.raises(RuntimeError, match="modified by an inplace operation"):
-    y.sum().backward()
+assert torch.equal(torch.autograd.grad(y.sum(), layer.C)[0].cpu(), unedited.cpu())
 
 for learn_dt in (False, True):
     layer, twin = built(learn_dt=learn_dt), built(learn_dt=learn_dt)

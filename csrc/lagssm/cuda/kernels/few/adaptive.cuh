@@ -59,7 +59,7 @@ class AdaptiveChunk : public ChunkWalk<T, Width> {
     return piece;
   }
 
-  /// Runs a piece, and calls visit(i, the state after sample i).
+  /// Runs a piece, and calls visit(i, the state after sample i, its rest).
   template <typename Visit>
   __device__ void advance(Split& state, int first, const Piece<T>& u, const Piece<T>& steps,
                           const Visit& visit) const {
@@ -68,8 +68,10 @@ class AdaptiveChunk : public ChunkWalk<T, Width> {
     for (int i = 0; i < kPiece; ++i) {
       if (first + i >= count) break;
       if ((resets >> i & 1) != 0) state = {};
-      step_of(steps.values[i]).advance(state.base.values, state.offset.values, u.values[i]);
-      visit(i, state);
+      Own rest;
+      step_of(steps.values[i])
+          .advance(state.base.values, state.offset.values, u.values[i], rest.values);
+      visit(i, state, rest);
     }
   }
 
@@ -195,9 +197,10 @@ __global__ void kernel(AdaptiveOutputs<T, Width> args) {
   chunk.forwards([&](int first) {
     const Piece<T> u = chunk.read(args.call.u, signal, first);
     Piece<T> y{};
-    chunk.advance(state, first, u, chunk.steps(steps, first), [&](int i, const auto& after) {
-      y.values[i] = after.whole().dot(chunk.C, chunk.D * u.values[i]);
-    });
+    chunk.advance(state, first, u, chunk.steps(steps, first),
+                  [&](int i, const auto& after, const auto& /*rest*/) {
+                    y.values[i] = after.whole().dot(chunk.C, chunk.D * u.values[i]);
+                  });
     chunk.write(args.y, signal, first, y, chunk.ends_tile(first));
   });
 }

@@ -39,10 +39,11 @@ __global__ void kernel(AdaptiveGradients<T, Width> args) {
     Saved::put(first / kPiece, state.whole());
     const Piece<T> inputs = chunk.read(call.u, u, first);
     const Piece<T> grads = chunk.read(call.grad_y, grad_y, first);
-    chunk.advance(state, first, inputs, chunk.steps(steps, first), [&](int i, const auto& after) {
-      grad_C.base.add(grads.values[i], after.whole());
-      grad_D += grads.values[i] * inputs.values[i];
-    });
+    chunk.advance(state, first, inputs, chunk.steps(steps, first),
+                  [&](int i, const auto& after, const Own& /*rest*/) {
+                    grad_C.base.add(grads.values[i], after.whole());
+                    grad_D += grads.values[i] * inputs.values[i];
+                  });
   });
   const State<double, Width> of_C = chunk.in_legendre(grad_C, /*is_dual=*/false);
 #pragma unroll
@@ -55,16 +56,15 @@ __global__ void kernel(AdaptiveGradients<T, Width> args) {
     const Piece<T> inputs = chunk.read(call.u, u, first);
     const Piece<T> scaled = chunk.steps(steps, first);
     typename Chunk::Split own{Saved::get(first / kPiece), {}};
-    chunk.advance(own, first, inputs, scaled, [](int i, const auto& after) {
-      Saved::put(kAdaptivePieces<T, Width> + i, after.whole());
+    chunk.advance(own, first, inputs, scaled, [](int i, const auto& /*after*/, const Own& rest) {
+      Saved::put(kAdaptivePieces<T, Width> + i, rest);
     });
     Piece<T> grad_u{};
     Piece<T> grad_steps{};
     chunk.retreat(gradient, first, chunk.read(call.grad_y, grad_y, first), scaled,
                   [&](int i, const Own& whole, T of_u) {
                     const T slope = BernsteinStep<Width, T>::slope(
-                        whole.values, Saved::get(kAdaptivePieces<T, Width> + i).values,
-                        inputs.values[i]);
+                        whole.values, Saved::get(kAdaptivePieces<T, Width> + i).values, 0);
                     grad_u.values[i] = of_u;
                     grad_steps.values[i] = slope * chunk.scale;
                     grad_log_dt += slope * scaled.values[i];
