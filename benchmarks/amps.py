@@ -26,15 +26,14 @@ from lagssm_torch.capture.options import QUALITIES
 from lagssm_torch.capture.playing import Player
 
 TIMER = Path(__file__).resolve().parents[1] / "build/dev/benchmarks/sample_time"
-UNSCORED = 2000
+WHOLE = slice(2000, -16)
 LEFT_OUT = ("b6-m5-t5", "b5-m2-t5", "b5-m5-t8")
 
 
-def error_of(player: Player, dry: Path, wet: Path, knobs: Any = (), start: float = 0) -> float:
-    """The ESR from that share of the way on, with the delay that the model's file states."""
+def error_of(player: Player, dry: Path, wet: Path, knobs: Any = (), scored: slice = WHOLE) -> float:
+    """The ESR, with the delay that the model's file states."""
     given = player.play(soundfile.read(dry, always_2d=True)[0], knobs)[:, 0]
     wanted = np.roll(soundfile.read(wet)[0], -int(player.about.delay))
-    scored = slice(max(UNSCORED, int(start * len(given))), len(given) - 16)
     return float(np.square(given[scored] - wanted[scored]).sum() / np.square(wanted[scored]).sum())
 
 
@@ -80,7 +79,7 @@ def amp_long(folder: Path, out: Path, tests: bool, **options: Any) -> contest.Sc
 
 
 def amp_knobs(folder: Path, out: Path, _: bool, **options: Any) -> contest.Scores:
-    """Every setting of clip 9 is scored on its last 8%, which training never hears."""
+    """Every setting of clip 9 is scored on the last 8% of its playing, which is held out."""
     with (folder / "takes.csv").open() as file:
         header, *rows = csv.reader(file)
     takes: list[Any] = [
@@ -92,11 +91,12 @@ def amp_knobs(folder: Path, out: Path, _: bool, **options: Any) -> contest.Score
     jobs.capture(takes=out / "takes.csv", out=out, **options)
     player = Player(out / "effect.lagssm")
     errors: dict[bool, list[float]] = {True: [], False: []}
+    level = np.abs(soundfile.read(folder / "clip9-dry.flac")[0])
+    end = np.flatnonzero(level >= 0.01 * level.max())[-1]
     for take in takes:
         if take[0].name == "clip9-dry.flac":
-            errors[take in kept].append(
-                error_of(player, take[0], take[1], list(map(float, take[2:])), 0.92)
-            )
+            knobs, held = list(map(float, take[2:])), slice(int(0.92 * end) + 512, end)
+            errors[take in kept].append(error_of(player, take[0], take[1], knobs, held))
     trained, left_out = mean(errors[True]), mean(errors[False])
     return {"ESR, trained": trained, "ESR, left out": left_out, "ratio": left_out / trained}
 

@@ -27,6 +27,7 @@ from .takes import Take, joined
 
 HEADROOM = 1.25  # over the loudest dry sample, before the runtime limits the input
 MODEL = "effect.lagssm"
+RECIPE = fitting.Recipe(alias_weight=0.01, least_dt=1 / fitting.Recipe.warm_up)
 SOUNDS = ("held-out-dry.wav", "held-out-wet.wav", "held-out-compressed.wav", "imitated.wav")
 
 
@@ -122,7 +123,7 @@ def _train(
     if min(map(abs, levels)) < SILENCE:
         raise DataError("the recordings are silent until their last tenth, which is held out")
     scaling = fitting.Scaling(*levels, knobs)
-    trainer = fitting.Trainer(model, fitting.Recipe(alias_weight=0.01))
+    trainer = fitting.Trainer(model, RECIPE)
     steps, seconds = (trainer.restore(saved), float(saved["seconds"])) if saved else (0, 0.0)
     started, saved_at, told = time.process_time() - seconds, time.perf_counter(), 0.0
 

@@ -35,6 +35,8 @@ class Recipe:
     """The samples that the model hears before those."""
     alias_weight: float = 0.0
     """Of the aliases of a tone, beside the error. Five times the usual 0.01 costs accuracy."""
+    least_dt: float = 0.0
+    """A memory much longer than a crop never fills in training, and so drifts when played."""
 
 
 @dataclass(frozen=True)
@@ -198,6 +200,7 @@ class Trainer:
     ) -> Iterator[int]:
         """Takes a step for each loss, until `done(steps so far)` is so much. Yields that count."""
         parameters = list(self.model.parameters())
+        log_dts = [own for name, own in self.model.named_parameters() if name.endswith("log_dt")]
         while (share := done(self.count)) < until:
             factor = min(1, (self.count + 1) / 50) * (1 + math.cos(math.pi * share)) / 2
             next(losses).backward()
@@ -207,6 +210,8 @@ class Trainer:
                     group["lr"] = factor * rate
                 optimizer.step()
                 optimizer.zero_grad()
+            for log_dt in log_dts if self.recipe.least_dt else ():
+                log_dt.detach().clamp_(min=math.log(self.recipe.least_dt))
             self.count += 1
             yield self.count
 

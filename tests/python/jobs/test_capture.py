@@ -12,7 +12,7 @@ from oracle import ROOT, error, run
 
 import lagssm_torch as lag
 from lagssm_torch import cli, jobs
-from lagssm_torch.capture import alignment, fitting, verdict
+from lagssm_torch.capture import alignment, capturing, fitting, verdict
 from lagssm_torch.capture.fitting import build_model
 from lagssm_torch.capture.own_sound import compress, notes
 from lagssm_torch.capture.playing import Player
@@ -278,3 +278,13 @@ def test_cpp_gives_pythons_sound(checkpoint, tmp_path):
         "44100 Hz, but the model was trained at 16000"
         in run(PROGRAM, checkpoint, dry, wet, check=False).stderr
     )
+
+
+def test_no_memory_learns_to_outlast_the_warm_up():
+    model = fitting.build_model(8, 2, 2, 1, slowest=6e-4)
+    trainer = fitting.Trainer(model, capturing.RECIPE)
+    layers = [block.layer for block in model.stack.blocks]
+    slower = (sum(layer.log_dt.sum() for layer in layers) for _ in range(300))
+    assert len(list(trainer.steps(slower, lambda count: count / 300))) == 300
+    for layer in layers:
+        assert layer.dt.min().item() == pytest.approx(1 / trainer.recipe.warm_up, rel=1e-4)
