@@ -33,7 +33,9 @@ embedding, head = (
     nn.Embedding(SYMBOLS, WIDTH),
     nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, SYMBOLS)),
 )
-stack = lag.LagSSMStack(WIDTH, 2, dt=torch.logspace(-1.5, 0.5, WIDTH), learn_dt=True, adaptive=True)
+stack = lag.LagSSMStack(
+    WIDTH, 2, dt=torch.logspace(-2.5, -0.5, WIDTH), learn_dt=True, adaptive=True
+)
 parameters = list(nn.ModuleList([embedding, stack, head]).parameters())
 optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.98), fused=True)
 schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.02, flags.steps, cycle_momentum=False)
