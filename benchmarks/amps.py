@@ -2,6 +2,7 @@
 
 The folder holds amp, amp-long and amp-knobs. docs/results.md says where they are from. The
 runs named for sizes chose the default, and are meant for `--seeds 0`, which only tunes.
+Tuning runs had `--tuning-seconds 120`.
 """
 
 import argparse
@@ -28,6 +29,7 @@ from lagssm_torch.capture.playing import Player
 TIMER = Path(__file__).resolve().parents[1] / "build/dev/benchmarks/sample_time"
 WHOLE = slice(2000, -16)
 LEFT_OUT = ("b6-m5-t5", "b5-m2-t5", "b5-m5-t8")
+SMALL = (16, 5, 2, 0), (16, 6, 2, 0), (16, 5, 2, 1), (16, 4, 2, 1), (16, 4, 2, 2), (8, 8, 2, 3)
 
 
 def error_of(player: Player, dry: Path, wet: Path, knobs: Any = (), scored: slice = WHOLE) -> float:
@@ -49,16 +51,17 @@ def of_one_setting(model: Path, pairs: list[tuple[Path, Path]]) -> contest.Score
 
 def print_times() -> None:
     """The models are untrained, but with bands as narrow as training makes them."""
+    models = QUALITIES | {"-".join(map(str, sizes)): sizes for sizes in SMALL}
     with tempfile.TemporaryDirectory() as folder:
-        for name, sizes in QUALITIES.items():
+        for name, sizes in models.items():
             model = build_model(*sizes)
             for layer in model.modules():
                 if isinstance(layer, lag.LagSSMLayer) and layer.learn_carrier:
                     layer.log_dt.detach().sub_(3)
             lag.export(model, f"{folder}/{name}", 48000)
-        lines = subprocess.check_output([TIMER, "32", *QUALITIES], cwd=folder, text=True)
+        lines = subprocess.check_output([TIMER, "32", *models], cwd=folder, text=True)
     lstm, *times = (float(line.split()[0]) for line in lines.splitlines())
-    for name, own in zip(QUALITIES, times, strict=True):
+    for name, own in zip(models, times, strict=True):
         print(f"{name}: {own:.0f} ns a sample, {own / lstm:.2f} times the LSTM of 32")
 
 
@@ -113,8 +116,9 @@ def trial(
         return SETS[name](folder / name, Path(out), tests, **options)
 
 
-def shaped(*shapes: tuple[int, int, int]) -> list[dict[str, Any]]:
-    return [dict(zip(("channels", "depth", "size"), each, strict=True)) for each in shapes]
+def shaped(*shapes: tuple[int, ...]) -> list[dict[str, Any]]:
+    names = "channels", "depth", "size", "ringing"
+    return [dict(zip(names, each, strict=False)) for each in shapes]
 
 
 if __name__ == "__main__":
@@ -126,6 +130,7 @@ if __name__ == "__main__":
         "amp, sizes": shaped((16, 4, 2), (16, 5, 2), (16, 6, 2), (16, 5, 3)),
         "amp": [{}],
         "amp-long, standard": [{}],
+        "amp-long, small": shaped(*SMALL),
         "amp-long, best": [{"quality": "best"}],
         "amp-knobs": [{}],
     }

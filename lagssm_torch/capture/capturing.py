@@ -142,7 +142,7 @@ def _train(
     losses = fitting.window_losses(model, takes, trainer.recipe, scaling, (shape.seed, steps))
     with interruptions() as asked:
         first = int(100 * min(done(steps), 1))
-        for _ in progress(range(first, 100), "percent", 100, first):
+        for _ in progress(range(first, 100), "training", 100, first):
             for _ in trainer.steps(losses, done, min(done(steps) + 0.01, 1)):
                 if asked.is_set():
                     break
