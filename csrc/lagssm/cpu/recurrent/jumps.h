@@ -21,14 +21,14 @@ class JumpingSystem : public LaneCoefficients<T> {
     const auto A_of = [&](int64_t h) { return matrices.A + problem.group_of(h) * size_ * size_; };
     for (int64_t first = 0; first < problem.channels; first += lanes_) {
       const int64_t count = std::min(lanes_, problem.channels - first);
-      std::vector<T>& table = tables_.emplace_back();
+      Buffer<T>& table = tables_.emplace_back();
       bool is_narrow = false;
       for (int64_t h = first; h < first + count; ++h)
         is_narrow =
             is_narrow || ((h == first || A_of(h) != A_of(h - 1)) && is_narrow_band(A_of(h), size_));
       if (!is_narrow) continue;
       std::vector<double> A(size_ * size_ * lanes_);
-      std::vector<double> rows((kBlockSamples + size_) * size_ * lanes_);
+      std::vector<double> rows((kHalf + 2 * size_) * size_ * lanes_);
       for (int64_t lane = 0; lane < lanes_; ++lane) {
         const int64_t h = first + lane % count;
         for (int64_t n = 0; n < size_; ++n) {
@@ -36,7 +36,7 @@ class JumpingSystem : public LaneCoefficients<T> {
           for (int64_t m = 0; m < size_; ++m)  // by columns
             A[(is_adjoint ? own * size_ + size_ - 1 - m : m * size_ + n) * lanes_ + lane] =
                 A_of(h)[n * size_ + m];
-          rows[((kBlockSamples - 1) * size_ + own) * lanes_ + lane] =
+          rows[((kHalf - 1) * size_ + own) * lanes_ + lane] =
               !is_adjoint ? matrices.B[problem.group_of(h) * size_ + n]
               : C         ? C[h * size_ + n]
                           : 0;
@@ -44,8 +44,9 @@ class JumpingSystem : public LaneCoefficients<T> {
       }
       fill(A, rows);
       // A timescale beside the narrow one may grow until its powers overflow.
-      if (std::ranges::all_of(rows, [](double entry) { return std::abs(entry) < 1e30; }))
-        table.assign(rows.begin(), rows.end());
+      if (!std::ranges::all_of(rows, [](double entry) { return std::abs(entry) < 1e30; })) continue;
+      table = Buffer<T>(std::ssize(rows));
+      std::ranges::copy(rows, table.data());
     }
   }
 
@@ -53,7 +54,7 @@ class JumpingSystem : public LaneCoefficients<T> {
   void run(void (*primitive)(const Recurrence<T>&), const Sequences& sequences,
            const Recurrence<T>& job) const {
     bool jumps = job.samples == kBlockSamples && !tables_.empty() &&
-                 !tables_[sequences.channel / lanes_].empty();
+                 tables_[sequences.channel / lanes_].size() > 0;
     for (int64_t t = 0; jumps && job.resets.data != nullptr && t < job.samples; ++t)
       jumps = job.resets.data[t * job.resets.stride] == 0;
     if (!jumps) return primitive(job);
@@ -64,32 +65,25 @@ class JumpingSystem : public LaneCoefficients<T> {
   }
 
  private:
-  // out = A vector, in every lane.
-  void apply(const std::vector<double>& A, const double* vector, double* out) const {
-    std::fill_n(out, size_ * lanes_, 0.0);
-    for (int64_t m = 0; m < size_; ++m) {
-      for (int64_t n = 0; n < size_; ++n) {
-#pragma omp simd
-        for (int64_t lane = 0; lane < lanes_; ++lane)
-          out[n * lanes_ + lane] += A[(m * size_ + n) * lanes_ + lane] * vector[m * lanes_ + lane];
-      }
-    }
-  }
+  // Both halves of a block share their responses, so that the table stays in the first-level cache.
+  static constexpr int64_t kHalf = kBlockSamples / 2;
 
-  // The responses to each input, from that to the last one, and then the columns of A^L.
+  // Makes the rest of the table from the response to the last input.
   void fill(std::vector<double> A, std::vector<double>& rows) const {
+    const auto apply = primitives<T>().recurrence.apply_in_float64;
     const int64_t row = size_ * lanes_;
-    for (int64_t t = kBlockSamples - 1; t > 0; --t) apply(A, &rows[t * row], &rows[(t - 1) * row]);
-    double* const power = &rows[kBlockSamples * row];
+    for (int64_t t = kHalf - 1; t > 0; --t)
+      apply(size_, A.data(), &rows[t * row], &rows[(t - 1) * row]);
     for (int64_t samples = 1; samples < kBlockSamples; samples *= 2) {
-      for (int64_t m = 0; m < size_; ++m) apply(A, &A[m * row], power + m * row);
+      double* const power = &rows[(kHalf + (samples == kHalf ? size_ : 0)) * row];
+      for (int64_t m = 0; m < size_; ++m) apply(size_, A.data(), &A[m * row], power + m * row);
       std::copy_n(power, A.size(), A.begin());
     }
   }
 
   int64_t lanes_ = primitives<T>().by_lane.lanes;
   int64_t size_;
-  std::vector<std::vector<T>> tables_;  // empty for a vector that needs none
+  std::vector<Buffer<T>> tables_;  // empty for a vector that needs none
 };
 
 }  // namespace lagssm::cpu

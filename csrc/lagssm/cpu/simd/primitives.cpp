@@ -149,7 +149,7 @@ constexpr Primitives<T> primitives_of() {
                    deinterleave<T>,   convolve_lanes<T>};
     own.pool = {add_pooled_samples<T>, summarize_tallies<T>};
     own.recurrence = {run_recurrence<T>, run_recurrence_with_sums<T>, jump_recurrence<T>,
-                      add_outer_products<T>};
+                      apply_in_float64<T>, add_outer_products<T>};
   }
   return own;
 }

@@ -185,22 +185,50 @@ template <typename T>
 void jump_recurrence(const Recurrence<T>& job, const T* table, T* next) {
   with_constant<kFewStates>(job.size, [&](auto size) {
     constexpr int kSize = decltype(size)::value;
+    constexpr int kTile = kSize <= 5 ? kSize : (kSize + 1) / 2;  // so that its sums fit registers
     constexpr int64_t kStep = kLanes<T>;
+    constexpr int64_t kRow = kSize * kStep;
     const FirstLanes<T> used(job.sequences);
-    Rows<const T> inputs = job.inputs;
-    Vec<T> sums[2][kSize] = {};  // of even and odd samples, so that neither waits for the other
-    for (int64_t t = 0; t < job.samples; t += 2) {
-      LAGSSM_UNROLL for (auto& own : sums) {
-        const Vec<T> input = used.load(take_sample(inputs));
-        LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) own[n] += load(table + n * kStep) * input;
-        table += kSize * kStep;
+    const int64_t half = job.samples / 2;
+    Vec<T> early[kSize] = {};
+    Vec<T> late[kSize] = {};
+    LAGSSM_UNROLL for (int first = 0; first < kSize; first += kTile) {
+      for (int64_t t = 0; t < half; ++t) {
+        const Vec<T> early_input = used.load(job.inputs.data + t * job.inputs.stride);
+        const Vec<T> late_input = used.load(job.inputs.data + (half + t) * job.inputs.stride);
+        LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
+          if (n < first || n >= first + kTile) continue;
+          const Vec<T> response = load(table + t * kRow + n * kStep);
+          early[n] += response * early_input;
+          late[n] += response * late_input;
+        }
       }
     }
-    LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
-      Vec<T> sum = sums[0][n] + sums[1][n];
-      for (int m = 0; m < kSize; ++m)
-        sum += load(table + (m * kSize + n) * kStep) * load(job.state + m * kStep);
-      store(next + n * kStep, sum);
+    const T* const powers = table + half * kRow;
+    LAGSSM_UNROLL for (int m = 0; m < 2 * kSize; ++m) {
+      const Vec<T> factor = m < kSize ? early[m] : load(job.state + (m - kSize) * kStep);
+      LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
+        late[n] += load(powers + m * kRow + n * kStep) * factor;
+      }
+    }
+    LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) store(next + n * kStep, late[n]);
+  });
+}
+
+template <typename T>
+void apply_in_float64(int64_t size, const double* A, const double* vector, double* out) {
+  with_constant<kFewStates>(size, [&](auto constant) {
+    constexpr int kSize = decltype(constant)::value;
+    constexpr int64_t kStep = kLanes<T>;
+    for (int64_t lane = 0; lane < kStep; lane += kLanes<double>) {
+      Vec<double> sums[kSize] = {};
+      for (int m = 0; m < kSize; ++m) {
+        const Vec<double> entry = load(vector + m * kStep + lane);
+        LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
+          sums[n] += load(A + (m * kSize + n) * kStep + lane) * entry;
+        }
+      }
+      LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) store(out + n * kStep + lane, sums[n]);
     }
   });
 }

@@ -66,9 +66,11 @@ template <typename T>
 struct RecurrencePrimitives {
   void (*run)(const Recurrence<T>& recurrence);
   void (*run_with_sums)(const Recurrence<T>& recurrence);  ///< the same, if there may be weights
-  /// next = the sum of the table's rows, of `size` vectors each, times the inputs and then the
-  /// state.
+  /// next = the state after an even number L of samples. The table's rows have `size` vectors each:
+  /// the responses to L / 2 inputs, and then the columns of A^(L / 2) and of A^L.
   void (*jump)(const Recurrence<T>& recurrence, const T* table, T* next);
+  /// out = A vector, in each of T's lanes, for that table. A is by columns.
+  void (*apply_in_float64)(int64_t size, const double* A, const double* vector, double* out);
   void (*add_outer_products)(const OuterProducts<T>& products);
 };
 
