@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 writing_a_program = ContextVar("writing_a_program", default=False)
+_example_has_a_one = ContextVar("example_has_a_one", default=False)
 
 
 def has_no_data(tensor: torch.Tensor) -> bool:
@@ -56,11 +57,16 @@ def is_writing_standalone() -> bool:
 
 def refuse_a_dynamic_size_of_one(u: torch.Tensor) -> None:
     """Torch 2.9's ONNX exporter marks such a size as dynamic, and then builds the 1 in."""
-    if torch.compiler.is_dynamo_compiling() or writing_a_program.get():
-        return
-    shape: tuple[object, ...] = u.shape
-    sizes = [size.node.hint for size in shape if isinstance(size, torch.SymInt)]
-    if 1 in sizes and torch.__version__.startswith("2.9."):
+    # After an error it tries again under Dynamo, which hides the sizes, so the verdict is kept.
+    if not torch.compiler.is_dynamo_compiling():
+        shape: tuple[object, ...] = u.shape
+        sizes = [size.node.hint for size in shape if isinstance(size, torch.SymInt)]
+        _example_has_a_one.set(1 in sizes)
+    outside_the_graph(_refuse_that_example)
+
+
+def _refuse_that_example() -> None:
+    if _example_has_a_one.get() and torch.__version__[:4] == "2.9." and not writing_a_program.get():
         raise ValueError(
             "a dynamic size of the example is 1, so torch 2.9 would write an ONNX file that fails "
             "at any other size; give an example with at least 2 rows and samples, or upgrade torch"

@@ -127,8 +127,9 @@ def test_an_example_with_the_fewest_rows_serves_any_batch(length, batch, tmp_pat
 
 
 @pytest.mark.skipif(not IS_TORCH_2_9, reason="later exporters serve any batch")
-def test_an_example_with_one_row_is_refused_where_it_would_be_built_in():
-    layer, example = lag.LagSSMLayer(2, basis=bases.Legendre(2)).eval(), (torch.ones(1, 3, 2),)
+@pytest.mark.parametrize("make", [lag.LagSSMLayer, lag.LagSSMBlock])
+def test_an_example_with_one_row_is_refused_where_it_would_be_built_in(make):
+    layer, example = make(2, basis=bases.Legendre(2)).eval(), (torch.ones(1, 3, 2),)
     with pytest.raises(Exception, match="at least 2 rows"):
         torch.onnx.export(layer, example, dynamic_shapes=({0: "batch"},), verbose=False)
 
