@@ -287,7 +287,10 @@ def test_one_value_serves_all_and_none_is_no_carrier():
         small(learn_carrier=True).carrier = 0.1
 
 
-@pytest.mark.parametrize(("size", "hold"), [(1, "zoh"), (2, "zoh"), (2, "foh"), (8, "zoh")])
+@pytest.mark.parametrize(
+    ("size", "hold"),
+    [(1, "zoh"), (2, "zoh"), (2, "foh"), (4, "zoh"), (4, "foh"), (5, "zoh"), (8, "zoh")],
+)
 @pytest.mark.parametrize("carrier", [0.013, 0.25, 0.5])
 def test_a_narrow_band_keeps_its_digits_on_a_long_tone(carrier, size, hold, device):
     options = {"basis": lag.bases.Legendre(size), "dt": 1e-4, "carrier": carrier, "hold": hold}
