@@ -1,7 +1,7 @@
 // The recurrence with fixed A and B over one thread's chunk, in either direction.
 #pragma once
 
-#include "lagssm/cuda/kernels/few/walk.cuh"
+#include "lagssm/cuda/kernels/few/rotation.cuh"
 
 namespace lagssm::cuda {
 
@@ -15,17 +15,23 @@ class FewChunk : public ChunkWalk<T, Width> {
   using Walk::C, Walk::count, Walk::place_of, Walk::resets_from;
 
   __device__ FewChunk(const FewCall<T, Width>& call, int64_t index) : Walk(call, index) {
-    const auto size = static_cast<int>(problem().size);
+    const int size = this->size();
     const int64_t group = problem().group_of(this->channel);
     constexpr int kAtOnce = least(Width * Width, kWarp);
     const StagedTile<T> tile(0);
+    rotation_ = Rotation::in(call.A, size, group, tile);
+    struct Key {
+      int64_t group;
+      Rotation rotation;
+    };
 #pragma unroll
     for (int first = 0; first < Width * Width; first += kAtOnce) {
-      tile.template gather<kAtOnce>(group, [&](int64_t own, int entry) {
+      tile.template gather<kAtOnce>(Key{group, rotation_}, [&](const Key& own, int entry) {
         const int i = (first + entry) / Width;
         const int j = (first + entry) % Width;
         if (i >= size || j >= size) return T(0);
-        return static_cast<T>(call.A[(own * size + i) * size + j] - (i == j ? 1 : 0));
+        return static_cast<T>(call.A[(own.group * size + i) * size + j] -
+                              own.rotation.entry(size, i, j));
       });
 #pragma unroll
       for (int entry = 0; entry < kAtOnce; ++entry)
@@ -42,9 +48,10 @@ class FewChunk : public ChunkWalk<T, Width> {
     for (int i = 0; i < kPiece; ++i) {
       if (first + i >= count) break;
       const Own before = (resets >> i & 1) != 0 ? Own() : state;
+      Own step;
 #pragma unroll
-      for (int n = 0; n < Width; ++n)
-        state[n] = before[n] + change_[n].dot(before, B[n] * u.values[i]);
+      for (int n = 0; n < Width; ++n) step[n] = change_[n].dot(before, B[n] * u.values[i]);
+      state = rotation_.apply(size(), before, step);
       visit(i, before, state);
     }
     return state;
@@ -56,18 +63,26 @@ class FewChunk : public ChunkWalk<T, Width> {
   __device__ Own retreat(Own gradient, int first, const Piece<T>& grad_y,
                          const Visit& visit) const {
     const unsigned resets = resets_from(first);
-    const Vectors<const T> direct{call_.grad_states, static_cast<int>(problem().size)};
+    const Vectors<const T> direct{call_.grad_states, size()};
+    const Rotation back = rotation_.transposed();
+    // A compensated sum, since the entries of a gradient cancel in that of u.
+    Own low;
 #pragma unroll
     for (int i = kPiece - 1; i >= 0; --i) {
       if (first + i >= count) continue;
-      gradient.add(grad_y.values[i], C);
-      if (direct.data != nullptr) gradient.add(1, Own::load(direct, place_of(first + i)));
-      visit(i, gradient);
+      low.add(grad_y.values[i], C);
+      if (direct.data != nullptr) low.add(1, Own::load(direct, place_of(first + i)));
+      Own whole = gradient;
+      whole.add(1, low);
+      visit(i, whole);
       Own step;
 #pragma unroll
-      for (int n = 0; n < Width; ++n) step.add(gradient[n], change_[n]);
-      gradient.add(1, step);
-      if ((resets >> i & 1) != 0) gradient = Own();
+      for (int n = 0; n < Width; ++n) step.add(whole[n], change_[n]);
+      step = back.apply(size(), low, step);
+      const Own next = back.apply(size(), gradient, step);
+      low = back.rounding_of(size(), gradient, step, next);
+      gradient = next;
+      if ((resets >> i & 1) != 0) gradient = low = Own();
     }
     return gradient;
   }
@@ -75,7 +90,10 @@ class FewChunk : public ChunkWalk<T, Width> {
   Own B;
 
  private:
-  Own change_[Width];  // A - I, since at a small dt float32 cannot hold A itself
+  __device__ int size() const { return static_cast<int>(problem().size); }
+
+  Rotation rotation_;
+  Own change_[Width];  // A less the rotation
 };
 
 }  // namespace lagssm::cuda

@@ -38,14 +38,15 @@ class StagedTile {
 
   /// Gives each thread's row the values entry(its key, i) for i below `Count`. Neighbouring threads
   /// fetch neighbouring entries.
-  template <int Count, typename Entry>
-  __device__ void gather(int64_t key, const Entry& entry) const {
-    rows_[thread_index()].offset = key;
+  template <int Count, typename Key, typename Entry>
+  __device__ void gather(Key key, const Entry& entry) const {
+    static_assert(sizeof(Key) <= sizeof(TileRow));
+    Key* const keys = reinterpret_cast<Key*>(rows_);
+    keys[thread_index()] = key;
     __syncthreads();
 #pragma unroll 8
     for (int index = thread_index(); index < Count * kWarp; index += kWarp)
-      values_[index / Count * kPitch + index % Count] =
-          entry(rows_[index / Count].offset, index % Count);
+      values_[index / Count * kPitch + index % Count] = entry(keys[index / Count], index % Count);
     __syncthreads();
   }
 
