@@ -15,6 +15,8 @@ namespace {
 constexpr double kNever = std::numeric_limits<double>::infinity();
 constexpr int64_t kLargestChunk = 256;
 constexpr int64_t kDirectChunk = 64;
+constexpr int64_t kNarrowChunk = 64;
+constexpr int64_t kLongMemory = 2048;
 constexpr int64_t kLongestDirect = 2048;  // which bounds its buffers
 constexpr int64_t kNearBytes = int64_t{1} << 20;
 constexpr int64_t kNearReach = 8192;  // beyond it, the spectra are far larger than the cache
@@ -144,7 +146,15 @@ int64_t Costs::cheapest_chunk() const {
     const double cost = chunked(problem_.batch, problem_.length, chunk);
     if (cost < least) best = chunk, least = cost;
   }
-  return best;
+  return best < kNarrowChunk && short_chunks_drift() ? kNarrowChunk : best;
+}
+
+// On a narrow band the power of A is far from the identity, so its rounding adds up over all the
+// chunks that the memory spans. With an initial state, those include the chunks of earlier calls.
+bool Costs::short_chunks_drift() const {
+  const int64_t shortest = needs_.at_rest ? kLongMemory : kNarrowChunk;
+  return problem_.length >= shortest && needs_.value_bytes == 4 && !needs_.triangular &&
+         needs_.has_narrow_band(1 / real(kLongMemory));
 }
 
 Offer Costs::direct() const {

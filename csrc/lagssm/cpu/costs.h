@@ -47,6 +47,7 @@ class Costs {
   double transposing(int64_t length) const;
   double chunked(int64_t rows, int64_t length, int64_t chunk) const;
   int64_t cheapest_chunk() const;
+  bool short_chunks_drift() const;
   Offer direct() const;
   double in_lanes(const Problem& rows) const;
   double few_samples() const;

@@ -54,6 +54,9 @@ struct Needs {
   /// The call's taps. This may build tables, so the plan calls it only if `partitioned` could win.
   std::function<const TapProfile&()> taps{};
 
+  /// Whether a timescale is a narrow band that fades by less than this in a sample. It reads all A.
+  std::function<bool(double)> has_narrow_band{};
+
   /// Whether any forward kernel gives the gradients, when it is run in reversed time.
   bool backward_is_convolution() const {
     return at_rest && !all_states && !needs_states && !learns_dt;

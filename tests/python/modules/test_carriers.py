@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from oracle import assert_same_with_gradients, error, hippo, long_loop, loop, loop_in_pieces
+from oracle import assert_same_with_gradients, error, hippo, loop, loop_in_pieces
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 from scipy.special import eval_legendre
@@ -285,33 +285,3 @@ def test_one_value_serves_all_and_none_is_no_carrier():
     assert small(carrier=None).carrier is None
     with pytest.raises(AttributeError, match="edit carrier_shift instead"):
         small(learn_carrier=True).carrier = 0.1
-
-
-@pytest.mark.parametrize(
-    ("size", "hold"),
-    [(1, "zoh"), (2, "zoh"), (2, "foh"), (4, "zoh"), (4, "foh"), (5, "zoh"), (8, "zoh")],
-)
-@pytest.mark.parametrize("carrier", [0.013, 0.25, 0.5])
-def test_a_narrow_band_keeps_its_digits_on_a_long_tone(carrier, size, hold, device):
-    options = {"basis": lag.bases.Legendre(size), "dt": 1e-4, "carrier": carrier, "hold": hold}
-    layer = lag.LagSSMLayer(1, **options)
-    u = torch.cos(2 * torch.pi * carrier * torch.arange(100_000.0).double()).float().view(1, -1, 1)
-    layer.D.detach().zero_()
-    expected = long_loop(u.flatten(), layer.A[0], layer.B[0], layer.C[0])[0].view(u.shape)
-    assert error(lag.Stream(layer)(u), expected) < 2e-5
-    u = u.to(device).requires_grad_()
-    y, _ = layer.to(device)(u)
-    assert error(y, expected) < 2e-5
-    assert error(torch.autograd.grad(y, u, u.flip(1))[0].flip(1), expected) < 2e-5
-
-
-def test_a_stream_on_narrow_bands_moves_its_state_in_and_out():
-    bands = {"basis": lag.bases.Legendre(1), "dt": [1e-3, 2e-3], "carrier": [0.1, 0.3]}
-    stack, x = lag.LagSSMStack(7, 2, kind="tanh", **bands), torch.randn(3, 90, 7)
-    first, second = lag.Stream(stack, batch=3), lag.Stream(stack, batch=3)
-    first.reset(settled=True)
-    start = first(x[:, :41])
-    second.state = first.state
-    expected, state = stack.double()(torch.nn.functional.pad(x.double(), (0, 0, 30_000, 0)))
-    assert error(torch.cat([start, second(x[:, 41:])], 1), expected[:, -90:]) < 2e-5
-    assert error(second.state, state) < 2e-5

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the emulation n
 
 # Those with `device` that reach our kernels.
 FILES = """operators carried_state varying_steps outputs_alone module transforms training_tools
-resets bidirectional carriers adaptive_steps"""
+resets bidirectional carriers narrow_bands adaptive_steps"""
 
 
 def python_with(library, tmp_path_factory):

@@ -1,5 +1,6 @@
 // Keeps the errors of a narrow band from adding up: see narrow_bands.h. The recurrence still gives
-// a block's outputs, but the state after it comes from one jump, with tables built in float64:
+// a block's outputs, but the states at its middle and end come from jumps, with tables built in
+// float64:
 //
 //   state = A^L state + sum of A^(L-1-t) B input[t]
 #pragma once
@@ -21,7 +22,7 @@ class JumpingSystem : public LaneCoefficients<T> {
     const auto A_of = [&](int64_t h) { return matrices.A + problem.group_of(h) * size_ * size_; };
     for (int64_t first = 0; first < problem.channels; first += lanes_) {
       const int64_t count = std::min(lanes_, problem.channels - first);
-      Buffer<T>& table = tables_.emplace_back();
+      Table& table = tables_.emplace_back();
       bool is_narrow = false;
       for (int64_t h = first; h < first + count; ++h)
         is_narrow =
@@ -45,8 +46,10 @@ class JumpingSystem : public LaneCoefficients<T> {
       fill(A, rows);
       // A timescale beside the narrow one may grow until its powers overflow.
       if (!std::ranges::all_of(rows, [](double entry) { return std::abs(entry) < 1e30; })) continue;
-      table = Buffer<T>(std::ssize(rows));
-      std::ranges::copy(rows, table.data());
+      const auto last = rows.end() - std::ssize(A);
+      table = {Buffer<T>(last - rows.begin()), Buffer<double>(std::ssize(A))};
+      std::copy(rows.begin(), last, table.rows.data());
+      std::copy(last, rows.end(), table.power.data());
     }
   }
 
@@ -54,19 +57,29 @@ class JumpingSystem : public LaneCoefficients<T> {
   void run(void (*primitive)(const Recurrence<T>&), const Sequences& sequences,
            const Recurrence<T>& job) const {
     bool jumps = job.samples == kBlockSamples && !tables_.empty() &&
-                 tables_[sequences.channel / lanes_].size() > 0;
+                 tables_[sequences.channel / lanes_].rows.size() > 0;
     for (int64_t t = 0; jumps && job.resets.data != nullptr && t < job.samples; ++t)
       jumps = job.resets.data[t * job.resets.stride] == 0;
     if (!jumps) return primitive(job);
-    std::array<T, kFewStates * kPad> next;
-    primitives<T>().recurrence.jump(job, tables_[sequences.channel / lanes_].data(), next.data());
-    primitive(job);
-    std::fill_n(std::copy_n(next.data(), size_ * lanes_, job.state), size_ * lanes_, T(0));
+    std::array<T, 3 * kFewStates * kPad> states;
+    const Table& table = tables_[sequences.channel / lanes_];
+    primitives<T>().recurrence.jump(job, table.rows.data(), table.power.data(), states.data());
+    Recurrence<T> anchored = job;
+    anchored.stretch_starts = states.data();
+    primitive(anchored);
+    const int64_t row = size_ * lanes_;
+    std::fill_n(std::copy_n(&states[2 * row], row, job.state), row, T(0));
   }
 
  private:
+  struct Table {
+    Buffer<T> rows;
+    Buffer<double> power;
+  };
+
   // Both halves of a block share their responses, so that the table stays in the first-level cache.
   static constexpr int64_t kHalf = kBlockSamples / 2;
+  static_assert(kHalf == kLongestStretch);
 
   // Makes the rest of the table from the response to the last input.
   void fill(std::vector<double> A, std::vector<double>& rows) const {
@@ -83,7 +96,7 @@ class JumpingSystem : public LaneCoefficients<T> {
 
   int64_t lanes_ = primitives<T>().by_lane.lanes;
   int64_t size_;
-  std::vector<Buffer<T>> tables_;  // empty for a vector that needs none
+  std::vector<Table> tables_;  // empty for a vector that needs none
 };
 
 }  // namespace lagssm::cpu

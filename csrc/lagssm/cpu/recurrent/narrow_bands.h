@@ -9,8 +9,7 @@
 namespace lagssm::cpu {
 
 /// Whether the (size, size) matrix fades slowly, and turns much faster than it fades.
-inline bool is_narrow_band(const double* A, int64_t size) {
-  constexpr double kSlowestFading = 1.5e-2;
+inline bool is_narrow_band(const double* A, int64_t size, double most_fading = 1.5e-2) {
   constexpr double kMostTurning = 16;  // times the fading
   double slowest = 1;
   double fading = 0;  // both summed over the rows
@@ -23,7 +22,7 @@ inline bool is_narrow_band(const double* A, int64_t size) {
     fading += std::abs(1 - squares) / 2;
     turning += std::sqrt(std::abs(squares - 2 * A[n] + 1));
   }
-  return slowest < kSlowestFading && turning > kMostTurning * fading;
+  return slowest < most_fading && turning > kMostTurning * fading;
 }
 
 }  // namespace lagssm::cpu

@@ -13,8 +13,6 @@
 
 namespace lagssm::cpu::LAGSSM_ISA {
 
-inline constexpr int64_t kLongestStretch = 32;
-
 /// All ones in the lanes whose bit is not set.
 template <typename T>
 LAGSSM_INLINE inline auto lanes_without(uint32_t bits) {
@@ -63,6 +61,7 @@ void run_recurrence_as(const Recurrence<T>& job) {
   Vec<T> ramp = splat(job.ramp_start);
   const Vec<T> ramp_step = splat(job.ramp_step);
   const Rows<const uint32_t> resets = kIsStream ? Rows<const uint32_t>{} : job.resets;
+  const T* const starts = kIsStream ? nullptr : job.stretch_starts;
 
   // Local copies, which no store can alias, stay in registers as far as there are enough.
   constexpr bool kHoldsA = N * N <= kRegisters;
@@ -99,6 +98,11 @@ void run_recurrence_as(const Recurrence<T>& job) {
     LAGSSM_UNROLL for (Vec<T>& sum : sums) sum = Vec<T>{};
     LAGSSM_UNROLL for (Vec<T>& sum : ramped) sum = Vec<T>{};
     LAGSSM_UNROLL for (int n = 0; n < N; ++n) {
+      if (starts != nullptr) {
+        drift[n] = base[n] = Vec<T>{};
+        offset[n] = load(starts + (t / kLongestStretch * N + n) * kStep);
+        continue;
+      }
       drift[n] = coefficient(kLayout.diagonal_change(n)) * base[n];
       LAGSSM_UNROLL for (int m = 0; m < N; ++m) {
         if (Triangular ? m < n : m != n) drift[n] += coefficient(kLayout.A(n, m)) * base[m];
@@ -182,7 +186,7 @@ void run_recurrence_with_sums(const Recurrence<T>& job) {
 }
 
 template <typename T>
-void jump_recurrence(const Recurrence<T>& job, const T* table, T* next) {
+void jump_recurrence(const Recurrence<T>& job, const T* table, const double* power, T* states) {
   with_constant<kFewStates>(job.size, [&](auto size) {
     constexpr int kSize = decltype(size)::value;
     constexpr int kTile = kSize <= 5 ? kSize : (kSize + 1) / 2;  // so that its sums fit registers
@@ -204,14 +208,37 @@ void jump_recurrence(const Recurrence<T>& job, const T* table, T* next) {
         }
       }
     }
-    const T* const powers = table + half * kRow;
-    LAGSSM_UNROLL for (int m = 0; m < 2 * kSize; ++m) {
-      const Vec<T> factor = m < kSize ? early[m] : load(job.state + (m - kSize) * kStep);
+    const T* const half_power = table + half * kRow;
+    LAGSSM_UNROLL for (int m = 0; m < kSize; ++m) {
       LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
-        late[n] += load(powers + m * kRow + n * kStep) * factor;
+        late[n] += load(half_power + m * kRow + n * kStep) * early[m];
       }
     }
-    LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) store(next + n * kStep, late[n]);
+    LAGSSM_UNROLL for (int m = 0; m < kSize; ++m) {
+      const Vec<T> entry = load(job.state + m * kStep);
+      store(states + m * kStep, entry);
+      LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
+        early[n] += load(half_power + m * kRow + n * kStep) * entry;
+      }
+    }
+    T* const next = states + 2 * kRow;
+    LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
+      store(states + kRow + n * kStep, early[n]);
+      store(next + n * kStep, late[n]);
+    }
+    // The state goes through every jump that the memory spans, so it takes float64.
+    for (int64_t lane = 0; lane < kStep; lane += kLanes<double>) {
+      Vec<double> sums[kSize];
+      LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) sums[n] = load_widened(next + n * kStep + lane);
+      for (int m = 0; m < kSize; ++m) {
+        const Vec<double> entry = load_widened(job.state + m * kStep + lane);
+        LAGSSM_UNROLL for (int n = 0; n < kSize; ++n) {
+          sums[n] += load(power + m * kRow + n * kStep + lane) * entry;
+        }
+      }
+      LAGSSM_UNROLL for (int n = 0; n < kSize; ++n)
+          store_narrowed(next + n * kStep + lane, sums[n]);
+    }
   });
 }
 

@@ -22,6 +22,9 @@ struct CoefficientLayout {
   int64_t size;
 };
 
+/// The most samples for which a state is a fixed base plus an offset: see recurrence.h.
+inline constexpr int64_t kLongestStretch = 32;
+
 /// For each sample: state = A state + B input, and output = C state + D input.
 template <typename T>
 struct Recurrence {
@@ -50,6 +53,10 @@ struct Recurrence {
   T* ramped_sums = nullptr;
   T ramp_start = 0;
   T ramp_step = 0;
+
+  /// If given, each stretch starts from the next of these states, with no base: on a narrow band,
+  /// an offset would grow to twice the state. There must be no resets.
+  const T* stretch_starts = nullptr;
 };
 
 /// sums[n][m] += left[t][size - 1 - n] right[t][m], over the samples t.
@@ -66,9 +73,9 @@ template <typename T>
 struct RecurrencePrimitives {
   void (*run)(const Recurrence<T>& recurrence);
   void (*run_with_sums)(const Recurrence<T>& recurrence);  ///< the same, if there may be weights
-  /// next = the state after an even number L of samples. The table's rows have `size` vectors each:
-  /// the responses to L / 2 inputs, and then the columns of A^(L / 2) and of A^L.
-  void (*jump)(const Recurrence<T>& recurrence, const T* table, T* next);
+  /// states = those after 0, L / 2 and all L samples. The table's rows have `size` vectors each:
+  /// the responses to L / 2 inputs, and then the columns of A^(L / 2). `power` has those of A^L.
+  void (*jump)(const Recurrence<T>& recurrence, const T* table, const double* power, T* states);
   /// out = A vector, in each of T's lanes, for that table. A is by columns.
   void (*apply_in_float64)(int64_t size, const double* A, const double* vector, double* out);
   void (*add_outer_products)(const OuterProducts<T>& products);

@@ -22,7 +22,8 @@ cpu::Needs needs_of(const Call& call, const Results& results, Supplies<T>& suppl
           .has_timescale_taps = supplies.timescale_taps() != nullptr,
           .lanes = cpu::primitives<T>().by_lane.lanes,
           .value_bytes = sizeof(T),
-          .taps = [&supplies]() -> const cpu::TapProfile& { return supplies.taps(); }};
+          .taps = [&supplies]() -> const cpu::TapProfile& { return supplies.taps(); },
+          .has_narrow_band = [&supplies](double most) { return supplies.has_narrow_band(most); }};
 }
 
 template <typename T>

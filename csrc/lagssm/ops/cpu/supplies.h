@@ -2,6 +2,7 @@
 
 #include "lagssm/cpu/algorithms.h"
 #include "lagssm/cpu/plan.h"
+#include "lagssm/cpu/recurrent/narrow_bands.h"
 #include "lagssm/cpu/timescales/timescale_taps.h"
 #include "lagssm/memory/quadrature.h"
 #include "lagssm/ops/cache/cache.h"
@@ -37,6 +38,15 @@ class Supplies {
     const char* const corner = bytes + (A.size(-1) - 1) * A.stride(-1) * A.element_size();
     return A.size(-1) == 1 ||
            std::all_of(corner, corner + A.element_size(), [](char c) { return c == 0; });
+  }
+
+  bool has_narrow_band(double most_fading) {
+    if (call_.dynamics != Dynamics::matrices) return false;
+    const double* A = step_matrices().A;
+    for (int64_t g = 0; g < problem_.groups; ++g, A += problem_.size * problem_.size) {
+      if (cpu::is_narrow_band(A, problem_.size, most_fading)) return true;
+    }
+    return false;
   }
 
   cpu::StepMatrices step_matrices() {
