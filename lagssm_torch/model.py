@@ -91,7 +91,7 @@ class LagSSMModel(HookedModule):
         *,
         steps: Tensor | None = None,
         resets: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Any]:
         """Runs one sample, which submodules and hooks see as a sequence of one.
 
         Args:

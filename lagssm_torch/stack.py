@@ -39,6 +39,11 @@ def states_by_block(states: States, depth: int, ndim: int = 4) -> Sequence[Tenso
     return stacked.unbind()
 
 
+def joined_states(states: list[Tensor]) -> Tensor | list[Tensor]:
+    """One tensor, unless a replaced block has a state of another shape."""
+    return torch.stack(states) if all(s.shape == states[0].shape for s in states) else states
+
+
 class LagSSMStack(HookedModule):
     """Several `LagSSMBlock`s in a row, in `blocks`. It is called as `nn.LSTM` is.
 
@@ -101,7 +106,8 @@ class LagSSMStack(HookedModule):
 
         Returns:
             The outputs, shaped like `x`, and the last states, (depth, batch, channels, N). If the
-            blocks are bidirectional, those are (depth, 2, batch, channels, N).
+            blocks are bidirectional, those are (depth, 2, batch, channels, N). If their shapes
+            differ, they are a list.
         """
         lengths = checked_lengths(x, self.channels, lengths)
         if states is not None:
@@ -113,7 +119,7 @@ class LagSSMStack(HookedModule):
                 x, state, lengths, steps=steps, resets=resets, return_state=return_state
             )
             lasts.append(last)
-        return x, torch.stack(lasts) if return_state else None
+        return x, joined_states(lasts) if return_state else None
 
     def step(
         self,
@@ -122,7 +128,7 @@ class LagSSMStack(HookedModule):
         *,
         steps: Tensor | None = None,
         resets: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Any]:
         """Runs one sample, which blocks and hooks see as a sequence of one.
 
         Args:

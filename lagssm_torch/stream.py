@@ -12,7 +12,7 @@ from ._nn.convert import whole_number
 from ._nn.inputs import check_tensor
 from ._nn.stream_weights import is_list, stream_weights
 from .model import LagSSMModel
-from .stack import LagSSMStack, states_by_block
+from .stack import LagSSMStack, joined_states, states_by_block
 
 _Samples = TypeVar("_Samples", Tensor, np.ndarray[Any, Any])
 
@@ -99,7 +99,7 @@ class Stream:
         """
         states = self._native.states()
         if self._depth is not None:
-            return torch.stack(states)
+            return joined_states(states)
         return states if self._is_list else states[0]
 
     @state.setter

@@ -36,6 +36,22 @@ def test_it_is_its_blocks_in_a_row(device):
     assert error(alone, y) < 2e-5
 
 
+def test_states_of_unlike_sizes_come_as_a_list_that_goes_back_in():
+    stack, x = small(), torch.randn(2, 40, 5)
+    stack.blocks[1] = lag.LagSSMBlock(5, basis=bases.Legendre(3))
+    whole = x
+    for block in stack.blocks:
+        whole, _ = block(whole)
+    _, states = stack(x[:, :20])
+    assert [state.shape[-1] for state in states] == [8, 3, 8]
+    assert error(stack(x[:, 20:], states)[0], whole[:, 20:]) < 2e-5
+    assert error(stack.step(x[:, 20], states)[0], whole[:, 20]) < 2e-5
+
+    stream = lag.Stream(stack, 2)
+    stream(x[:, :20])
+    assert error(stack(x[:, 20:], stream.state)[0], whole[:, 20:]) < 2e-5
+
+
 def test_each_block_gets_the_arguments_and_its_own_weights():
     stack = lag.LagSSMStack(
         4, 2, warps.Window(), bases.Fourier(5), dropout=0.2, dtype=torch.float64
