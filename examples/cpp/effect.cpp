@@ -1,5 +1,5 @@
-// Runs a WAV file through a checkpoint of examples/effect.py, with LibTorch. To run that model
-// without LibTorch, and at any sample rate, use the runtime: see docs/amps.md.
+// Runs a WAV file through a checkpoint of `lagssm capture`, with LibTorch. To run that model
+// without LibTorch, at any sample rate, or with knobs, use the runtime: see docs/amps.md.
 //
 //   effect CHECKPOINT IN.wav OUT.wav
 #include <iostream>
@@ -13,9 +13,14 @@ using lagssm::run::Callback;
 
 // Each audio channel has a stream of its own.
 Callback model_in(const char* checkpoint, int64_t depth, int64_t channels) {
-  const auto layer = lagssm::read_layer_options(checkpoint, "stack.blocks.0.layer");
-  lagssm::LagSSMModel model(1, 1,
-                            lagssm::LagSSMStackOptions(layer, depth).kind(lagssm::BlockKind::tanh));
+  const auto layer = [&](int64_t block) {
+    return lagssm::read_layer_options(checkpoint,
+                                      "stack.blocks." + std::to_string(block) + ".layer");
+  };
+  const auto kind = lagssm::BlockKind::tanh;
+  lagssm::LagSSMModel model(1, 1, lagssm::LagSSMStackOptions(layer(0), 1).kind(kind));
+  for (int64_t block = 1; block < depth; ++block)  // those that ring have another memory
+    model->stack->blocks->push_back(lagssm::LagSSMBlock(layer(block), 0, kind));
   lagssm::load_checkpoint(*model, checkpoint);
   lagssm::Stream stream(model);
   stream.settle();

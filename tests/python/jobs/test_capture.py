@@ -280,6 +280,16 @@ def test_cpp_gives_pythons_sound(checkpoint, tmp_path):
     )
 
 
+def test_cpp_plays_blocks_that_ring(tmp_path):
+    captured = capture(tmp_path, 3, **pair(tmp_path, playing(), wet_sound()), delay=0, ringing=1)
+    dry, wet, sound = tmp_path / "in.wav", tmp_path / "out.wav", 0.3 * torch.randn(500, 1)
+    soundfile.write(dry, sound, captured.sample_rate, "FLOAT")
+    run(PROGRAM, tmp_path / "checkpoint.pt", dry, wet)
+    model = captured.model.double()
+    rest = model(torch.zeros(100_000, 1).double())[1]
+    assert error(soundfile.read(wet)[0], model(sound.double(), rest)[0][:, 0]) < 2e-5
+
+
 def test_no_memory_learns_to_outlast_the_warm_up():
     model = fitting.build_model(8, 2, 2, 1, slowest=6e-4)
     trainer = fitting.Trainer(model, capturing.RECIPE)
