@@ -19,7 +19,7 @@ struct Rotation {
                                 const StagedTile<T>& tile) {
     if (size < 2) return {};
     tile.template gather<4>(group, [&](int64_t own, int corner) {
-      const int half = size / 2;
+      const int64_t half = size / 2;
       return static_cast<T>(A[(own * size + corner / 2 * half) * size + corner % 2 * half]);
     });
     const T* const corners = tile.own_row();
