@@ -55,7 +55,7 @@ struct Needs {
   std::function<const TapProfile&()> taps{};
 
   /// Whether a timescale is a narrow band that fades by less than this in a sample. It reads all A.
-  std::function<bool(double)> has_narrow_band{};
+  std::function<bool(double)> has_narrow_band = [](double) { return false; };
 
   /// Whether any forward kernel gives the gradients, when it is run in reversed time.
   bool backward_is_convolution() const {
