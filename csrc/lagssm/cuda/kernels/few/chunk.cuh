@@ -17,26 +17,25 @@ class FewChunk : public ChunkWalk<T, Width> {
   __device__ FewChunk(const FewCall<T, Width>& call, int64_t index) : Walk(call, index) {
     const int size = this->size();
     const int64_t group = problem().group_of(this->channel);
-    constexpr int kAtOnce = least(Width * Width, kWarp);
+    constexpr int kAtOnce = least(Width * Width, kWarp / 2);
     const StagedTile<T> tile(0);
-    rotation_ = Rotation::in(call.A, size, group, tile);
-    struct Key {
-      int64_t group;
-      Rotation rotation;
-    };
+    Own low[Width];
 #pragma unroll
     for (int first = 0; first < Width * Width; first += kAtOnce) {
-      tile.template gather<kAtOnce>(Key{group, rotation_}, [&](const Key& own, int entry) {
+      tile.template gather<kAtOnce>(group, [&](int64_t own, int entry) {
         const int i = (first + entry) / Width;
         const int j = (first + entry) % Width;
-        if (i >= size || j >= size) return T(0);
-        return static_cast<T>(call.A[(own.group * size + i) * size + j] -
-                              own.rotation.entry(size, i, j));
+        return i < size && j < size ? call.A[(own * size + i) * size + j] : 0.0;
       });
 #pragma unroll
-      for (int entry = 0; entry < kAtOnce; ++entry)
-        change_[(first + entry) / Width][(first + entry) % Width] = tile.own_row()[entry];
+      for (int entry = 0; entry < kAtOnce; ++entry) {
+        const int i = (first + entry) / Width;
+        const int j = (first + entry) % Width;
+        change_[i][j] = tile.own_row()[entry];
+        low[i][j] = tile.own_row()[kAtOnce + entry];
+      }
     }
+    rotation_ = Rotation::take_from(size, change_, low);
     B = Own::load(Vectors<const double>{call.B, size}, group);
   }
 

@@ -12,29 +12,29 @@ namespace lagssm::cuda {
 /// Multiplies a state of real parts above imaginary ones by cosine + i sine. An odd last entry,
 /// which under first-order hold is the previous sample, is only scaled.
 struct Rotation {
-  /// That of the first real and imaginary part in a group's A, or the identity if they have none.
-  /// All threads of the warp must call this together.
-  template <typename T>
-  static __device__ Rotation in(const double* A, int size, int64_t group,
-                                const StagedTile<T>& tile) {
-    if (size < 2) return {};
-    tile.template gather<4>(group, [&](int64_t own, int corner) {
-      const int64_t half = size / 2;
-      return static_cast<T>(A[(own * size + corner / 2 * half) * size + corner % 2 * half]);
-    });
-    const T* const corners = tile.own_row();
-    const bool rotates = std::abs(corners[0] - corners[3]) < T(1e-7) &&
-                         std::abs(corners[1] + corners[2]) < T(1e-7) &&
-                         std::abs(corners[0]) + std::abs(corners[2]) < 2;
-    if (!rotates) return {};
-    return {static_cast<float>(corners[0]), static_cast<float>(corners[2])};
-  }
-
-  __device__ float entry(int size, int i, int j) const {
-    const int half = size / 2;
-    if (i == j) return cosine;
-    if (i == j + half && j < half) return sine;
-    return j == i + half && i < half ? -sine : 0;
+  /// Subtracts from A the rotation of its first real and imaginary part, or the identity if they
+  /// have none, and returns that. `low` is what rounding A lost.
+  template <typename T, int Width>
+  static __device__ Rotation take_from(int size, State<T, Width> (&A)[Width],
+                                       const State<T, Width> (&low)[Width]) {
+    Rotation own;
+    const auto subtract = [&](int i, int j, float part) { A[i][j] = (A[i][j] - part) + low[i][j]; };
+#pragma unroll
+    for (int half = (Width + 3) / 4; half <= Width / 2; ++half) {
+      if (half == size / 2 && std::abs(A[0][0] - A[half][half]) < T(1e-7) &&
+          std::abs(A[0][half] + A[half][0]) < T(1e-7) &&
+          std::abs(A[0][0]) + std::abs(A[half][0]) < 2) {
+        own = {static_cast<float>(A[0][0]), static_cast<float>(A[half][0])};
+#pragma unroll
+        for (int n = 0; n < half; ++n) {
+          subtract(n + half, n, own.sine);
+          subtract(n, n + half, -own.sine);
+        }
+      }
+    }
+#pragma unroll
+    for (int n = 0; n < Width; ++n) subtract(n, n, n < size ? own.cosine : 0);
+    return own;
   }
 
   __device__ Rotation transposed() const { return {cosine, -sine}; }

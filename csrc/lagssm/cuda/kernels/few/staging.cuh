@@ -36,17 +36,20 @@ class StagedTile {
     copy</*IsLoad=*/false>(signal, problem, own);
   }
 
-  /// Gives each thread's row the values entry(its key, i) for i below `Count`. Neighbouring threads
-  /// fetch neighbouring entries.
-  template <int Count, typename Key, typename Entry>
-  __device__ void gather(Key key, const Entry& entry) const {
-    static_assert(sizeof(Key) <= sizeof(TileRow));
-    Key* const keys = reinterpret_cast<Key*>(rows_);
-    keys[thread_index()] = key;
+  /// Gives each thread's row the values entry(its key, i) for i below `Count`, and after them what
+  /// rounding those to T lost. Neighbouring threads fetch neighbouring entries.
+  template <int Count, typename Entry>
+  __device__ void gather(int64_t key, const Entry& entry) const {
+    static_assert(2 * Count <= kWarp);
+    rows_[thread_index()].offset = key;
     __syncthreads();
 #pragma unroll 8
-    for (int index = thread_index(); index < Count * kWarp; index += kWarp)
-      values_[index / Count * kPitch + index % Count] = entry(keys[index / Count], index % Count);
+    for (int index = thread_index(); index < Count * kWarp; index += kWarp) {
+      const double value = entry(rows_[index / Count].offset, index % Count);
+      const int place = index / Count * kPitch + index % Count;
+      values_[place] = static_cast<T>(value);
+      values_[place + Count] = static_cast<T>(value - static_cast<T>(value));
+    }
     __syncthreads();
   }
 
